@@ -1,0 +1,1 @@
+"""The edge between Python and JAX: input checks, precision, blocking, devices, display."""

@@ -1,0 +1,100 @@
+"""Time indexes: checking that they are regular, printing them and continuing them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.runtime.periods import parse_period
+
+
+def show(label: Any) -> str:
+    """An index label, without a time of midnight."""
+    return str(label).removesuffix(" 00:00:00")
+
+
+def _as_times(index: pd.Index) -> pd.Index | None:
+    """The index as periods, dates or years; None if its labels are not times."""
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+        return index
+    kind = index.inferred_type
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(index, utc=kind == "datetime")
+    if kind == "integer":
+        named = str(index.name).lower() in ("year", "period")
+        years = index.min() >= 1000 and index.max() <= 2500
+        return index if (named and index.max() <= 9999) or years else None
+    if kind == "string" and not index.hasnans:
+        if parse_period(index[0]):
+            periods = [parse_period(label) or ("", 0) for label in index]
+            if len({frequency for frequency, _ in periods}) == 1:
+                return pd.PeriodIndex.from_ordinals([i for _, i in periods], freq=periods[0][0])
+        dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
+        return None if dates.hasnans else dates.tz_localize(None)
+    return None
+
+
+def _ticks(times: pd.Index) -> np.ndarray:
+    """Integers that are evenly spaced if the times are."""
+    if isinstance(times, pd.DatetimeIndex) and times.is_monotonic_increasing:
+        months = np.asarray(times.year * 12 + times.month)
+        if (np.diff(months) > 0).all():
+            return months
+        if (times == times.normalize()).all():
+            days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
+            weekdays = np.is_busday(days).all() and (np.diff(days).astype(int) == 1).any()
+            return np.busday_count(days[0], days) if weekdays else days.astype(int)
+    return np.asarray(getattr(times, "asi8", times), dtype=np.int64)
+
+
+def _calendar(times: pd.Index) -> Any:
+    """The pandas frequency of regular dates, if there is one."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return None
+    return times.freq or (times.inferred_freq if len(times) > 2 else None)
+
+
+def check_regular(name: str, index: pd.Index) -> None:
+    """Refuse a time index that is unsorted, repeats or skips periods."""
+    times = _as_times(index) if len(index) > 1 else None
+    if times is None:
+        return
+    if times.hasnans:
+        raise ValueError(f"The index of {name} has missing dates; fill them in or drop those rows.")
+    if times.has_duplicates:
+        raise ValueError(
+            f"The index of {name} repeats {show(index[times.duplicated()][0])}; keep one "
+            "observation for each period."
+        )
+    steps = np.diff(_ticks(times))
+    if (steps < 0).any():
+        raise ValueError(
+            f"The index of {name} is not sorted: {show(index[np.argmax(steps < 0) + 1])} comes "
+            f"after a later date. Use {name}.sort_index() on an index of dates."
+        )
+    skips = steps != steps.min()
+    if skips.any() and _calendar(times) is None:
+        first = int(np.argmax(skips))
+        raise ValueError(
+            f"The index of {name} skips periods in {skips.sum():,} place(s), first between "
+            f"{show(index[first])} and {show(index[first + 1])}. Add the missing periods and fill "
+            f"them, or pass {name}.to_numpy() to treat the rows as consecutive."
+        )
+
+
+def continuation(index: pd.Index | None, n: int, steps: int) -> pd.Index:
+    """The labels of the `steps` periods that follow a regular index, or else positions from n."""
+    times = None if index is None else _as_times(index)
+    if times is None and index is not None and index.inferred_type == "integer":
+        times = index if len(set(np.diff(index))) == 1 else None
+    if times is None or index is None:
+        return pd.RangeIndex(n, n + steps)
+    ahead = range(1, steps + 1)
+    if (calendar := _calendar(times)) is not None:
+        return pd.date_range(times[-1], periods=steps + 1, freq=calendar, name=index.name)[1:]
+    if isinstance(times, pd.DatetimeIndex):
+        months = int(np.diff(_ticks(times))[-1])
+        return pd.Index(
+            [times[-1] + pd.DateOffset(months=months * i) for i in ahead], name=index.name
+        )
+    return pd.Index([times[-1] + (times[-1] - times[-2]) * i for i in ahead], name=index.name)

@@ -1,0 +1,49 @@
+"""Causal filters and power series by FFT. Time is the last axis, with zeros before the sample."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+@functools.cache
+def fast_length(n: int) -> int:
+    """The smallest even number, at least n, with no prime factor above 5."""
+    odd = [3**a * 5**b for a in range(n.bit_length()) for b in range(n.bit_length() // 2 + 1)]
+    return min(m << max(1, (-(-n // m) - 1).bit_length()) for m in odd)
+
+
+def transform(x: jax.Array) -> jax.Array:
+    """The DFT with enough padding that products of two of them do not wrap around."""
+    return jnp.fft.rfft(x, 2 * fast_length(x.shape[-1]))
+
+
+def invert(product: jax.Array, n: int) -> jax.Array:
+    """The first n terms of the convolution whose `transform` is given."""
+    return jnp.fft.irfft(product)[..., :n]
+
+
+def convolve(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """sum_j weights[j] x[t - j], for arguments of one length; leading axes broadcast."""
+    return invert(transform(x) * transform(weights), x.shape[-1]) if x.size else x
+
+
+def lag(x: jax.Array, steps: int) -> jax.Array:
+    """x[t - steps]."""
+    n = x.shape[-1]
+    steps = min(steps, n)
+    return jnp.pad(x[..., : n - steps], [(0, 0)] * (x.ndim - 1) + [(steps, 0)])
+
+
+def power_series(function: Callable[[jax.Array], jax.Array], n: int) -> jax.Array:
+    """The first n Taylor coefficients of a real function that is analytic in the unit disc.
+
+    Cauchy's integral on a circle just inside the disc, in place of a recurrence of n sequential
+    steps. The radius balances aliasing against rounding: both stay under about 1e-12 in float64.
+    """
+    points = max(4 * fast_length(n), 1024)
+    log_radius = 0.8 * np.log(jnp.finfo(jnp.result_type(float)).eps).item() / points
+    circle = jnp.exp(log_radius - 2j * np.pi / points * jnp.arange(points // 2 + 1))
+    return jnp.fft.irfft(function(circle))[:n] * jnp.exp(-log_radius * jnp.arange(n))

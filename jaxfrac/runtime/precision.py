@@ -1,0 +1,83 @@
+"""Float64 for concrete data, the caller's precision under a trace."""
+
+import functools
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_chosen = threading.local()
+
+
+class UnknownOptionError(ValueError, TypeError):
+    """Bad input, and also what Python calls a TypeError."""
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def to_numpy(tree: R) -> R:
+    """Copy JAX leaves to the host; those without axes become NumPy scalars."""
+    return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+
+@contextmanager
+def scope(x64: bool = True) -> Iterator[None]:
+    """Compute now, at a chosen precision, even while a caller is tracing. Holds in one thread."""
+    previous = getattr(_chosen, "active", False)
+    _chosen.active = True
+    try:
+        # Without "highest", a GPU would round float32 matrix products to ten bits.
+        with jax.core.eval_context(), jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        _chosen.active = previous
+
+
+@functools.cache
+def _warn_once() -> None:
+    warnings.warn(
+        "jaxfrac is being traced in float32, where filtering a trending series can lose every "
+        "digit. Call jax.config.update('jax_enable_x64', True), or wrap the jit, vmap or grad "
+        "call in 'with jax.enable_x64(True):'.",
+        stacklevel=4,
+    )
+
+
+def warn_if_float32() -> None:
+    """Warn, once in a process, unless float32 was asked for through `scope`."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float32 and not getattr(_chosen, "active", False):
+        _warn_once()
+
+
+def precise(function: Callable[P, R]) -> Callable[P, R]:
+    """Give a public function the package's precision rule, and a helpful error for a
+    misspelt option."""
+    parameters = inspect.signature(function).parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    options = [name for name, p in parameters.items() if p.default is not p.empty]
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not open_ended and (unknown := [name for name in kwargs if name not in parameters]):
+            raise UnknownOptionError(
+                f"{function.__name__} has no option {unknown[0]!r}; its options are "
+                f"{', '.join(options)}."
+            )
+        if is_traced(args, kwargs):
+            warn_if_float32()
+            return function(*args, **kwargs)
+        with scope():
+            return to_numpy(function(*args, **kwargs))
+
+    return wrapper

@@ -1,0 +1,37 @@
+"""Frozen records that JAX can carry, and functions that it can cache."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `record` as structure rather than data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree. An inherited `__repr__` is kept."""
+    own_repr = cls.__repr__ is not object.__repr__
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Bound:
+    """`functools.partial` that compares by value, so that equal settings share a compilation."""
+
+    function: Callable[..., Any]
+    settings: tuple[Hashable, ...]
+
+    def __init__(self, function: Callable[..., Any], *settings: Hashable) -> None:
+        object.__setattr__(self, "function", function)
+        object.__setattr__(self, "settings", settings)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*self.settings, *args)

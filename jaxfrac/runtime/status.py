@@ -1,0 +1,66 @@
+"""Why an element of a batch has no result."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.runtime.precision import is_traced
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status`."""
+
+    OK = 0
+    DEGENERATE = 1
+    SINGULAR = 2
+    NOT_CONVERGED = 3
+    NOT_FINITE = 4
+    INVALID_INPUT = 5
+
+
+REASONS = {
+    Status.DEGENERATE: "the series is constant or perfectly fitted by the filter and the "
+    "regressors, so no noise is left; check the column, or use fewer regressors",
+    Status.SINGULAR: "the information matrix is singular or not positive definite; use fewer "
+    "factors, lags or noise parameters, or another kind of information",
+    Status.NOT_CONVERGED: "the optimiser did not converge; try a simpler noise model",
+    Status.NOT_FINITE: "the computation gave a value that is not finite; check the data, and "
+    "use parameters nearer to it",
+    Status.INVALID_INPUT: "d_input is more than 1/2 below the null; use a larger one",
+}
+
+
+def first_failure(*checks: Any) -> jax.Array:
+    """The first code that applies. Each check is a (failed, code) pair or an earlier status."""
+    status = jnp.zeros((), jnp.int8)
+    for check in reversed(checks):
+        failed, code = check if isinstance(check, tuple) else (check != 0, check)
+        status = jnp.where(failed, jnp.asarray(code, jnp.int8), status)
+    return status
+
+
+def raise_if_failed(status: Any, one_series: bool, what: str = "y cannot be tested") -> None:
+    """Raise for a lone computation that failed, or for one series that is degenerate throughout."""
+    if is_traced(status):
+        return
+    codes = np.asarray(status)
+    if (codes.ndim == 0 and codes != 0) or (one_series and (codes == Status.DEGENERATE).all()):
+        raise ValueError(f"{what}: {REASONS[Status(codes.flat[0])]}.")
+
+
+def describe_failures(status: Any) -> list[str]:
+    """A sentence for each kind of failure in a batch."""
+    codes = np.asarray(status)
+    return [
+        f"{count:,} of {codes.size:,} failed: {reason}."
+        for code, reason in REASONS.items()
+        if (count := int((codes == code).sum()))
+    ]
+
+
+def status_names(status: Any) -> np.ndarray:
+    """The codes as words, flattened."""
+    return np.array([code.name.lower().replace("_", " ") for code in Status])[np.ravel(status)]
