@@ -1,0 +1,1 @@
+"""The two log-likelihoods, and scores and information by autodiff."""

@@ -1,0 +1,1 @@
+"""What is modelled: filters and their notation, noise, deterministic terms, parameters."""

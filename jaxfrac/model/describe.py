@@ -1,0 +1,57 @@
+"""Filters and noise estimates in words, for summaries."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.model.factors import write_frequency
+from jaxfrac.model.filters import Filter
+from jaxfrac.model.model import noise_position
+from jaxfrac.model.noise import Noise
+from jaxfrac.runtime.display import number
+
+BOUNDARY = 0.999
+
+
+def _few(items: list[str]) -> str:
+    return ", ".join(items if len(items) <= 3 else [*items[:2], "...", items[-1]])
+
+
+def factor_frequencies(filter: Filter, frequencies: Any = ()) -> list[np.ndarray]:
+    """The frequencies of each factor's roots."""
+    unknown = iter(frequencies)
+    return [np.array([next(unknown)]) if f.unknown else f.roots()[0] for f in filter._factors]
+
+
+def factor_table(filter: Filter, frequencies: Any = ()) -> pd.DataFrame:
+    """A row for each factor, with the frequencies and periods of its roots."""
+    roots = [
+        g if len(g) <= 4 else g[[0, 1, 2, -1]] for g in factor_frequencies(filter, frequencies)
+    ]
+    periods = [[number(2 * math.pi / g) if g else "long run" for g in row] for row in roots]
+    return pd.DataFrame(
+        {
+            "frequency": [_few([write_frequency(g) for g in row]) for row in roots],
+            "period": [_few(row) for row in periods],
+        },
+        index=list(filter.names),
+    )
+
+
+def on_boundary(noise: Noise, tau: Any) -> np.ndarray:
+    """Whether estimates have reached the edge of their range."""
+    return (np.abs(noise_position(noise, tau)) > BOUNDARY).any(-1)
+
+
+def noise_notes(noise: Noise, tau: Any, lead: str) -> list[str]:
+    """A note if any estimate is on the boundary."""
+    edge = on_boundary(noise, tau)
+    if not edge.any():
+        return []
+    where = f" in {edge.sum():,} of {edge.size:,} cases" if edge.ndim else ""
+    return [
+        f"{lead}the noise is on the boundary of its range{where}. A root on the unit circle "
+        "stands in for memory, and the usual distributions do not apply."
+    ]

@@ -1,0 +1,129 @@
+"""Data on its way into a kernel: checked, padded, scaled and filtered at a null."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.model.model import Model
+from jaxfrac.model.weights import weights
+from jaxfrac.model.window import Window, window
+from jaxfrac.runtime import checks
+from jaxfrac.runtime.batching import Batched, rows
+from jaxfrac.runtime.blocks import round_up
+from jaxfrac.runtime.fourier import convolve
+from jaxfrac.runtime.linalg import Regression, regress
+from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.series import Labels, as_regressors, as_series, require_variation
+
+# Up to this many observations in a call, a compilation costs more than the padding does.
+_PAD_UP_TO = 2**15
+_SHORTEST = 128
+# Past this many values, regressors are filtered one at a time to bound the FFT buffers.
+_AT_ONCE = 2**21
+
+
+@record
+class Sample:
+    """One series and its regressors after filtering at memory `d`.
+
+    Attributes:
+        y: The filtered series, in units of `scale`.
+        z: The filtered regressors, a row each.
+        d: The memory that has been taken out.
+        window: The sample size and its frequencies.
+        scale: What the series was divided by, so that fourth powers cannot overflow.
+        energy: The sum of squares that rounding errors in `y` are relative to.
+    """
+
+    y: Any
+    z: Any
+    d: Any
+    window: Window
+    scale: Any = 1.0
+    energy: Any = 0.0
+
+    def filtered(self, model: Model, shift: jax.Array, frequencies: Any = ()) -> "Sample":
+        """This sample with `shift` more memory taken out."""
+        frequencies = jnp.asarray(frequencies, float)
+        taps = weights(model.filter._factors, len(self.y), jnp.asarray(shift), frequencies)
+        if self.z.size > _AT_ONCE:
+            z = jax.lax.map(lambda row: convolve(row, taps), self.z)
+        else:
+            z = convolve(self.z, taps)
+        clip = self.window.clip
+        return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift)
+
+    def regression(self) -> Regression:
+        """Least squares of the filtered series on the filtered regressors."""
+        return regress(self.y, self.z)
+
+    def is_rounding_error(self, sum_of_squares: jax.Array, size: Any) -> jax.Array:
+        """Whether a sum of squares is just the rounding left by a computation of that `size`."""
+        return sum_of_squares <= (100 * jnp.finfo(self.y.dtype).eps) ** 2 * (self.energy + size)
+
+    def is_fitted_by(self, regression: Regression) -> jax.Array:
+        """Whether the residuals are nothing but rounding error."""
+        fitted = regression.beta**2 @ (self.z**2).sum(1)
+        return self.is_rounding_error((regression.residuals**2).sum(), fitted)
+
+
+def unfiltered(model: Model, y: jax.Array, exog: jax.Array, window: Window) -> Sample:
+    """The sample at d = 0."""
+    largest = jax.lax.stop_gradient(jnp.abs(y).max())
+    scale = jnp.where(largest > 0, largest, 1)
+    constant = (window.clip(y - y[0]) == 0).all()
+    y = y / scale
+    energy = jnp.where(constant, jnp.inf, jax.lax.stop_gradient(y @ y))
+    z = window.clip(model._regressors(exog))
+    return Sample(y, z, jnp.zeros(len(model.filter)), window, scale, energy)
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked input. `arguments` are those of `unfiltered`, ready for `map_batch`."""
+
+    arguments: tuple[Batched, Batched, Batched]
+    labels: Labels
+    exog_names: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape of the series."""
+        return self.arguments[0].shape
+
+    @property
+    def size(self) -> int:
+        """The length of the arrays, padding included."""
+        return int(self.arguments[0].value.shape[-1])
+
+
+def prepare(y: Any, model: Model, exog: Any, pad: bool = True, **batches: Batched) -> Data:
+    """Check `y` and `exog`, and that they broadcast with the named batches."""
+    values, labels = as_series(y)
+    if values.shape[-1] > 1:
+        require_variation(values)
+    regressors, names = as_regressors(exog, labels)
+    shapes = {name: batch.shape for name, batch in batches.items()}
+    shape = checks.common_shape(y=values.shape[:-1], **shapes)
+    n, size = values.shape[-1], None
+    concrete = not is_traced(values, regressors, [batch.value for batch in batches.values()])
+    if labels.ragged or (pad and concrete and n * math.prod(shape) <= _PAD_UP_TO):
+        size = max(round_up(n), _SHORTEST)
+        values, regressors = (
+            np.concatenate([x, np.zeros((*x.shape[:-1], size - n))], -1)
+            for x in (values, regressors)
+        )
+    if labels.ragged:
+        each = [window(model.filter, int(count), size) for count in labels.count.flat]
+        lead = labels.count.shape
+        stacked = jax.tree.map(lambda *xs: np.stack(xs).reshape(lead + np.shape(xs[0])), *each)
+        windows = Batched(stacked, lead)
+    else:
+        windows = Batched(window(model.filter, n, size))
+    arguments = rows(values), Batched(regressors, regressors.shape[:-2]), windows
+    return Data(arguments, labels, names)
