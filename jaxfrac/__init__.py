@@ -1,0 +1,55 @@
+"""Fractional integration at any set of frequencies, in JAX.
+
+Names load on first use, so that the command line can answer `--help` without starting JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ARMA": "model.arma",
+    "Bloomfield": "model.noise",
+    "Filter": "model.filters",
+    "Model": "model.model",
+    "Noise": "model.noise",
+    "Params": "model.model",
+    "TestResult": "inference.result",
+    "conditional_loglik": "likelihood.functions",
+    "cycle": "model.filters",
+    "information": "likelihood.functions",
+    "robinson_test": "inference.robinson",
+    "score_test": "inference.own_likelihood",
+    "scores": "likelihood.functions",
+    "seasonal": "model.filters",
+    "whittle_loglik": "likelihood.functions",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from jaxfrac.inference.own_likelihood import score_test as score_test
+    from jaxfrac.inference.result import TestResult as TestResult
+    from jaxfrac.inference.robinson import robinson_test as robinson_test
+    from jaxfrac.likelihood.functions import conditional_loglik as conditional_loglik
+    from jaxfrac.likelihood.functions import information as information
+    from jaxfrac.likelihood.functions import scores as scores
+    from jaxfrac.likelihood.functions import whittle_loglik as whittle_loglik
+    from jaxfrac.model.arma import ARMA as ARMA
+    from jaxfrac.model.filters import Filter as Filter
+    from jaxfrac.model.filters import cycle as cycle
+    from jaxfrac.model.filters import seasonal as seasonal
+    from jaxfrac.model.model import Model as Model
+    from jaxfrac.model.model import Params as Params
+    from jaxfrac.model.noise import Bloomfield as Bloomfield
+    from jaxfrac.model.noise import Noise as Noise
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxfrac' has no attribute {name!r}")
+        value = globals()[name] = getattr(importlib.import_module(f"jaxfrac.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,152 @@
+"""The optimiser loop: optax directions in coordinates scaled by the information, compiled whole."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.runtime.linalg import inverse_root
+
+Loss = Callable[[jax.Array, Any], jax.Array]
+ValueAndGrad = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+
+# Both in the units of the parameters, which are of order one.
+_RIDGE = 1e-3
+_LONGEST_STEP = 0.5
+
+
+class Solution(NamedTuple):
+    """Where a search ended."""
+
+    x: jax.Array
+    value: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+
+
+class _State(NamedTuple):
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+    step: jax.Array
+    memory: Any
+    evaluations: jax.Array
+
+
+def _choose(condition: jax.Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Any, Callable[[_State], _State]]:
+    """L-BFGS with a backtracking search that shares the loop's one call of the objective.
+
+    optax's zoom search nests a second loop around a second copy of the objective, which compiles
+    several times slower and under vmap makes every series wait for the worst.
+    """
+    import optax
+
+    size = len(root)
+    solver = optax.lbfgs(memory_size=min(2 * size, 10), scale_init_precond=False, linesearch=None)
+    fresh = solver.init(jnp.zeros(size))
+    rounding = 16 * jnp.finfo(root.dtype).eps
+
+    def advance(state: _State) -> _State:
+        x = state.x + state.step
+        value, gradient = evaluate(x)
+        slope = state.gradient @ state.step
+        enough = state.value + 1e-4 * slope + rounding * (1 + jnp.abs(state.value))
+        accepted = (value <= enough) & jnp.isfinite(value + gradient.sum())
+        step, memory = solver.update(gradient, state.memory, x)
+        # Where the surface curves the wrong way, forget the past and stride downhill.
+        concave = ((gradient - state.gradient) @ state.step < 0) | ~(step @ gradient < 0)
+        stride = jnp.maximum(1, 2 * jnp.linalg.norm(state.step) / jnp.linalg.norm(gradient))
+        step, memory = _choose(concave, (-stride * gradient, fresh), (step, memory))
+        step *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(root @ step).max())
+        parabola = jnp.nan_to_num(-slope / (2 * (value - state.value - slope)))
+        shorter = state._replace(step=state.step * jnp.clip(parabola, 0.1, 0.5))
+        return _choose(
+            accepted, _State(x, value, gradient, step, memory, state.evaluations), shorter
+        )
+
+    return fresh, advance
+
+
+def _follow(
+    evaluate: ValueAndGrad, size: int, optimizer: Any
+) -> tuple[Any, Callable[[_State], _State]]:
+    """Any optax optimiser, with its steps taken as they come."""
+    import optax
+
+    solver = optax.with_extra_args_support(optimizer)
+
+    def advance(state: _State) -> _State:
+        x = state.x + state.step
+        value, gradient = evaluate(x)
+        step, memory = solver.update(
+            gradient, state.memory, x, value=value, grad=gradient, value_fn=lambda x: evaluate(x)[0]
+        )
+        return _State(x, value, gradient, step, memory, state.evaluations)
+
+    return solver.init(jnp.zeros(size)), advance
+
+
+def descend(
+    evaluate: ValueAndGrad,
+    start: jax.Array,
+    curvature: jax.Array,
+    *,
+    optimizer: Any = None,
+    max_steps: int = 200,
+    digits: float = 0.4,
+    active: Any = True,
+) -> Solution:
+    """Minimise a function of order one, given its value and gradient and a rough Hessian.
+
+    The search stops when the scaled gradient is under `eps**digits`. If `active` is false it does
+    not begin, and the value is infinite.
+    """
+    size = len(start)
+    root = inverse_root(curvature + _RIDGE * jnp.eye(size))
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def scaled(v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, gradient = evaluate(start + root @ v)
+        return value, gradient @ root
+
+    memory, advance = (
+        _lbfgs(scaled, root) if optimizer is None else _follow(scaled, size, optimizer)
+    )
+
+    def unfinished(state: _State) -> jax.Array:
+        moving = (jnp.abs(state.step).max() > eps) | (optimizer is not None)
+        steep = jnp.linalg.norm(state.gradient) > eps**digits
+        return (
+            active & (state.evaluations < max_steps) & ((state.evaluations == 0) | (moving & steep))
+        )
+
+    zeros = jnp.zeros(size)
+    first = _State(
+        zeros, jnp.full((), jnp.inf, zeros.dtype), zeros + 1, zeros, memory, jnp.int32(0)
+    )
+    last = jax.lax.while_loop(
+        unfinished, lambda s: advance(s)._replace(evaluations=s.evaluations + 1), first
+    )
+    converged = (jnp.linalg.norm(last.gradient) < eps**0.3) & jnp.isfinite(last.value)
+    converged &= (jnp.diag(root) > 0).all()
+    return Solution(start + root @ last.x, last.value, converged, last.evaluations)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_minimiser(loss: Loss, x: jax.Array, data: Any) -> jax.Array:
+    """x itself, differentiable in `data` as the minimiser of `loss(x, data)`."""
+    return x
+
+
+@as_minimiser.defjvp
+def _implicit(loss: Loss, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    x, data = as_minimiser(loss, *primals), primals[1]
+    root = inverse_root(jax.hessian(loss)(x, data))
+    _, push = jax.jvp(lambda data: jax.grad(loss)(x, data), (data,), (tangents[1],))
+    return x, -root @ (root.T @ push)

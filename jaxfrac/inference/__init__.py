@@ -1,0 +1,1 @@
+"""The tests, their p-values, and confidence sets."""

@@ -1,0 +1,125 @@
+"""From a user's call to a `TestResult`, for every built-in test of memory."""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.inference.evaluation import coefficients, evaluate
+from jaxfrac.inference.hypothesis import Hypothesis
+from jaxfrac.inference.procedure import Procedure
+from jaxfrac.inference.pvalues import Method, choose_method, find_pvalue
+from jaxfrac.inference.result import Setting, TestResult
+from jaxfrac.model.model import Model, as_model
+from jaxfrac.model.sample import Data, Sample, prepare, unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime import checks
+from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.series import require_length
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.simulation.randomness import as_seed
+
+P = ParamSpec("P")
+
+
+def memory_test(function: Callable[P, TestResult]) -> Callable[P, TestResult]:
+    """Declare a built-in test. Studies and grids may hand it a `Sample` that they have already
+    filtered at the null, in place of y, because they can filter more cheaply."""
+    test = precise(function)
+    test.takes_sample = True  # type: ignore[attr-defined]
+    return test
+
+
+class Request:
+    """The arguments that all tests share, checked."""
+
+    def __init__(
+        self, y: Any, model: Any, d: Any, alternative: str, rigid: bool, exog: Any
+    ) -> None:
+        self.model: Model = as_model(model)
+        filter = self.model.filter
+        filter._require_known("A test")
+        self.d, free = checks.partly_given("d", d, len(filter), filter._meaning())
+        self.hypothesis = Hypothesis(free, rigid, alternative)
+        self.y = y
+        self.data: Data | None = None
+        if not isinstance(y, Sample):
+            self.data = prepare(y, self.model, exog, d=rows(self.d))
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of observations in each series."""
+        return np.asarray(len(self.y.y) if self.data is None else self.data.labels.count)
+
+    def run(
+        self, procedure: Procedure, pvalue: str, reps: Any, seed: Any, *inputs: Any
+    ) -> TestResult:
+        """Run a test. `inputs` are further numbers for it, which broadcast with y and d."""
+        if procedure.hypothesis.estimated and not procedure.composite:
+            raise ValueError(
+                "This test needs a value of d for every factor. To leave some free with None, use "
+                "robinson_test, lm_test or lr_test."
+            )
+        method = choose_method(procedure, pvalue, reps, seed)
+        key = as_seed(0 if seed is None else seed)
+        data = self.data
+        if data is None:
+            fields = _from_sample(procedure, method, self.y, key, *inputs)
+            return TestResult(
+                **fields, df=procedure.hypothesis.df, _setting=Setting(procedure, method)
+            )
+        regressors = len(self.model._terms + data.exog_names)
+        for n in np.unique(self.lengths):
+            needed = procedure.needs(int(n), regressors)
+            if needed > n:
+                remedy = "fewer lags, regressors, factors or noise parameters"
+                require_length(data.labels, needed, "this test", remedy)
+        extra = [Batched(value, np.shape(value)) for value in inputs]
+        for batch in extra:
+            checks.common_shape(y=data.shape, d=self.d.shape[:-1], d_input=batch.shape)
+        kernel = Bound(_from_series, procedure, method)
+        arguments = (*data.arguments, rows(self.d), Batched(key), *extra)
+        fields = map_batch(kernel, *arguments, cost=data.size * method.cost)
+        raise_if_failed(fields["status"], one_series=not data.shape)
+        setting = Setting(procedure, method, data.labels, data.shape, data.exog_names)
+        return TestResult(**fields, df=procedure.hypothesis.df, _setting=setting)
+
+
+def _from_sample(
+    procedure: Procedure, method: Method, sample: Sample, seed: jax.Array, *inputs: jax.Array
+) -> dict[str, Any]:
+    evaluation = evaluate(procedure, sample, *inputs)
+    value, z, status = evaluation.outcome.statistic
+    pvalue = find_pvalue(procedure, method, evaluation, seed, *inputs)
+    beta, stderr, sigma2 = coefficients(procedure.noise, evaluation)
+    return {
+        "statistic": value,
+        "pvalue": pvalue,
+        "z": z[0] if len(z) == 1 else None,
+        "factor_z": z,
+        "status": first_failure(status, (jnp.isnan(pvalue), Status.NOT_FINITE)),
+        "d": evaluation.sample.d,
+        "noise": evaluation.outcome.tau,
+        "sigma2": sigma2,
+        "beta": beta,
+        "beta_stderr": stderr,
+        "nobs": jnp.asarray(sample.window.n).astype(int),
+        **(evaluation.outcome.details or {}),
+    }
+
+
+def _from_series(
+    procedure: Procedure,
+    method: Method,
+    y: jax.Array,
+    exog: jax.Array,
+    window: Window,
+    d: jax.Array,
+    *rest: jax.Array,
+) -> dict[str, Any]:
+    sample = unfiltered(procedure.model, y, exog, window).filtered(procedure.model, d)
+    return _from_sample(procedure, method, sample, *rest)

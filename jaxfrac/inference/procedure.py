@@ -1,0 +1,62 @@
+"""What a test of memory must supply. The driver adds everything that the tests share."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+
+from jaxfrac.inference.hypothesis import Hypothesis
+from jaxfrac.likelihood.score import Statistic
+from jaxfrac.model.model import Model
+from jaxfrac.model.noise import Noise
+from jaxfrac.model.sample import Sample
+
+
+class Outcome(NamedTuple):
+    """A statistic, the noise parameters under the null, and details such as the lags used."""
+
+    statistic: Statistic
+    tau: jax.Array
+    details: dict[str, jax.Array] | None = None
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """A test with its options settled. Instances are hashable and key the compiled code."""
+
+    model: Model
+    hypothesis: Hypothesis
+
+    #: Whether d may leave some memory to be estimated.
+    composite: ClassVar[bool] = True
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def noise(self) -> Noise:
+        """The model that an outcome's `tau` belongs to."""
+        return self.model.noise
+
+    def needs(self, n: int, regressors: int) -> int:
+        """The observations required; any number up to n means that n will do."""
+        first_lag = max(min(p.stride for p in f.pieces) for f in self.model.filter._factors)
+        return first_lag + regressors + len(self.hypothesis.basis) + self.noise.size + 2
+
+    def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
+        """Test a sample that was filtered at the null, and has least-squares residuals x."""
+        raise NotImplementedError
+
+    @property
+    def has_ratio(self) -> bool:
+        """Whether z is a ratio of quadratic forms, and so has an exact distribution."""
+        return False
+
+    def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
+        """Weights a, b with z = (a @ periodogram) / (b @ periodogram)."""
+        raise NotImplementedError
+
+    def advice(self, n: int, regressors: int) -> str | None:
+        """Why the asymptotic p-value may mislead at this sample size, if it is known to."""
+        return None

@@ -1,0 +1,1 @@
+"""Drawing series, running replications, checkpoints."""

@@ -1,0 +1,127 @@
+"""Slow, direct versions of the formulas in NumPy. Nothing here uses jaxfrac."""
+
+import numpy as np
+from scipy import optimize, signal
+
+QUARTERLY = [[1, -1], [1, 1], [1, 0, 1]]
+
+
+def lagged(s, sign=-1):
+    return [1] + [0] * (s - 1) + [sign]
+
+
+def gegenbauer(g):
+    return [1, -2 * np.cos(g), 1]
+
+
+def power(poly, d, n):
+    """Miller's recurrence for poly(L)^d."""
+    out = np.zeros(n)
+    out[0] = 1
+    for j in range(1, n):
+        k = np.arange(1, min(j, len(poly) - 1) + 1)
+        out[j] = np.sum((k * (d + 1) - j) * np.asarray(poly, float)[k] * out[j - k]) / j
+    return out
+
+
+def apply(polys, d, y):
+    y = np.asarray(y, float)
+    for poly, memory in zip(polys, np.atleast_1d(d), strict=True):
+        y = signal.lfilter(power(poly, memory, y.shape[-1]), [1], y)
+    return y
+
+
+def omega(poly, n):
+    """The coefficients of -log poly(L), from the roots."""
+    j = np.arange(1, n)
+    return np.r_[0, (np.roots(poly)[:, None] ** j).sum(0).real / j]
+
+
+def terms(trend, n, seasons=None):
+    rows = [np.ones(n), np.arange(1.0, n + 1)][: ["n", "c", "ct"].index(trend)]
+    rows += [np.arange(n) % seasons == s for s in range(trend != "n", seasons or 0)]
+    return np.array(rows, float).reshape(-1, n)
+
+
+def ols(y, columns):
+    beta = np.linalg.lstsq(np.transpose(columns), y)[0]
+    return y - beta @ columns, beta
+
+
+def residuals(polys, d, y, trend="n", seasons=None):
+    z = terms(trend, len(y), seasons)
+    return ols(apply(polys, d, y), apply(polys, d, z))[0] if len(z) else apply(polys, d, y)
+
+
+def spectral(polys, x):
+    """Frequencies j = 1..n-1, the periodogram, psi, and which frequencies are kept."""
+    n = len(x)
+    grid = 2 * np.pi * np.arange(1, n) / n
+    periodogram = np.abs(np.exp(1j * np.outer(grid, np.arange(n))) @ x) ** 2 / (2 * np.pi * n)
+    poles = np.angle(np.concatenate([np.roots(poly) for poly in polys]))
+    gap = np.abs(np.angle(np.exp(1j * (grid[:, None] - poles)))).min(1)
+    kept = gap > 2 * np.pi / n - 1e-9
+    psi = np.log([np.abs(np.polyval(poly, np.exp(1j * grid[kept]))) for poly in polys]).T
+    return grid, periodogram, psi, kept
+
+
+def arma_log_spectrum(grid, ar=(), ma=()):
+    z = np.exp(1j * grid)
+    top, bottom = np.polyval(np.r_[1, ma][::-1], z), np.polyval(np.r_[1, -np.array(ar)][::-1], z)
+    return 2 * np.log(np.abs(top / bottom))
+
+
+def slopes(function, x, h=1e-6):
+    """A Jacobian by central differences, parameters last."""
+    x = np.asarray(x, float)
+    return np.stack([(function(x + e) - function(x - e)) / (2 * h) for e in h * np.eye(len(x))], -1)
+
+
+def minimise(loss, start):
+    options = {"xatol": 1e-10, "fatol": 1e-15, "maxiter": 20_000, "maxfev": 20_000}
+    return optimize.minimize(loss, start, method="Nelder-Mead", options=options).x
+
+
+def robinson(polys, x, log_g=None, start=(), centred=True):
+    """The statistic and the noise estimate, with `log_g(grid, tau)` the log noise spectrum."""
+    grid, periodogram, psi, kept = spectral(polys, x)
+    log_g = log_g or (lambda grid, tau: 0 * grid)
+    used = kept if centred else np.ones_like(kept)
+
+    def loss(tau):
+        shape = log_g(grid, tau)[used]
+        return np.log(np.mean(periodogram[used] / np.exp(shape))) + centred * shape.mean()
+
+    tau = minimise(loss, start) if len(start) else np.empty(0)
+    ratio = periodogram / np.exp(log_g(grid, tau))
+    ratio /= ratio[kept].mean() if centred else ratio.sum() / len(x)
+    nuisance = [np.ones(kept.sum())] * centred
+    nuisance += list(slopes(lambda t: log_g(grid[kept], t), tau).T) if len(tau) else []
+    rest = np.array([ols(p, np.array(nuisance))[0] for p in psi.T]).T if nuisance else psi
+    score = -(rest if centred else psi).T @ ratio[kept]
+    return score @ np.linalg.solve(2 * rest.T @ rest, score), tau
+
+
+def lag_regression(x, regressors, lags, cov, first=None):
+    """Coefficients and covariance of `regressors`, and the residuals; rows start after the lags."""
+    first = max(lags, 1) if first is None else first
+    past = [np.r_[np.zeros(j), x[:-j]] for j in range(1, lags + 1)]
+    design = np.array([*regressors, *past])[:, first:]
+    e, beta = ols(x[first:], design)
+    bread = np.linalg.inv(design @ design.T)
+    if cov == "white":
+        covariance = bread @ (design * e**2) @ design.T @ bread
+    else:
+        covariance = bread * (e @ e) / (len(e) - len(design))
+    k = len(regressors)
+    return beta[:k], covariance[:k, :k], e
+
+
+def shocks(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def band(rate, *reps):
+    """Four standard errors of a simulated rate, or of the difference of two."""
+    rate = np.clip(rate, 0.005, 0.995)
+    return 4 * np.sqrt(rate * (1 - rate) * sum(1 / count for count in reps))

@@ -1,0 +1,28 @@
+import ast
+
+from processes import ROOT
+
+LAYERS = ["runtime", "model", "likelihood", "simulation", "estimation", "inference"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_each_layer_imports_only_those_before_it():
+    for rank, layer in enumerate(LAYERS):
+        paths = list((ROOT / "jaxfrac" / layer).rglob("*.py"))
+        assert paths
+        for path in paths:
+            used = {name.split(".")[1] for name in imports(path) if name.startswith("jaxfrac.")}
+            assert used <= set(LAYERS[: rank + 1]), path
+
+
+def test_only_public_jax_is_used():
+    names = [name for path in (ROOT / "jaxfrac").rglob("*.py") for name in imports(path)]
+    assert not [name for name in names if name.startswith(("jax.", "optax.")) and "._" in name]
