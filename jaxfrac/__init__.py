@@ -12,17 +12,23 @@ _HOMES = {
     "ARMA": "model.arma",
     "Bloomfield": "model.noise",
     "Filter": "model.filters",
+    "GARCH": "simulation.innovations",
     "Model": "model.model",
     "Noise": "model.noise",
     "Params": "model.model",
+    "StudentT": "simulation.innovations",
+    "Study": "simulation.study",
     "TestResult": "inference.result",
     "conditional_loglik": "likelihood.functions",
     "cycle": "model.filters",
     "information": "likelihood.functions",
+    "monte_carlo": "simulation.monte_carlo",
+    "replicate": "simulation.replicate",
     "robinson_test": "inference.robinson",
     "score_test": "inference.own_likelihood",
     "scores": "likelihood.functions",
     "seasonal": "model.filters",
+    "simulate": "simulation.process",
     "whittle_loglik": "likelihood.functions",
 }
 __all__ = list(_HOMES)
@@ -43,6 +49,12 @@ if TYPE_CHECKING:
     from jaxfrac.model.model import Params as Params
     from jaxfrac.model.noise import Bloomfield as Bloomfield
     from jaxfrac.model.noise import Noise as Noise
+    from jaxfrac.simulation.innovations import GARCH as GARCH
+    from jaxfrac.simulation.innovations import StudentT as StudentT
+    from jaxfrac.simulation.monte_carlo import monte_carlo as monte_carlo
+    from jaxfrac.simulation.process import simulate as simulate
+    from jaxfrac.simulation.replicate import replicate as replicate
+    from jaxfrac.simulation.study import Study as Study
 else:
 
     def __getattr__(name: str) -> Any:

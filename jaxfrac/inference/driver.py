@@ -30,7 +30,7 @@ def memory_test(function: Callable[P, TestResult]) -> Callable[P, TestResult]:
     """Declare a built-in test. Studies and grids may hand it a `Sample` that they have already
     filtered at the null, in place of y, because they can filter more cheaply."""
     test = precise(function)
-    test.takes_sample = True  # type: ignore[attr-defined]
+    test.takes_sample = test  # type: ignore[attr-defined]
     return test
 
 

@@ -39,9 +39,11 @@ def evaluate(procedure: Procedure, sample: Sample, *inputs: jax.Array) -> Evalua
     x = regression.residuals
     outcome = procedure.run(sample, x, *inputs)
     value, z, status = outcome.statistic
+    # Looking at x would force a spectral test that was handed a DFT back into the time domain.
+    look = not procedure.spectral or sample.dft is None
     status = first_failure(
-        (sample.is_fitted_by(regression), Status.DEGENERATE),
-        (~jnp.isfinite(x[0]), Status.NOT_FINITE),
+        (look and sample.is_fitted_by(regression), Status.DEGENERATE),
+        (look and ~jnp.isfinite(x[0]), Status.NOT_FINITE),
         status,
         (~converged, Status.NOT_CONVERGED),
         (~jnp.isfinite(value), Status.NOT_FINITE),
@@ -59,7 +61,7 @@ def innovations(noise: Noise, evaluation: Evaluation) -> jax.Array:
 
 def with_series(sample: Sample, y: jax.Array) -> Sample:
     """The same design with another filtered series."""
-    return replace(sample, y=sample.window.clip(y), energy=0.0)
+    return replace(sample, y=sample.window.clip(y), energy=0.0, dft=None)
 
 
 def coefficients(noise: Noise, evaluation: Evaluation) -> tuple[jax.Array, jax.Array, jax.Array]:

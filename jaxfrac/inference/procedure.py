@@ -29,6 +29,8 @@ class Procedure:
 
     #: Whether d may leave some memory to be estimated.
     composite: ClassVar[bool] = True
+    #: Whether the test works from the periodogram, and checks that for a perfect fit itself.
+    spectral: ClassVar[bool] = False
 
     @property
     def title(self) -> str:

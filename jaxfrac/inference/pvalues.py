@@ -13,6 +13,7 @@ from jaxfrac.inference.evaluation import Evaluation, evaluate, innovations, with
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.blocks import block_size
+from jaxfrac.simulation.callers import RESAMPLING_COST
 from jaxfrac.simulation.randomness import BOOTSTRAP, key_for
 
 BOOTSTRAPS = ("simulated", "wild")
@@ -33,7 +34,7 @@ class Method:
     @property
     def cost(self) -> int:
         """Roughly how many tests' worth of memory it holds at once."""
-        return 1 if self.name == "asymptotic" else 32
+        return 1 if self.name == "asymptotic" else RESAMPLING_COST
 
 
 def choose_method(procedure: Procedure, pvalue: str, reps: Any, seed: Any) -> Method:

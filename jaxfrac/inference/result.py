@@ -99,6 +99,12 @@ class TestResult(display.Report):
             setting.procedure.hypothesis if isinstance(setting, Setting) else setting
         ).alternative
 
+    @property
+    def _title(self) -> str:
+        if isinstance(setting := self._setting, OwnLikelihood):
+            return f"Score test ({setting.information} information)"
+        return setting.procedure.title
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each series and null."""
         return self._frame(estimates=True)
@@ -131,25 +137,25 @@ class TestResult(display.Report):
         setting, single = self._setting, np.ndim(self.statistic) == 0
         notes = describe_failures(self.status)
         if isinstance(setting, Setting):
-            title, method = setting.procedure.title, str(setting.method)
+            method = str(setting.method)
             facts = self._hypothesis(setting, single)
             notes += self._notes(setting)
         else:
-            title, method = f"Score test ({setting.information} information)", "asymptotic"
+            method = "asymptotic"
             which = ", ".join(f"theta[{i}]" for i in setting.tested)
             facts = {"Null": f"{which} as given", "Alternative": self.alternative}
         one_sided = self.alternative != "two-sided"
         law = "standard normal" if one_sided else f"chi-square({self.df})"
         if not single:
             facts["p-values"] = method + f", {law}" * (method == "asymptotic")
-            return display.Summary(title, facts, [self._frame(estimates=False)], notes)
+            return display.Summary(self._title, facts, [self._frame(estimates=False)], notes)
         value = f"z = {display.number(self.z)}" if one_sided else display.number(self.statistic)
         facts["Statistic"] = f"{value}, asymptotically {law}"
         verdict = "rejected" if self.pvalue <= 0.05 else "not rejected"
         verdict = "the test failed" if self.status else f"the null is {verdict} at 5%"
         facts["p-value"] = f"{display.pvalue(self.pvalue)} ({method}); {verdict}"
         tables = self._tables(setting) if isinstance(setting, Setting) else []
-        return display.Summary(title, facts, tables, notes)
+        return display.Summary(self._title, facts, tables, notes)
 
     def _hypothesis(self, setting: Setting, single: bool) -> dict[str, str]:
         hypothesis = setting.procedure.hypothesis

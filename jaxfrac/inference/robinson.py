@@ -24,6 +24,7 @@ from jaxfrac.runtime.status import Status, first_failure
 @dataclass(frozen=True)
 class Robinson(Procedure):
     centred: bool
+    spectral = True
 
     @property
     def title(self) -> str:
@@ -40,7 +41,8 @@ class Robinson(Procedure):
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         window = sample.window
-        kept = whittle(self.model, window, window.periodogram(x))
+        periodogram, size = sample.periodogram(x)
+        kept = whittle(self.model, window, periodogram)
         everything = replace(kept, weights=jnp.asarray(window.counts), log_term=False)
         fitted = kept if self.centred else everything
         if not self.centred and isinstance(self.noise, ARMA) and self.noise._is_autoregression:
@@ -54,7 +56,7 @@ class Robinson(Procedure):
         statistic = self._score(replace(unit, log_term=self.centred), tau)
         power = 2 * jnp.pi * kept.weights @ kept.periodogram
         status = first_failure(
-            (sample.is_rounding_error(power, kept.periodogram.max()), Status.DEGENERATE),
+            (sample.is_rounding_error(power, size), Status.DEGENERATE),
             (~converged, Status.NOT_CONVERGED),
             statistic.status,
         )

@@ -38,6 +38,7 @@ class Sample:
         window: The sample size and its frequencies.
         scale: What the series was divided by, so that fourth powers cannot overflow.
         energy: The sum of squares that rounding errors in `y` are relative to.
+        dft: The DFT of `y`, where a simulation can get it more cheaply than `y` itself.
     """
 
     y: Any
@@ -46,6 +47,7 @@ class Sample:
     window: Window
     scale: Any = 1.0
     energy: Any = 0.0
+    dft: Any = None
 
     def filtered(self, model: Model, shift: jax.Array, frequencies: Any = ()) -> "Sample":
         """This sample with `shift` more memory taken out."""
@@ -56,11 +58,28 @@ class Sample:
         else:
             z = convolve(self.z, taps)
         clip = self.window.clip
-        return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift)
+        return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift, dft=None)
 
     def regression(self) -> Regression:
         """Least squares of the filtered series on the filtered regressors."""
         return regress(self.y, self.z)
+
+    def periodogram(self, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The periodogram of `regression().residuals`, and the size of what they came from."""
+        if self.dft is None:
+            periodogram = self.window.periodogram(residuals)
+            return periodogram, periodogram.sum()
+        periodogram = power = (self.dft.real**2 + self.dft.imag**2) / (2 * math.pi * self.window.n)
+        if len(self.z):
+            # By Parseval's identity the regression can be run on the DFTs.
+            weights = jnp.sqrt(jnp.maximum(self.window.counts, 1))
+            y, z = (
+                jnp.concatenate([x.real * weights, x.imag * weights], -1)
+                for x in (self.dft, jnp.fft.rfft(self.z))
+            )
+            real, imaginary = jnp.split(regress(y, z).residuals, 2)
+            periodogram = (real**2 + imaginary**2) / (2 * math.pi * self.window.n * weights**2)
+        return periodogram, power.sum()
 
     def is_rounding_error(self, sum_of_squares: jax.Array, size: Any) -> jax.Array:
         """Whether a sum of squares is just the rounding left by a computation of that `size`."""

@@ -41,6 +41,12 @@ def once(function: Callable[..., Any]) -> Any:
     return jax.jit(lambda *arguments: function(*arguments), compiler_options=_accepted(_THOROUGH))
 
 
+@functools.lru_cache(128)
+def kept(kernel: Callable[..., Any]) -> Any:
+    """As `once`, for a hashable kernel whose code may be reused."""
+    return once(kernel)
+
+
 def fresh(tree: Any) -> Any:
     """The same NumPy data in new objects. JAX 0.10 remembers the dtype of an array object across
     `enable_x64` scopes, so one that outlives a call must never be handed to it."""

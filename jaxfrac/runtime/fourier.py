@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,3 +48,33 @@ def power_series(function: Callable[[jax.Array], jax.Array], n: int) -> jax.Arra
     log_radius = 0.8 * np.log(jnp.finfo(jnp.result_type(float)).eps).item() / points
     circle = jnp.exp(log_radius - 2j * np.pi / points * jnp.arange(points // 2 + 1))
     return jnp.fft.irfft(function(circle))[:n] * jnp.exp(-log_radius * jnp.arange(n))
+
+
+class Folded(NamedTuple):
+    """A series of even length n modulo z^n - 1 and modulo z^n + 1, each by its own DFT.
+
+    The first n terms of a convolution are the mean of the cyclic and the negacyclic one. The
+    cyclic half is already a DFT of length n, so the DFT of a filtered series takes two short FFTs
+    where filtering and then transforming would take the equal of three.
+    """
+
+    cyclic: jax.Array
+    negacyclic: jax.Array
+
+
+def _twist(n: int) -> np.ndarray:
+    return np.exp(-1j * np.pi * np.arange(n // 2) / n)
+
+
+def fold(x: jax.Array) -> Folded:
+    """Prepare x for `dft_of_convolution`."""
+    low, high = jnp.split(x, 2, -1)
+    return Folded(jnp.fft.rfft(x), jnp.fft.fft((low - 1j * high) * _twist(x.shape[-1])))
+
+
+def dft_of_convolution(a: Folded, b: Folded) -> jax.Array:
+    """`rfft(convolve(a, b))`."""
+    packed = jnp.fft.ifft(a.negacyclic * b.negacyclic) * _twist(2 * a.negacyclic.shape[-1]).conj()
+    return (
+        a.cyclic * b.cyclic + jnp.fft.rfft(jnp.concatenate([packed.real, -packed.imag], -1))
+    ) / 2

@@ -1,0 +1,114 @@
+"""Calling a test, built in or not, and reading what it returns."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.model.model import Model
+from jaxfrac.runtime.pytrees import record, static
+
+# How many series' worth of memory a finite-sample p-value holds at once.
+RESAMPLING_COST = 32
+
+
+@record
+class Verdict:
+    """The part of a test's result that studies and confidence sets keep."""
+
+    statistic: Any
+    pvalue: Any
+    z: Any
+    title: str = static()
+    alternative: str = static()
+
+
+def _verdict(result: Any, name: str) -> Verdict:
+    if hasattr(result, "statistic"):
+        parts = result.statistic, getattr(result, "pvalue", None), getattr(result, "z", None)
+    else:
+        parts = (
+            (*result, None)
+            if isinstance(result, tuple) and len(result) == 2
+            else (result, None, None)
+        )
+    numeric = jax.Array | np.ndarray | np.number | int | float
+    if parts[0] is None or not all(
+        p is None or (isinstance(p, numeric) and not np.ndim(p)) for p in parts
+    ):
+        raise ValueError(
+            f"{name} must return one statistic, a (statistic, pvalue) pair, or an object with "
+            "those fields. For anything else use replicate()."
+        )
+    statistic, pvalue, z = (None if part is None else jnp.asarray(part, float) for part in parts)
+    alternative = "two-sided" if z is None else getattr(result, "alternative", "two-sided")
+    return Verdict(statistic, pvalue, z, getattr(result, "_title", name), alternative)
+
+
+@dataclass(frozen=True)
+class TestCall:
+    """A test with its model and options. `free` marks where d is None."""
+
+    __test__ = False
+
+    function: Callable[..., Any]
+    model: Model
+    free: tuple[bool, ...]
+    options: tuple[tuple[str, Any], ...]
+
+    @staticmethod
+    def of(test: Any, model: Model, free: tuple[bool, ...], options: dict[str, Any]) -> "TestCall":
+        if not callable(test):
+            raise ValueError(f"test must be a function such as robinson_test, not {test!r:.60}.")
+        if isinstance(test, functools.partial) and not test.args:
+            test, options = test.func, test.keywords | options
+        return TestCall(test, model, free, tuple(sorted(options.items())))
+
+    @property
+    def built_in(self) -> bool:
+        """Whether the test takes a filtered `Sample`, and its compiled code may be kept."""
+        # A decorator copies the mark to its wrapper, but the mark still points at the original.
+        ours = getattr(self.function, "takes_sample", None) is self.function
+        return ours and all(isinstance(value, Hashable) for _, value in self.options)
+
+    @property
+    def cost(self) -> int:
+        return (
+            1 if dict(self.options).get("pvalue", "asymptotic") == "asymptotic" else RESAMPLING_COST
+        )
+
+    def _wants_seed(self) -> bool:
+        options, parameters = dict(self.options), inspect.signature(self.function).parameters
+        if options.get("pvalue") in ("simulated", "wild"):
+            takes = any(p.name == "seed" or p.kind is p.VAR_KEYWORD for p in parameters.values())
+        else:
+            takes = "seed" in parameters and not hasattr(self.function, "takes_sample")
+        return takes and "seed" not in options
+
+    def _null(self, d: Any) -> Any:
+        if not any(self.free):
+            return d
+        if np.ndim(d) > 1:
+            return [self._null(row) for row in d]
+        return [None if free else d[i] for i, free in enumerate(self.free)]
+
+    def __call__(self, y: Any, d: Any, seed: Any = None, **more: Any) -> Verdict:
+        """Test one series. `seed` goes to a test that draws random numbers."""
+        if seed is not None and self._wants_seed():
+            more["seed"] = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        result = self.function(y, self.model, self._null(d), **dict(self.options), **more)
+        return _verdict(result, getattr(self.function, "__name__", "The test"))
+
+    def rehearse(self, n: int, d: np.ndarray, **more: Any) -> None:
+        """Let a built-in test check the nulls and options while their values can be seen."""
+        if self.built_in:
+            options = dict(self.options) | more
+            jax.eval_shape(
+                lambda y: self.function(y, self.model, self._null(d), **options),
+                jax.ShapeDtypeStruct((n,), float),
+            )

@@ -1,0 +1,238 @@
+"""Running a job over replications and cells, on every core, device and process."""
+
+import functools
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfrac.runtime import checks, cluster
+from jaxfrac.runtime.batching import Batched
+from jaxfrac.runtime.blocks import (
+    block_size,
+    check_storable,
+    progress,
+    round_up,
+    run_blocks,
+    workers,
+)
+from jaxfrac.runtime.compiling import call, fresh, kept, once
+from jaxfrac.runtime.precision import is_traced, scope
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.simulation import kernels
+from jaxfrac.simulation.checkpoint import Checkpoint, describe
+from jaxfrac.simulation.process import Process
+from jaxfrac.simulation.randomness import MAX_REPS, as_seed
+
+# Chunks of one cell in a call: enough that Python's share of the time is small.
+_CHUNKS = 16
+# Calls per worker between exchanges of results in a cluster.
+_ROUND = 4
+_PROBED = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of a run, checked."""
+
+    reps: int
+    seed: np.ndarray
+    dtype: str
+    block: int | None
+    checkpoint: Any
+
+    @staticmethod
+    def of(reps: Any, seed: Any, dtype: Any, block: Any, checkpoint: Any) -> "Plan":
+        name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+        return Plan(
+            checks.whole("reps", reps, 1),
+            np.array(as_seed(seed)),
+            checks.choice("dtype", name, ("float64", "float32")),
+            None if block is None else checks.whole("block", block, 1),
+            checkpoint,
+        )
+
+
+def refuse_tracers(function: str, *arguments: Any) -> None:
+    """Studies are driven from Python, a block at a time."""
+    if is_traced(arguments):
+        raise ValueError(
+            f"{function} cannot run under jit, vmap or grad: it compiles and batches by itself. "
+            "Pass a batch of parameters, or use simulate(), which can."
+        )
+
+
+class Run:
+    """One study: its compiled stages, and the arrays that its results go into."""
+
+    def __init__(
+        self,
+        process: Process,
+        plan: Plan,
+        job: kernels.Job,
+        cells: Batched,
+        shared: Any,
+        cost: int,
+        own_code: bool,
+    ) -> None:
+        """`own_code` says that the job calls a user's function, and `cost` how many series' worth
+        of memory a replication holds."""
+        self.plan, self.shape = plan, cells.shape
+        count = math.prod(cells.shape)
+        width = min(
+            plan.block or block_size(process.shocks.length * cost, plan.reps),
+            plan.reps if plan.block else MAX_REPS,
+        )
+        chunks = (
+            1
+            if plan.block
+            else max(1, min(_CHUNKS // (count * cost), round_up(plan.reps) // (8 * width)))
+        )
+        check_storable(64 * width * process.shocks.length, "one block", "Use a smaller block.")
+        self.step = chunks * width
+        self._draw = Bound(kernels.draw, process.shocks, (chunks, width), plan.dtype)
+        apply = Bound(kernels.apply_job, job)
+        self._apply = once(apply) if own_code else kept(apply)
+        flat = jax.tree.map(
+            lambda x: np.reshape(x, (count, *np.shape(x)[len(self.shape) :])), cells.value
+        )
+        with scope(self.x64):
+            inputs = fresh((flat, shared))
+            self._placed = functools.cache(lambda device: jax.device_put(fresh(inputs), device))
+            shocks = jax.ShapeDtypeStruct((chunks, width, process.shocks.length), plan.dtype)
+            seeds = jax.ShapeDtypeStruct((chunks, width, 2), np.uint32)
+            layout = jax.eval_shape(self._apply, shocks, seeds, *inputs)
+        named, self.structure = jax.tree.flatten_with_path(layout)
+        if not named:
+            raise ValueError(
+                "The function returned no numbers; return an array or a tuple of them."
+            )
+        self.outputs = [
+            [jax.tree_util.keystr(p), x.dtype.name, list(x.shape[2:])] for p, x in named
+        ]
+        each = sum(x.dtype.itemsize * math.prod(x.shape[2:]) for _, x in named)
+        check_storable(
+            float(each) * count * plan.reps,
+            f"{plan.reps:,} replications of {count:,} cell(s)",
+            "Use fewer replications or cells, keep fewer numbers from each, or run parts with "
+            "different seeds and pool their summaries.",
+        )
+        checks.whole("reps", plan.reps, 1, MAX_REPS)
+        self.stored = [np.empty((count, plan.reps, *x.shape[2:]), x.dtype) for _, x in named]
+
+    @property
+    def x64(self) -> bool:
+        return self.plan.dtype == "float64"
+
+    def _block(self, start: int, device: Any) -> list[Any]:
+        with scope():
+            drawn = call(self._draw, self.plan.seed, np.uint32(start), device=device)
+        return jax.tree.leaves(self._apply(*drawn, *self._placed(device)))
+
+    def _span(self, start: int, stop: int | None = None) -> list[np.ndarray]:
+        return [
+            array[:, start : start + self.step if stop is None else stop] for array in self.stored
+        ]
+
+    def _compute(self, starts: range) -> Iterator[int]:
+        """Fill in the blocks at these starts, yielding each start when it is done."""
+        for start, leaves in zip(starts, run_blocks(self._block, starts, self.x64), strict=True):
+            for target, leaf in zip(self._span(start), leaves, strict=True):
+                target[...] = leaf[:, : target.shape[1]]
+            yield start
+
+    def _finished(self, done: int) -> Iterator[int]:
+        """Compute the rest, yielding how far the results are complete in every process."""
+        starts, count = range(done, self.plan.reps, self.step), jax.process_count()
+        if count == 1:
+            yield from (min(start + self.step, self.plan.reps) for start in self._compute(starts))
+            return
+        per_round = count * _ROUND * max(map(int, cluster.gather(b"%d" % len(workers()))))
+        for first in range(0, len(starts), per_round):
+            batch = starts[first : first + per_round]
+            mine = [
+                a for s in self._compute(batch[jax.process_index() :: count]) for a in self._span(s)
+            ]
+            for rank, message in enumerate(cluster.gather(cluster.pack(mine))):
+                cluster.unpack(message, [a for s in batch[rank::count] for a in self._span(s)])
+            yield min(batch[-1] + self.step, self.plan.reps)
+
+    def _load(self, checkpoint: Checkpoint) -> int:
+        done = 0
+        for start, stop, data in checkpoint.blocks():
+            if start < self.plan.reps:
+                block = [
+                    np.empty((len(a), stop - start, *a.shape[2:]), a.dtype) for a in self.stored
+                ]
+                cluster.unpack(data, block)
+                done = min(stop, self.plan.reps)
+                for target, saved in zip(self._span(start, done), block, strict=True):
+                    target[...] = saved[:, : done - start]
+        if done and not self._reproduces(min(done, self.step, _PROBED)):
+            raise checkpoint.refusal(
+                "belongs to a different study: its first replications come out differently now, "
+                "so a function has changed"
+            )
+        return done
+
+    def _reproduces(self, count: int) -> bool:
+        """A description names a user's function but cannot see inside it; its results can."""
+        tolerance = 1e-6 if self.x64 else 1e-2
+        again = next(run_blocks(self._block, [0], self.x64))
+        return all(
+            np.isclose(new[:, :count], old, tolerance, tolerance * 1e-3, equal_nan=True).sum()
+            >= 0.98 * old.size
+            for new, old in zip(again, self._span(0, count), strict=True)
+        )
+
+    def _resume(self, checkpoint: Checkpoint) -> int:
+        """The first process reads the file, and tells the others what it found."""
+        if jax.process_count() == 1:
+            return self._load(checkpoint)
+        found: int | str = 0
+        if jax.process_index() == 0:
+            try:
+                found = self._load(checkpoint)
+            except ValueError as error:
+                found = str(error)
+        if isinstance(done := json.loads(cluster.gather(json.dumps(found).encode())[0]), str):
+            raise ValueError(done)
+        for start in range(0, done, 64 * self.step):
+            span = self._span(start, min(start + 64 * self.step, done))
+            cluster.unpack(
+                cluster.gather(cluster.pack(span if jax.process_index() == 0 else []))[0], span
+            )
+        return done
+
+    def execute(self, identity: Callable[[], dict[str, Any]]) -> Any:
+        """The outputs as (cells..., reps, ...). `identity` gives all that they depend on."""
+        plan, checkpoint, done = self.plan, None, 0
+        if plan.checkpoint is not None or jax.process_count() > 1:
+            seed = str(int(plan.seed[0]) << 32 | int(plan.seed[1]))
+            description = describe(identity()) | {
+                "seed": seed,
+                "dtype": plan.dtype,
+                "outputs": self.outputs,
+            }
+            request = json.dumps([description, plan.reps, self.step, plan.checkpoint is None])
+            if len(set(cluster.gather(request.encode()))) > 1:
+                raise ValueError(
+                    "The processes asked for different studies. Give each the same arguments, seed "
+                    "included, and the same kind of device; they share out the replications."
+                )
+            if plan.checkpoint is not None:
+                checkpoint = Checkpoint(plan.checkpoint, description)
+                done = self._resume(checkpoint)
+        with progress(plan.reps, "replications", done) as advance:
+            for stop in self._finished(done):
+                if checkpoint and jax.process_index() == 0:
+                    checkpoint.save(done, stop, cluster.pack(self._span(done, stop)))
+                advance(stop - done)
+                done = stop
+        return jax.tree.unflatten(
+            self.structure, [a.reshape(self.shape + a.shape[1:]) for a in self.stored]
+        )
