@@ -13,16 +13,30 @@ _HOMES = {
     "Bloomfield": "model.noise",
     "Filter": "model.filters",
     "GARCH": "simulation.innovations",
+    "LocalPower": "inference.power",
+    "MemoryEstimate": "estimation.semiparametric",
     "Model": "model.model",
     "Noise": "model.noise",
     "Params": "model.model",
+    "SeasonalResult": "inference.seasonal",
     "StudentT": "simulation.innovations",
     "Study": "simulation.study",
     "TestResult": "inference.result",
+    "canova_hansen_test": "inference.canova_hansen",
     "conditional_loglik": "likelihood.functions",
     "cycle": "model.filters",
+    "dhf_test": "inference.dhf",
+    "efficient_wald_test": "inference.wald",
+    "fdf_test": "inference.wald",
+    "hegy_test": "inference.hegy",
     "information": "likelihood.functions",
+    "lm_test": "inference.lm",
+    "local_power": "inference.power",
+    "local_whittle": "estimation.semiparametric",
+    "log_periodogram": "estimation.semiparametric",
+    "lr_test": "inference.lr",
     "monte_carlo": "simulation.monte_carlo",
+    "regression_test": "inference.regression",
     "replicate": "simulation.replicate",
     "robinson_test": "inference.robinson",
     "score_test": "inference.own_likelihood",
@@ -34,9 +48,23 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from jaxfrac.estimation.semiparametric import MemoryEstimate as MemoryEstimate
+    from jaxfrac.estimation.semiparametric import local_whittle as local_whittle
+    from jaxfrac.estimation.semiparametric import log_periodogram as log_periodogram
+    from jaxfrac.inference.canova_hansen import canova_hansen_test as canova_hansen_test
+    from jaxfrac.inference.dhf import dhf_test as dhf_test
+    from jaxfrac.inference.hegy import hegy_test as hegy_test
+    from jaxfrac.inference.lm import lm_test as lm_test
+    from jaxfrac.inference.lr import lr_test as lr_test
     from jaxfrac.inference.own_likelihood import score_test as score_test
+    from jaxfrac.inference.power import LocalPower as LocalPower
+    from jaxfrac.inference.power import local_power as local_power
+    from jaxfrac.inference.regression import regression_test as regression_test
     from jaxfrac.inference.result import TestResult as TestResult
     from jaxfrac.inference.robinson import robinson_test as robinson_test
+    from jaxfrac.inference.seasonal import SeasonalResult as SeasonalResult
+    from jaxfrac.inference.wald import efficient_wald_test as efficient_wald_test
+    from jaxfrac.inference.wald import fdf_test as fdf_test
     from jaxfrac.likelihood.functions import conditional_loglik as conditional_loglik
     from jaxfrac.likelihood.functions import information as information
     from jaxfrac.likelihood.functions import scores as scores

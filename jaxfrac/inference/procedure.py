@@ -41,10 +41,14 @@ class Procedure:
         """The model that an outcome's `tau` belongs to."""
         return self.model.noise
 
+    @property
+    def first_lag(self) -> int:
+        """The lag by which every factor has begun to act."""
+        return max(min(p.stride for p in f.pieces) for f in self.model.filter._factors)
+
     def needs(self, n: int, regressors: int) -> int:
         """The observations required; any number up to n means that n will do."""
-        first_lag = max(min(p.stride for p in f.pieces) for f in self.model.filter._factors)
-        return first_lag + regressors + len(self.hypothesis.basis) + self.noise.size + 2
+        return self.first_lag + regressors + len(self.hypothesis.basis) + self.noise.size + 2
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         """Test a sample that was filtered at the null, and has least-squares residuals x."""

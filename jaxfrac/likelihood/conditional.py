@@ -12,6 +12,7 @@ from jaxfrac.likelihood.base import Linearised, Point
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise import Autocovariances, Noise
 from jaxfrac.model.sample import Sample
+from jaxfrac.model.weights import information, log_weights
 from jaxfrac.runtime.fourier import lag
 from jaxfrac.runtime.linalg import Regression
 from jaxfrac.runtime.pytrees import record, static
@@ -84,3 +85,12 @@ def noise_slopes(noise: Noise, tau: jax.Array, n: int) -> jax.Array:
         return jnp.zeros((0, n))
     response = noise._colour(jnp.zeros(n).at[0].set(1), tau)
     return jax.jacfwd(lambda tau: noise._whiten(response, tau))(tau).T
+
+
+def limiting_information(model: Model, tau: jax.Array, basis: Any, lags: jax.Array) -> jax.Array:
+    """The information in one observation of a long series: about the noise, then about moves of d
+    along the rows of `basis`. The noise's sums run over the lags at which `lags` is one."""
+    factors, n = model.filter._factors, len(lags)
+    noise = noise_slopes(model.noise, tau, n) * lags
+    cross = noise @ (basis @ log_weights(factors, n)).T
+    return jnp.block([[noise @ noise.T, cross], [cross.T, basis @ information(factors) @ basis.T]])

@@ -63,9 +63,7 @@ class Model:
         names = self.filter.names
         powers = [f"({name})^d{i + 1 if len(names) > 1 else ''}" for i, name in enumerate(names)]
         memory = " ".join(powers if len(powers) < 8 else [*powers[:2], "...", powers[-1]])
-        terms = {"n": [], "c": ["constant"], "ct": ["constant", "trend"]}[self.trend]
-        terms += [f"dummies for {self.seasons} seasons"] * bool(self.seasons)
-        return ", ".join([memory, self.noise._describe(), *(terms or ["no deterministic terms"])])
+        return ", ".join([memory, self.noise._describe(), describe_terms(self.trend, self.seasons)])
 
     @property
     def _terms(self) -> tuple[str, ...]:
@@ -84,6 +82,13 @@ def term_names(trend: str, seasons: int | None) -> tuple[str, ...]:
     """The names of the rows of `deterministic`."""
     checks.choice("trend", trend, tuple(_TRENDS))
     return (*_TRENDS[trend], *(f"season{i + 1}" for i in _dummies(trend, seasons)))
+
+
+def describe_terms(trend: str, seasons: int | None) -> str:
+    """The deterministic terms in words."""
+    words = ["constant", "trend"][: len(_TRENDS[trend])]
+    words += [f"dummies for {seasons} seasons"] * bool(seasons)
+    return ", ".join(words) or "no deterministic terms"
 
 
 def deterministic(trend: str, seasons: int | None, n: int) -> jax.Array:

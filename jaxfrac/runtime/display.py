@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxfrac.runtime.precision import is_traced
 
+Z95 = 1.959963984540054
 _MAX_ROWS = 30
 _WIDTH = 88
 
