@@ -11,7 +11,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "ARMA": "model.arma",
     "Bloomfield": "model.noise",
+    "ConfidenceSet": "inference.confidence.result",
     "Filter": "model.filters",
+    "Fit": "estimation.result",
+    "Forecast": "estimation.forecast",
     "GARCH": "simulation.innovations",
     "LocalPower": "inference.power",
     "MemoryEstimate": "estimation.semiparametric",
@@ -24,10 +27,12 @@ _HOMES = {
     "TestResult": "inference.result",
     "canova_hansen_test": "inference.canova_hansen",
     "conditional_loglik": "likelihood.functions",
+    "confidence_set": "inference.confidence.inversion",
     "cycle": "model.filters",
     "dhf_test": "inference.dhf",
     "efficient_wald_test": "inference.wald",
     "fdf_test": "inference.wald",
+    "fit": "estimation.fit",
     "hegy_test": "inference.hegy",
     "information": "likelihood.functions",
     "lm_test": "inference.lm",
@@ -48,10 +53,15 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from jaxfrac.estimation.fit import fit as fit
+    from jaxfrac.estimation.forecast import Forecast as Forecast
+    from jaxfrac.estimation.result import Fit as Fit
     from jaxfrac.estimation.semiparametric import MemoryEstimate as MemoryEstimate
     from jaxfrac.estimation.semiparametric import local_whittle as local_whittle
     from jaxfrac.estimation.semiparametric import log_periodogram as log_periodogram
     from jaxfrac.inference.canova_hansen import canova_hansen_test as canova_hansen_test
+    from jaxfrac.inference.confidence.inversion import confidence_set as confidence_set
+    from jaxfrac.inference.confidence.result import ConfidenceSet as ConfidenceSet
     from jaxfrac.inference.dhf import dhf_test as dhf_test
     from jaxfrac.inference.hegy import hegy_test as hegy_test
     from jaxfrac.inference.lm import lm_test as lm_test

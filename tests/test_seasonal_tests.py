@@ -35,10 +35,10 @@ def test_statistics_agree_with_uroot(row):
     assert len(result.names) == len(result.to_frame()) == len(row.values)
 
 
-def test_hegy_pvalues_agree_with_uroots_response_surfaces():
+def test_hegy_pvalues_agree_with_a_simulation_in_r():
     expected = R.set_index("test").loc["hegy_pvalues", "values"]
     result = jf.hegy_test(signal.lfilter([1], direct.lagged(4), SHOCKS), 4)
-    assert (np.abs(result.pvalues - expected) < direct.band(expected, 9999)).all()
+    assert (np.abs(result.pvalues - expected) < direct.band(expected, 9999, 5000)).all()
 
 
 def test_log_periodogram_agrees_with_fracdiff():

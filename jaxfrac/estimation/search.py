@@ -16,6 +16,7 @@ from jaxfrac.estimation.optimise import Solution
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood, Point
 from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.model.arma import ARMA
 
 _LONG_RUN = np.arange(-0.75, 2.3, 0.125)
 _OTHERS = np.arange(-0.5, 1.6, 0.25)
@@ -72,6 +73,18 @@ def _peaks(x: jax.Array, loss: jax.Array, count: int) -> tuple[jax.Array, jax.Ar
     return x.reshape(loss.size, -1)[where], -best
 
 
+def _regional(x: jax.Array, loss: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The best point in each of a few regions of a scan. With several factors or a moving average
+    the scan is too rough for every peak to show in it."""
+    index = np.arange(loss.size).reshape(loss.shape)
+    halves = min(2, loss.shape[1])
+    regions = [
+        r.ravel() for band in np.array_split(index, 4) for r in np.array_split(band, halves, 1)
+    ]
+    where = jnp.stack([jnp.asarray(r)[jnp.argmin(loss.ravel()[r])] for r in regions])
+    return x.reshape(loss.size, -1)[where], loss.ravel()[where]
+
+
 def _layout(point: Point, shape: tuple[int, ...]) -> Point:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*shape, a.shape[-1])), point)
 
@@ -95,13 +108,19 @@ def _starts(
     moving = space.basis.sum(0) > 0
     unknown = space.model.filter._unknown if space.cycles else ()
     rounds = 2 if unknown and (len(unknown) > 1 or lattice.size > len(moving)) else 1
-    count = 1 if not space.model.noise.size else 2 if lattice.shape[1] == 1 else 3
+    noise = space.model.noise
+    simple = lattice.shape[1] == 1 and isinstance(noise, ARMA) and noise._is_autoregression
     best = origin
     for _ in range(rounds):
         scanned = moving & ~np.isin(np.arange(len(moving)), unknown)
         shift = jnp.where(scanned, lattice - taken_out, best.shift)
         points = _layout(best, lattice.shape[:2])._replace(shift=shift)
-        starts, losses = _peaks(*_scan(space, data, points, size), count)
+        scan = _scan(space, data, points, size)
+        starts, losses = _peaks(*scan, 2 if noise.size else 1)
+        if noise.size and not simple and lattice.shape[0] > 1:
+            starts, losses = map(
+                jnp.concatenate, zip((starts, losses), _regional(*scan), strict=True)
+            )
         best = space.point(origin, starts[0])
         for number, factor in enumerate(unknown):
             assert isinstance(likelihood, Conditional)

@@ -34,7 +34,8 @@ class Augmented(Procedure):
         return f"{'White' if self.cov == 'white' else 'OLS'} covariance"
 
     def needs(self, n: int, regressors: int) -> int:
-        return self.first_lag + regressors + self.hypothesis.df + 2 * self.lags.most + 3
+        columns = regressors + self.hypothesis.df + self.lags.most
+        return self.model.filter._first_lag + self.lags.most + columns + 3
 
     def regression(self, sample: Sample, x: jax.Array) -> LagRegression:
         return LagRegression(x, self.lags, skip=1, mask=sample.window.mask)

@@ -1,7 +1,7 @@
 """From a user's call to a `TestResult`, for every built-in test of memory."""
 
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any, NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,9 @@ from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Bound
-from jaxfrac.runtime.series import require_length
+from jaxfrac.runtime.series import too_short
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.simulation.callers import Deferred
 from jaxfrac.simulation.randomness import as_seed
 
 P = ParamSpec("P")
@@ -32,6 +33,15 @@ def memory_test(function: Callable[P, TestResult]) -> Callable[P, TestResult]:
     test = precise(function)
     test.takes_sample = test  # type: ignore[attr-defined]
     return test
+
+
+class Settled(NamedTuple):
+    """A checked call, which a `Deferred` series gets in place of a result."""
+
+    procedure: Procedure
+    method: Method
+    seed: Any
+    inputs: tuple[Any, ...]
 
 
 class Request:
@@ -48,50 +58,48 @@ class Request:
         self.y = y
         self.data: Data | None = None
         if not isinstance(y, Sample):
-            self.data = prepare(y, self.model, exog, d=rows(self.d))
+            series = y.series if isinstance(y, Deferred) else y
+            self.data = prepare(series, self.model, exog, d=rows(self.d))
 
     @property
     def lengths(self) -> np.ndarray:
         """The number of observations in each series."""
         return np.asarray(len(self.y.y) if self.data is None else self.data.labels.count)
 
-    def run(
-        self, procedure: Procedure, pvalue: str, reps: Any, seed: Any, *inputs: Any
-    ) -> TestResult:
+    def run(self, procedure: Procedure, pvalue: str, reps: Any, seed: Any, *inputs: Any) -> Any:
         """Run a test. `inputs` are further numbers for it, which broadcast with y and d."""
         if procedure.hypothesis.estimated and not procedure.composite:
             raise ValueError(
-                "This test needs a value of d for every factor. To leave some free with None, use "
+                "This test needs a value of d for every factor. To leave some free, use "
                 "robinson_test, lm_test or lr_test."
             )
         method = choose_method(procedure, pvalue, reps, seed)
-        key = as_seed(0 if seed is None else seed)
-        data = self.data
+        key, df, data = as_seed(0 if seed is None else seed), procedure.hypothesis.df, self.data
         if data is None:
-            fields = _from_sample(procedure, method, self.y, key, *inputs)
-            return TestResult(
-                **fields, df=procedure.hypothesis.df, _setting=Setting(procedure, method)
-            )
+            fields = from_sample(procedure, method, self.y, key, *inputs)
+            return TestResult(**fields, df=df, _setting=Setting(procedure, method))
         regressors = len(self.model._terms + data.exog_names)
-        for n in np.unique(self.lengths):
-            needed = procedure.needs(int(n), regressors)
-            if needed > n:
+        for n in set(self.lengths.ravel().tolist()):
+            if (needed := procedure.needs(n, regressors)) > n:
                 remedy = "fewer lags, regressors, factors or noise parameters"
-                require_length(data.labels, needed, "this test", remedy)
+                raise too_short(n, needed, "this test", remedy)
         extra = [Batched(value, np.shape(value)) for value in inputs]
         for batch in extra:
             checks.common_shape(y=data.shape, d=self.d.shape[:-1], d_input=batch.shape)
-        kernel = Bound(_from_series, procedure, method)
+        if isinstance(self.y, Deferred):
+            return Settled(procedure, method, key, inputs)
+        kernel = Bound(from_series, procedure, method)
         arguments = (*data.arguments, rows(self.d), Batched(key), *extra)
         fields = map_batch(kernel, *arguments, cost=data.size * method.cost)
         raise_if_failed(fields["status"], one_series=not data.shape)
         setting = Setting(procedure, method, data.labels, data.shape, data.exog_names)
-        return TestResult(**fields, df=procedure.hypothesis.df, _setting=setting)
+        return TestResult(**fields, df=df, _setting=setting)
 
 
-def _from_sample(
+def from_sample(
     procedure: Procedure, method: Method, sample: Sample, seed: jax.Array, *inputs: jax.Array
 ) -> dict[str, Any]:
+    """The fields of a result, for a sample that is filtered at the null."""
     evaluation = evaluate(procedure, sample, *inputs)
     value, z, status = evaluation.outcome.statistic
     pvalue = find_pvalue(procedure, method, evaluation, seed, *inputs)
@@ -112,7 +120,7 @@ def _from_sample(
     }
 
 
-def _from_series(
+def from_series(
     procedure: Procedure,
     method: Method,
     y: jax.Array,
@@ -121,5 +129,6 @@ def _from_series(
     d: jax.Array,
     *rest: jax.Array,
 ) -> dict[str, Any]:
+    """The fields of a result, for a series and a null."""
     sample = unfiltered(procedure.model, y, exog, window).filtered(procedure.model, d)
-    return _from_sample(procedure, method, sample, *rest)
+    return from_sample(procedure, method, sample, *rest)

@@ -41,14 +41,10 @@ class Procedure:
         """The model that an outcome's `tau` belongs to."""
         return self.model.noise
 
-    @property
-    def first_lag(self) -> int:
-        """The lag by which every factor has begun to act."""
-        return max(min(p.stride for p in f.pieces) for f in self.model.filter._factors)
-
     def needs(self, n: int, regressors: int) -> int:
         """The observations required; any number up to n means that n will do."""
-        return self.first_lag + regressors + len(self.hypothesis.basis) + self.noise.size + 2
+        parameters = regressors + len(self.hypothesis.basis) + self.noise.size
+        return self.model.filter._first_lag + parameters + 2
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         """Test a sample that was filtered at the null, and has least-squares residuals x."""
@@ -63,6 +59,6 @@ class Procedure:
         """Weights a, b with z = (a @ periodogram) / (b @ periodogram)."""
         raise NotImplementedError
 
-    def advice(self, n: int, regressors: int) -> str | None:
-        """Why the asymptotic p-value may mislead at this sample size, if it is known to."""
-        return None
+    def advice(self, n: int, regressors: int) -> list[str]:
+        """Notes on why the asymptotic p-value may mislead here, if it is known to."""
+        return []

@@ -206,6 +206,6 @@ class TestResult(display.Report):
         if setting.method.name != "asymptotic":
             if self.df > 1 and np.ndim(self.statistic) == 0:
                 notes.append("The p-values of the single factors are asymptotic.")
-        elif advice := setting.procedure.advice(int(np.min(self.nobs)), np.shape(self.beta)[-1]):
-            notes.append(f"{advice} Use pvalue='simulated'.")
+        else:
+            notes += setting.procedure.advice(int(np.min(self.nobs)), np.shape(self.beta)[-1])
         return notes

@@ -34,10 +34,12 @@ class Robinson(Procedure):
         ordinates = len(self.hypothesis.basis) + self.noise.size + 2
         return shortest_sample(self.model.filter, ordinates, max(n, super().needs(n, regressors)))
 
-    def advice(self, n: int, regressors: int) -> str | None:
+    def advice(self, n: int, regressors: int) -> list[str]:
         if self.centred:
-            return None
-        return "This variant rejects a true null too often, the more so with many poles."
+            return super().advice(n, regressors)
+        return [
+            "This variant rejects a true null too often. Use pvalue='simulated', or the default."
+        ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         window = sample.window

@@ -116,6 +116,11 @@ class Filter:
     def _unknown(self) -> tuple[int, ...]:
         return tuple(i for i, factor in enumerate(self._factors) if factor.unknown)
 
+    @property
+    def _first_lag(self) -> int:
+        """The lag by which every factor has begun to act."""
+        return max(min(piece.stride for piece in factor.pieces) for factor in self._factors)
+
     def _meaning(self) -> str:
         return f"one memory parameter for each factor of {str(self)[:80]}"
 

@@ -38,7 +38,8 @@ def _ticks(times: pd.Index) -> np.ndarray:
     """Integers that are evenly spaced if the times are."""
     if isinstance(times, pd.DatetimeIndex) and times.is_monotonic_increasing:
         months = np.asarray(times.year * 12 + times.month)
-        if (np.diff(months) > 0).all():
+        # Dates every four weeks can also fall in different months, but at a fixed distance.
+        if (np.diff(months) > 0).all() and np.ptp(np.diff(times.asi8)):
             return months
         if (times == times.normalize()).all():
             days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
@@ -47,11 +48,18 @@ def _ticks(times: pd.Index) -> np.ndarray:
     return np.asarray(getattr(times, "asi8", times), dtype=np.int64)
 
 
-def _calendar(times: pd.Index) -> Any:
-    """The pandas frequency of regular dates, if there is one."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return None
-    return times.freq or (times.inferred_freq if len(times) > 2 else None)
+def _calendar(times: pd.DatetimeIndex) -> Any:
+    """The offset from each of some regular dates to the next."""
+    offsets, step = pd.offsets, int(np.diff(_ticks(times))[-1])
+    if (times[-1] - times[-2]).days >= 26 and np.ptp(np.diff(times.asi8)):
+        kinds = offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd
+        candidates = [kind(step) for kind in kinds]
+        fallback = pd.DateOffset(months=step)
+    else:
+        candidates = [pd.DateOffset(days=step), offsets.BDay(step)] if step < 10**3 else []
+        fallback = times[-1] - times[-2]
+    recent = times[-40:]
+    return next((c for c in candidates if (recent[:-1] + c == recent[1:]).all()), fallback)
 
 
 def check_regular(name: str, index: pd.Index) -> None:
@@ -73,7 +81,8 @@ def check_regular(name: str, index: pd.Index) -> None:
             f"after a later date. Use {name}.sort_index() on an index of dates."
         )
     skips = steps != steps.min()
-    if skips.any() and _calendar(times) is None:
+    # Dates that follow a pandas frequency, such as business hours, are regular by construction.
+    if skips.any() and not (isinstance(times, pd.DatetimeIndex) and times.freq):
         first = int(np.argmax(skips))
         raise ValueError(
             f"The index of {name} skips periods in {skips.sum():,} place(s), first between "
@@ -89,12 +98,8 @@ def continuation(index: pd.Index | None, n: int, steps: int) -> pd.Index:
         times = index if len(set(np.diff(index))) == 1 else None
     if times is None or index is None:
         return pd.RangeIndex(n, n + steps)
-    ahead = range(1, steps + 1)
-    if (calendar := _calendar(times)) is not None:
-        return pd.date_range(times[-1], periods=steps + 1, freq=calendar, name=index.name)[1:]
     if isinstance(times, pd.DatetimeIndex):
-        months = int(np.diff(_ticks(times))[-1])
-        return pd.Index(
-            [times[-1] + pd.DateOffset(months=months * i) for i in ahead], name=index.name
-        )
-    return pd.Index([times[-1] + (times[-1] - times[-2]) * i for i in ahead], name=index.name)
+        step = times.freq or _calendar(times)
+    else:
+        step = times[-1] - times[-2]
+    return pd.Index([times[-1] + step * i for i in range(1, steps + 1)], name=index.name)

@@ -158,13 +158,18 @@ def require_variation(values: Any) -> None:
         raise ValueError("y is constant, so it has no memory to measure; check the column.")
 
 
+def too_short(count: int, needed: int, purpose: str, remedy: str) -> ValueError:
+    """The error for a series of `count` observations."""
+    return ValueError(
+        f"y has too few observations: {count:,}, where {purpose} needs at least {needed:,}. "
+        f"Use a longer series (time is the last axis of an array), or {remedy}."
+    )
+
+
 def require_length(labels: Labels, needed: int, purpose: str, remedy: str) -> None:
     """Refuse a series of fewer than `needed` observations."""
     if (count := int(np.min(labels.count))) < needed:
-        raise ValueError(
-            f"y has too few observations: {count:,}, where {purpose} needs at least {needed:,}. "
-            f"Use a longer series (time is the last axis of an array), or {remedy}."
-        )
+        raise too_short(count, needed, purpose, remedy)
 
 
 def as_regressors(exog: Any, labels: Labels) -> tuple[Any, tuple[str, ...]]:

@@ -17,6 +17,13 @@ from jaxfrac.runtime.pytrees import record, static
 RESAMPLING_COST = 32
 
 
+@dataclass(frozen=True)
+class Deferred:
+    """A series for which a built-in test checks the call and says what it would run."""
+
+    series: Any
+
+
 @record
 class Verdict:
     """The part of a test's result that studies and confidence sets keep."""
@@ -104,11 +111,6 @@ class TestCall:
         result = self.function(y, self.model, self._null(d), **dict(self.options), **more)
         return _verdict(result, getattr(self.function, "__name__", "The test"))
 
-    def rehearse(self, n: int, d: np.ndarray, **more: Any) -> None:
-        """Let a built-in test check the nulls and options while their values can be seen."""
-        if self.built_in:
-            options = dict(self.options) | more
-            jax.eval_shape(
-                lambda y: self.function(y, self.model, self._null(d), **options),
-                jax.ShapeDtypeStruct((n,), float),
-            )
+    def settle(self, y: Any, d: np.ndarray, **more: Any) -> Any:
+        """Let a built-in test check its arguments while their values can be seen."""
+        return self.function(Deferred(y), self.model, self._null(d), **dict(self.options), **more)

@@ -161,7 +161,10 @@ def monte_carlo(
         * np.prod(shape, dtype=float)
     )
     check_storable(size, "the filters of these cells", "Split the cells between several studies.")
-    caller.rehearse(process.n, nulls, **inputs, **({} if exog is None else {"exog": regressors.T}))
+    if caller.built_in:
+        caller.settle(
+            np.arange(process.n), nulls, **inputs, exog=regressors.T if len(regressors) else None
+        )
     job, shared = _Job(process, caller), (regressors, window(model.filter, process.n))
     arguments = cells, rows(nulls), Batched(inputs, input_shape), Batched(shared)
     merged = caller.built_in and not process.burn and process.model.filter == model.filter

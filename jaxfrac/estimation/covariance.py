@@ -1,0 +1,66 @@
+"""The sampling covariance of a fit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from jaxfrac.estimation.space import Space
+from jaxfrac.likelihood.base import Likelihood, Point
+from jaxfrac.likelihood.conditional import Conditional, of_residuals
+from jaxfrac.runtime.linalg import inverse_root, is_full_rank
+
+
+class Uncertainty(NamedTuple):
+    """Over d, the noise, beta and sigma2; first from the information, then the sandwich."""
+
+    covariance: jax.Array
+    stderr: jax.Array
+    singular: jax.Array
+
+
+def uncertainty(
+    space: Space,
+    conditional: Conditional,
+    fitted: Likelihood,
+    point: Point,
+    prefilter: jax.Array,
+    beta: jax.Array,
+    sigma2: jax.Array,
+) -> Uncertainty:
+    """Frequencies are held at their estimates: they converge at the rate n, so they add nothing.
+
+    Args:
+        fitted: The likelihood that was maximised, of the sample filtered at `prefilter`.
+    """
+    space, sample = replace(space, cycles=False), conditional.sample
+    x, size = space.coordinates(point, point, natural=True), space.size
+    held = of_residuals(space.model, sample, sample.y - beta @ sample.z)
+    slopes, errors = held.linearise(lambda x: space.point(point, x, natural=True), x)
+    z = conditional.whitened(point).z.T * jax.lax.rsqrt(sigma2)
+    slopes = jnp.hstack([slopes, z])
+    scores = jnp.column_stack([slopes * errors[:, None], sample.window.clip(errors**2 - 1) / 2])
+    root = own = inverse_root(block_diag(slopes.T @ slopes, conditional.count / 2))
+    if fitted is not conditional:
+        moved = point._replace(shift=point.shift - prefilter)
+        spectral = fitted.linearise(lambda x: space.point(moved, x, natural=True), x).slopes
+        own = inverse_root(block_diag(spectral.T @ spectral, z.T @ z, fitted.count / 2))
+    # Heteroskedasticity shows in the time domain only, so both sandwiches take their filling there.
+    standardised = scores @ root
+    both = jnp.stack([own @ own.T, own @ (standardised.T @ standardised) @ own.T])
+    singular = ~is_full_rank(own[:size, :size]) | ~is_full_rank(root[:size, :size])
+    unknown = (jnp.diag(own) == 0) | (singular & (jnp.arange(len(own)) < size))
+
+    k, q = len(point.shift), len(point.tau)
+    rows = [*(group[0] for group in space.directions), *(k + space.free_noise)]
+    place = np.eye(k + q + len(beta) + 1)[:, [*rows, *range(k + q, k + q + len(beta) + 1)]]
+    units = jnp.concatenate(
+        [jnp.ones(k + q), jnp.full(len(beta), sample.scale), (sigma2 * sample.scale**2)[None]]
+    )
+    both, unknown = jnp.matmul(place, both) @ place.T, jnp.dot(place, unknown) > 0
+    variance = jnp.where(unknown, jnp.inf, jnp.diagonal(both, axis1=1, axis2=2))
+    covariance = jnp.where(jnp.diag(unknown), jnp.inf, both * units[:, None] * units)
+    return Uncertainty(covariance, jnp.sqrt(variance) * units, singular)

@@ -1,0 +1,239 @@
+"""The result of a fit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
+from jaxfrac.estimation.forecast import Forecast, forecast
+from jaxfrac.estimation.space import Space
+from jaxfrac.model.describe import noise_notes
+from jaxfrac.model.model import Model, Params
+from jaxfrac.runtime import display
+from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.series import Labels
+from jaxfrac.runtime.status import REASONS, Status, describe_failures, status_names
+
+# A second peak within this much log-likelihood is one that a 5% test could not tell apart.
+CLOSE_RIVAL = 1.92
+
+
+@dataclass(frozen=True)
+class FitSetting:
+    """What was fitted, and to which data."""
+
+    space: Space
+    likelihood: str
+    labels: Labels
+    series: tuple[int, ...]
+    exog_names: tuple[str, ...]
+
+
+def _vector(params: Params) -> np.ndarray:
+    return np.concatenate(
+        [params.d, params.noise, params.beta, np.asarray(params.sigma2)[..., None]], -1
+    )
+
+
+@record
+class Fit(display.Report):
+    """Estimates for one series, or for a batch along leading axes.
+
+    Attributes:
+        params: The estimates.
+        stderr: Their standard errors from the information. Fixed parameters have zero, and those
+            that the data do not identify infinity. Frequencies have NaN, because their
+            estimates are not asymptotically normal.
+        sandwich_stderr: The same, robust to heteroskedasticity and non-normality.
+        covariance: Over the parameters in `names`.
+        sandwich_covariance: The robust version.
+        loglik: The maximum of the log-likelihood.
+        converged: Whether the optimiser reached a maximum.
+        on_boundary: Whether the noise is at the edge of its range.
+        status: 0 where the fit converged with regular information; `to_frame()` gives the reason
+            for any other code.
+        nobs: The number of observations.
+        prefilter: That of the Whittle likelihood; None for the conditional one.
+    """
+
+    params: Params
+    stderr: Params
+    sandwich_stderr: Params
+    covariance: Any
+    sandwich_covariance: Any
+    loglik: Any
+    converged: Any
+    on_boundary: Any
+    status: Any
+    nobs: Any
+    prefilter: Any
+    _estimated: Any
+    _innovations: Any
+    _rival: tuple[Params, Any]
+    _y: Any
+    _setting: FitSetting = static()
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._setting.space.model
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The rows of `covariance`: d, the noise, beta and sigma2."""
+        factors = self.model.filter.names
+        memory = [f"d[{name}]" for name in factors] if len(factors) > 1 else ["d"]
+        front = (*memory, *self.model.noise.names)
+        taken = (
+            *front,
+            "sigma2",
+            "series",
+            "loglik",
+            "aic",
+            "bic",
+            "nobs",
+            "status",
+            "start",
+            "end",
+        )
+        return (
+            *front,
+            *display.distinct(self.model._terms + self._setting.exog_names, taken),
+            "sigma2",
+        )
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion; the regressors and the variance count as parameters."""
+        return 2 * self._estimated - 2 * self.loglik
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion."""
+        return np.log(self._setting.labels.count) * self._estimated - 2 * self.loglik
+
+    @property
+    def residuals(self) -> Any:
+        """The estimated innovations, with the labels of the data."""
+        return self._setting.labels.restore(self._innovations)
+
+    def ljung_box(self, lags: int | None = None) -> LjungBox:
+        """Test the residuals for autocorrelation: `(statistic, df, pvalue, lags)`.
+
+        The default `lags` is 10 plus the number of estimated memory and noise parameters, or two
+        seasonal periods if that is more, but at most a quarter of the sample.
+        """
+        space = self._setting.space
+        used = len(space.directions) + len(space.free_noise)
+        return ljung_box(self.model, self._innovations, self.nobs, used, lags)
+
+    @precise
+    def forecast(
+        self, steps: int, level: float = 0.95, *, y: Any = None, exog: Any = None
+    ) -> Forecast:
+        """Forecasts with normal intervals, which take the estimates as the truth.
+
+        Args:
+            steps: How many periods ahead.
+            level: The coverage of the intervals.
+            y: Another series to forecast with these parameters. Trend and seasons count from its
+                first observation.
+            exog: The regressors' future values, a row for each step. With `y`, their values over
+                its span come first.
+        """
+        setting = self._setting
+        own = self._y, self._innovations, setting.labels, setting.series
+        return forecast(
+            self.model, self.params, own, len(setting.exog_names), steps, level, y, exog
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """For one series, a row for each parameter; for a batch, a row for each series."""
+        frequencies = [f"g{i + 1}" for i in range(np.shape(self.params.frequencies)[-1])]
+        estimate, stderr = _vector(self.params), _vector(self.stderr)
+        if np.ndim(self.loglik):
+            table = self._setting.labels.frame(np.shape(self.loglik), self._setting.series)
+            table |= display.columns("", self.names, estimate)
+            table |= display.columns("", frequencies, self.params.frequencies)
+            table |= display.columns("", [f"stderr[{name}]" for name in self.names], stderr)
+            table |= {
+                name: np.ravel(getattr(self, name))
+                for name in ("loglik", "aic", "bic", "nobs", "on_boundary")
+            }
+            return pd.DataFrame(table | {"status": status_names(self.status)})
+        table = {
+            "estimate": estimate,
+            "stderr": stderr,
+            "sandwich_stderr": _vector(self.sandwich_stderr),
+        }
+        table |= {
+            "lower": estimate - display.Z95 * stderr,
+            "upper": estimate + display.Z95 * stderr,
+        }
+        frame = pd.DataFrame(table, index=pd.Index(self.names, name="parameter"))
+        for name, value in zip(frequencies, self.params.frequencies, strict=True):
+            frame.loc[name, "estimate"] = value
+        return frame
+
+    def summary(self) -> display.Summary:
+        setting, table = self._setting, self.to_frame()
+        title = f"{setting.likelihood.capitalize()} maximum likelihood fit"
+        facts = {
+            "Data": setting.labels.span(),
+            "Model": ", ".join([str(self.model), *setting.exog_names]),
+        }
+        if np.ndim(self.loglik):
+            facts["Converged"] = f"{np.sum(self.converged):,} of {np.size(self.converged):,}"
+            dynamics = self.names[: len(self.model.filter) + self.model.noise.size]
+            errors = [f"stderr[{name}]" for name in dynamics[: len(self.model.filter)]]
+            cycles = [f"g{i + 1}" for i in range(len(self.model.filter._unknown))]
+            shown = table.columns.intersection(
+                ["series", *dynamics, *cycles, *errors, "loglik", "status"]
+            )
+            return display.Summary(
+                title, facts, [table[shown]], describe_failures(self.status) + self._notes()
+            )
+        if self.prefilter is not None:
+            facts["Prefilter"] = display.numbers(self.prefilter)
+        facts["Log-likelihood"] = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        check = self.ljung_box()
+        tested = f"{display.number(check.statistic)} at {check.lags} lags"
+        facts["Ljung-Box"] = f"{tested}, p-value {display.pvalue(check.pvalue)}"
+        facts["Intervals"] = "95%, normal"
+        notes = [f"Do not rely on this fit: {REASONS[Status(self.status)]}."] if self.status else []
+        notes += self._notes()
+        if check.pvalue < 0.05:
+            notes.append("The residuals are autocorrelated; try a richer noise model.")
+        shown = table.astype(object)
+        shown.loc[table["stderr"] == 0, "stderr":] = ["fixed", *[math.nan] * 3]
+        return display.Summary(title, facts, [shown], notes)
+
+    def _notes(self) -> list[str]:
+        single, (rival, gap) = np.ndim(self.loglik) == 0, self._rival
+        notes = noise_notes(self.model.noise, self.params.noise, "At the estimate, ")
+        if single and len(cycles := self.params.frequencies):
+            notes.append(
+                f"The estimated period is {display.numbers(2 * math.pi / cycles)} observations. A "
+                "frequency's estimate is not asymptotically normal, so it has no standard error."
+            )
+        if np.any(gap < CLOSE_RIVAL):
+            where = f"for {np.sum(gap < CLOSE_RIVAL):,} series"
+            if single:
+                parts = {"d": rival.d, "noise": rival.noise, "frequency": rival.frequencies}
+                values = ", ".join(
+                    f"{k} = {display.numbers(v)}" for k, v in parts.items() if len(v)
+                )
+                where = f"at {values}, only {gap:.2f} lower"
+            notes.append(
+                f"The log-likelihood has a second peak {where}. Standard errors do not allow for "
+                "that; use confidence_set()."
+            )
+        if (np.isinf(self.stderr.beta) & (np.asarray(self.params.beta) == 0)).any():
+            notes.append(
+                "Regressors with an infinite standard error are collinear with earlier ones."
+            )
+        return notes

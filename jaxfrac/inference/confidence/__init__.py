@@ -1,0 +1,1 @@
+"""Confidence sets: the nulls that a test does not reject."""

@@ -1,0 +1,198 @@
+"""Inverting a test."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfrac.estimation.fit import fit
+from jaxfrac.estimation.result import Fit
+from jaxfrac.inference.confidence import grids
+from jaxfrac.inference.confidence.local import least_rejected
+from jaxfrac.inference.confidence.projection import projection_bounds
+from jaxfrac.inference.confidence.result import ConfidenceSet, SetSetting
+from jaxfrac.inference.confidence.surface import Surface
+from jaxfrac.inference.robinson import robinson_test
+from jaxfrac.model.model import Model, as_model, noise_position
+from jaxfrac.runtime import checks, display
+from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.series import as_series
+from jaxfrac.simulation.callers import TestCall
+
+# How far from the likelihood's peak the search goes: past the nulls one unit off, which a noise
+# root near the unit circle can make acceptable.
+_REACH = 2.0
+# Two peaks within this much log-likelihood cannot be told apart at 1%.
+_TIE = 3.3
+_NEAR_UNIT_ROOT = 0.8
+
+
+class _Anchors(NamedTuple):
+    """The peaks of the likelihood, the preferred one first, and the scale of the set there."""
+
+    peaks: np.ndarray
+    root: np.ndarray
+    notes: list[str]
+
+
+def _parameters(
+    model: Model, profile: Any, rigid: bool
+) -> tuple[np.ndarray, tuple[bool, ...], tuple[str, ...]]:
+    """How the set's parameters map to d, which factors are free, and the parameters' names."""
+    names = model.filter.names
+    if profile is not None:
+        if rigid:
+            raise ValueError("profile and rigid each reduce the set to one parameter; use one.")
+        if isinstance(profile, str):
+            profile = names.index(checks.choice("profile", profile, names))
+        chosen = np.arange(len(names)) == checks.whole("profile", profile, 0, len(names) - 1)
+        return chosen[None] * 1.0, tuple((~chosen).tolist()), (names[int(profile)],)
+    if rigid and len(names) > 1:
+        return np.ones((1, len(names))), (False,) * len(names), ("all",)
+    return np.eye(len(names)), (False,) * len(names), names
+
+
+def _anchors(fitted: Fit, basis: np.ndarray, refit: Callable[..., Fit]) -> _Anchors:
+    rival, gap = fitted._rival
+    peaks, notes = [fitted.params.d, rival.d][: 1 + np.isfinite(gap)], []
+    if gap < _TIE:
+        first, second = np.abs(
+            noise_position(fitted.model.noise, [fitted.params.noise, rival.noise])
+        ).max(-1, initial=0)
+        if first > max(second, _NEAR_UNIT_ROOT):
+            peaks, fitted = peaks[::-1], refit(start=rival)
+            choice = "the one whose noise is further from a unit root"
+        else:
+            choice = "the higher one"
+        notes.append(
+            f"The likelihood has two peaks of similar height, at d = {display.numbers(peaks[0])} "
+            f"and {display.numbers(peaks[1])}. The estimate belongs to the first, {choice}."
+        )
+    k = len(fitted.params.d)
+    covariance = fitted.covariance[:k, :k]
+    covariance = covariance if np.isfinite(covariance).all() else np.eye(k) / fitted.nobs
+    average = basis / basis.sum(1, keepdims=True)
+    values, vectors = np.linalg.eigh(average @ covariance @ average.T)
+    root = vectors * np.sqrt(np.clip(values, 1e-3 / fitted.nobs, 0.2**2))
+    return _Anchors(np.array(peaks) @ average.T, root, notes)
+
+
+def _without_grid(
+    surface: Surface, centres: np.ndarray, root: np.ndarray, limits: np.ndarray
+) -> list[np.ndarray]:
+    pieces: list[np.ndarray] = []
+    for centre in centres[surface.accepts(surface(centres)[1])]:
+        bounds = projection_bounds(surface, centre, root, limits)
+        # Two boxes that overlap along every axis are reported as one.
+        if (
+            pieces
+            and (np.maximum(bounds, pieces[0])[:, 0] <= np.minimum(bounds, pieces[0])[:, 1]).all()
+        ):
+            bounds = np.stack(
+                [np.minimum(bounds, pieces[0])[:, 0], np.maximum(bounds, pieces.pop())[:, 1]], -1
+            )
+        pieces.append(bounds)
+    return pieces
+
+
+@precise
+def confidence_set(
+    y: Any,
+    model: Any,
+    level: float = 0.95,
+    test: Callable[..., Any] = robinson_test,
+    grid: Any = None,
+    *,
+    profile: int | str | None = None,
+    exog: Any = None,
+    **options: Any,
+) -> ConfidenceSet:
+    """All the values of `d` that a test does not reject.
+
+    Args:
+        y: One series.
+        model: A `Model`, or a filter.
+        level: The coverage.
+        test: Any test of memory, built in or written as for `monte_carlo`.
+        grid: An increasing axis for each parameter. By default a grid is chosen for up to three
+            parameters; for more, or with False, optax finds each parameter's bounds without one.
+            The automatic search reaches 2 either side of the maximum likelihood estimate.
+        profile: A factor, by position or name. The set is then for its memory alone, with the
+            others estimated under each null; it is shorter than the joint set's projection.
+        exog: Further regressors, a row for each observation.
+        **options: Passed to the test, such as `pvalue="simulated"`. With `rigid=True` the set
+            is for one memory common to all factors.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> y = jf.simulate("1-L^4", jf.Params(d=0.6), n=400)
+        >>> found = jf.confidence_set(y, "1-L^4")
+        >>> found.intervals.shape, bool(found.contains(0.6)), bool(found.contains(1))
+        ((1, 2), True, False)
+    """
+    if is_traced(y, grid, exog, options):
+        raise ValueError(
+            "confidence_set cannot run under jit or vmap. A set covers the truth just when its "
+            "test accepts it, so monte_carlo() gives the coverage."
+        )
+    model, level = as_model(model), checks.probability("level", level, 0.95)
+    model.filter._require_known("A confidence set")
+    values, labels = as_series(y)
+    if values.ndim > 1:
+        raise ValueError("confidence_set takes one series; call it for each column.")
+    rigid = (getattr(test, "keywords", {}) | options).get("rigid", False)
+    basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
+    caller = TestCall.of(test, model, free, options)
+    axes = None if grid is None or grid is False else grids.check_axes(grid, len(basis))
+    fitted = fit(y, model, exog=exog)
+    peaks, root, notes = _anchors(
+        fitted, basis, lambda start: fit(y, model, exog=exog, start=start)
+    )
+    surface, stderr = Surface(y, exog, caller, basis, level, peaks[0]), np.linalg.norm(root, axis=1)
+
+    limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
+    missed = False
+    if axes is None:
+        centres = np.array(
+            [least_rejected(surface, peak, root, limits) for peak in np.clip(peaks, *limits.T)]
+        )
+        gridless = len(basis) > 3 or (grid is False and len(basis) > 1)
+        found = None if gridless else grids.automatic(surface, centres, stderr, limits)
+        estimate = centres[0]
+    else:
+        limits = np.array([axis[[0, -1]] for axis in axes])
+        found = grids.survey(surface, axes, factorwise=True)
+        estimate = grids.best_node(found, peaks[0], stderr)
+        varied = limits[:, 0] < limits[:, 1]
+        if (varied & (np.abs(peaks[0] - np.clip(peaks[0], *limits.T)) > 2 * stderr)).any():
+            notes.append(
+                f"The likelihood peaks outside the grid, at {display.numbers(peaks[0])}, so what "
+                "the grid shows may be spurious. Widen it."
+            )
+        if not found.pieces:
+            off_grid = least_rejected(surface, peaks[0], root, reach)
+            missed = bool(surface.accepts(surface(off_grid[None])[1][0]))
+    if found is None:
+        pieces = _without_grid(surface, centres, root, limits)
+    elif axes is not None and len(axes) > 1:
+        pieces = [grids.node_bounds(found, piece) for piece in found.pieces]
+    else:
+        pieces = [grids.refined_bounds(surface, found, piece, limits) for piece in found.pieces]
+    if found is not None and axes is not None:
+        at = tuple(np.searchsorted(axis, x) for axis, x in zip(axes, estimate, strict=True))
+        pvalue = found.pvalues[at]
+    else:
+        pvalue = surface(estimate[None])[1][0]
+    pieces.sort(key=lambda bounds: np.abs(estimate - np.clip(estimate, *bounds.T)).sum())
+    return ConfidenceSet(
+        estimate=estimate,
+        estimate_pvalue=pvalue,
+        pieces=np.reshape(pieces, (-1, len(basis), 2)),
+        limits=limits,
+        grid=found and found.axes,
+        statistics=found and found.statistics,
+        pvalues=found and found.pvalues,
+        level=level,
+        names=names,
+        _setting=SetSetting(surface, labels, tuple(notes), missed),
+    )

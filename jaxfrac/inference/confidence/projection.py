@@ -1,0 +1,116 @@
+"""Each parameter's range over a confidence set, by optimisation instead of a grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.estimation.optimise import descend
+from jaxfrac.inference.confidence.local import outermost
+from jaxfrac.inference.confidence.surface import Pair, Surface
+from jaxfrac.runtime.batching import collect
+from jaxfrac.runtime.compiling import fresh
+from jaxfrac.runtime.pytrees import Bound
+
+_PENALTY = 20.0
+_UPDATES = 3
+_STEPS = 80
+
+
+def _push(
+    kernel: Callable[..., Pair],
+    derivative: Callable[..., Any],
+    start: jax.Array,
+    goal: jax.Array,
+    threshold: jax.Array,
+    root: jax.Array,
+    limits: jax.Array,
+    data: Any,
+) -> jax.Array:
+    """Maximise `goal @ x` subject to statistic <= threshold, by the method of multipliers.
+
+    In the coordinates `x = start + root @ v` the set is near a ball, and the root of the
+    statistic near the distance from its centre.
+    """
+    length, stderr = jnp.linalg.norm(goal @ root), jnp.linalg.norm(root, axis=1)
+    pull, critical = goal @ root / length, jnp.sqrt(threshold)
+    # Nothing is gained past the edge of the search, so a climb that gets there stops.
+    furthest = ((goal @ limits).max() - goal @ start) / length
+
+    def loss(v: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = start + root @ v
+        excess = jnp.maximum(jnp.sqrt(kernel(x, data)[0] + 1e-12) - target, 0)
+        outside = (x - jnp.clip(x, limits[:, 0], limits[:, 1])) / stderr * (goal == 0)
+        value = _PENALTY / 2 * (excess**2 + outside @ outside) - jnp.minimum(pull @ v, furthest)
+        return value, value
+
+    def update(_: jax.Array, state: Pair) -> Pair:
+        v, target = state
+        curvature = jnp.eye(len(v)) / 2 + _PENALTY * jnp.outer(pull, pull)
+        found = descend(
+            lambda v: derivative(loss, has_aux=True)(v, target)[::-1],
+            v,
+            curvature,
+            max_steps=_STEPS,
+            digits=0.25,
+        )
+        excess = jnp.sqrt(kernel(start + root @ found.x, data)[0]) - critical
+        return found.x, jnp.clip(target - excess, critical / 2, critical)
+
+    first = jnp.zeros_like(start), critical - 1 / _PENALTY
+    return (start + root @ jax.lax.fori_loop(0, _UPDATES, update, first)[0])[None]
+
+
+def _to_boundary(
+    surface: Surface, centre: np.ndarray, points: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """Move each point along its ray from the centre to the nearest edge of the set."""
+    rays = np.nan_to_num(points - centre)
+    trials = np.clip(
+        centre + np.array([1, 0.999, 0.99, 0.95, 0.9, 0.8, 0.6, 0.3, 0])[:, None] * rays[:, None],
+        *limits.T,
+    )
+    inside = surface.accepts(surface(trials)[1])
+    inside[:, -1] = True
+    starts = trials[np.arange(len(rays)), inside.argmax(1)]
+    return outermost(surface, starts, rays, rays[:, None] / 8, limits, 1e-6)
+
+
+def projection_bounds(
+    surface: Surface, centre: np.ndarray, root: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """The ends along each axis of the piece around an accepted centre.
+
+    Each end is a null that the test itself accepts. The critical value is read off the edge of
+    the set, so that finite-sample p-values, for which it varies, need no other treatment.
+    """
+    if not surface.traceable:
+        raise ValueError(
+            "Without a grid the test must be written in JAX, for its gradient; give grid=."
+        )
+    goals = np.kron(np.eye(len(centre)), [[-1], [1]])
+    guesses = goals @ root @ root.T / np.linalg.norm(goals @ root, axis=1, keepdims=True)
+    ends = _to_boundary(surface, centre, centre + 2 * guesses, limits)
+    thresholds = np.full(len(goals), np.median(surface(ends, plain=True)[0]))
+    # A user's test may hold a loop that only forward mode can differentiate.
+    derivative = jax.grad if surface.settled else jax.jacfwd
+    compiled = surface.compile(Bound(_push, surface.plain_kernel, derivative))
+    todo = np.arange(len(goals))
+
+    def task(number: int, device: Any) -> jax.Array:
+        i = todo[number]
+        return compiled(*fresh((ends[i], goals[i], thresholds[i], root, limits, surface.data)))
+
+    for _ in range(2):
+        found = _to_boundary(surface, centre, collect(task, len(todo), 1, "bounds"), limits)
+        further = ((found - ends[todo]) * goals[todo]).sum(1) > 0
+        ends[todo[further]] = found[further]
+        critical = surface(ends, plain=True)[0]
+        stopped = ((ends == limits[:, 0]) | (ends == limits[:, 1])).any(1)
+        todo = np.flatnonzero(~stopped & ~np.isclose(critical, thresholds, rtol=1e-3))
+        if not len(todo):
+            break
+        thresholds[todo] = critical[todo]
+    return np.stack([ends.min(0), ends.max(0)], -1)

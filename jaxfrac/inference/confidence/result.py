@@ -1,0 +1,170 @@
+"""A confidence set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.inference.confidence.surface import Surface, nodes
+from jaxfrac.model.describe import factor_table
+from jaxfrac.runtime import checks, display
+from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.series import Labels
+
+
+@dataclass(frozen=True)
+class SetSetting:
+    """The test that was inverted, and what the search had to say."""
+
+    surface: Surface
+    labels: Labels
+    notes: tuple[str, ...]
+    missed: bool
+
+
+@record
+class ConfidenceSet(display.Report):
+    """The nulls that a test does not reject.
+
+    Attributes:
+        estimate: The least-rejected null near the peak of the likelihood. On a grid that was
+            given, it is a node.
+        estimate_pvalue: The test's p-value there.
+        pieces: The bounds of each separate piece, as (pieces, parameters, 2), starting with the
+            one nearest to the estimate.
+        limits: The range that was searched, as (parameters, 2).
+        grid: The axes; None without a grid, like the next two.
+        statistics: The statistic at each node; NaN where the test failed.
+        pvalues: The p-value at each node.
+        level: The coverage.
+        names: The factor of each parameter.
+    """
+
+    estimate: Any
+    estimate_pvalue: Any
+    pieces: Any
+    limits: Any
+    grid: Any
+    statistics: Any
+    pvalues: Any
+    level: float = static()
+    names: tuple[str, ...] = static()
+    _setting: SetSetting = static()
+
+    @property
+    def empty(self) -> bool:
+        """Whether every null that was tried is rejected."""
+        return not len(self.pieces)
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """Each parameter's range over all the pieces, as (parameters, 2); NaN if the set is empty.
+        These intervals hold jointly. On a given grid of two or more axes they end at nodes."""
+        if self.empty:
+            return np.full((len(self.names), 2), np.nan)
+        return np.stack([self.pieces[..., 0].min(0), self.pieces[..., 1].max(0)], -1)
+
+    @property
+    def at_edge(self) -> np.ndarray:
+        """Which ends of `intervals` are only the edge of the search."""
+        return (self.intervals == self.limits) & (self.limits[:, :1] < self.limits[:, 1:])
+
+    @precise
+    def contains(self, d: Any) -> Any:
+        """Whether `d` is in the set, by running the test there. Leading axes are a batch."""
+        if is_traced(d):
+            raise ValueError("contains takes plain numbers; pass an array of them for a batch.")
+        surface = self._setting.surface
+        points = checks.vectors("d", d, len(self.names), f"one for each of {', '.join(self.names)}")
+        return surface.accepts(surface(points)[1])
+
+    def _bounds(self) -> pd.DataFrame:
+        bounds = {
+            "estimate": self.estimate,
+            "lower": self.intervals[:, 0],
+            "upper": self.intervals[:, 1],
+        }
+        return pd.DataFrame(bounds, index=pd.Index(self.names, name="factor"))
+
+    def to_frame(self, wide: bool = False) -> pd.DataFrame:
+        """A row for each node, with a star in `mark` where the null is not rejected.
+
+        Without a grid, a row for each parameter's bounds.
+
+        Args:
+            wide: Lay the last parameter across the columns, with the statistics as starred text.
+        """
+        if self.grid is None:
+            if checks.flag("wide", wide):
+                raise ValueError("wide=True lays out a grid, and this set has none; pass grid=.")
+            return self._bounds()
+        accepted, failed = (
+            self._setting.surface.accepts(self.pvalues).ravel(),
+            np.isnan(self.pvalues).ravel(),
+        )
+        marks = pd.Categorical.from_codes(accepted + 2 * failed, ["", "*", "failed"])
+        table = display.columns("d", self.names, nodes(self.grid, np.arange(accepted.size)))
+        keys = list(table)
+        table |= {"statistic": self.statistics.ravel(), "pvalue": self.pvalues.ravel()}
+        frame = pd.DataFrame(table | {"accepted": accepted, "mark": marks})
+        if not checks.flag("wide", wide):
+            return frame
+        text = frame["statistic"].map("{:.2f}".format) + np.where(accepted, "*", " ")
+        cells = text.mask(failed, "failed").set_axis(pd.MultiIndex.from_frame(frame[keys]))
+        return (
+            cells.unstack()
+            if len(keys) > 1
+            else cells.set_axis(pd.Index(frame["d"])).to_frame("statistic").T
+        )
+
+    def summary(self) -> display.Summary:
+        surface, model = self._setting.surface, self._setting.surface.caller.model
+        facts = {"Data": self._setting.labels.span(), "Model": str(model), "Test": surface.title}
+        if self.grid is None:
+            facts["Search"] = "no grid; bounds by optimisation from the peaks of the likelihood"
+        else:
+            facts["Search"] = f"a grid of {' x '.join(str(len(axis)) for axis in self.grid)} nulls"
+        table = self._bounds()
+        if any(surface.caller.free):
+            facts["Intervals"] = "for this factor alone, with the others estimated"
+        elif len(self.names) > 1:
+            facts["Intervals"] = "projections of the joint set, which hold together"
+        if self.names != ("all",):
+            table = factor_table(model.filter).loc[list(self.names)].join(table)
+        tables = [table]
+        if len(self.pieces) > 1:
+            ranges = [
+                [f"{display.number(a)} to {display.number(b)}" for a, b in piece]
+                for piece in self.pieces
+            ]
+            labels = [f"piece {i + 1}" for i in range(len(ranges))]
+            tables.append(pd.DataFrame(ranges[:6], index=labels[:6], columns=list(self.names)).T)
+        return display.Summary(
+            f"{100 * self.level:g}% confidence set", facts, tables, self._notes()
+        )
+
+    def _notes(self) -> list[str]:
+        notes, surface = [], self._setting.surface
+        if self.empty:
+            verdict = "which rejects the model. Try other noise, regressors or factors"
+            verdict = "but the grid misses some that are not" if self._setting.missed else verdict
+            notes.append(f"The set is empty: every null that was tried is rejected, {verdict}.")
+        elif not surface.accepts(self.estimate_pvalue):
+            notes.append(
+                "The test rejects the nulls near the peak of the likelihood, the estimate included. "
+                "The ones that it accepts are elsewhere and probably spurious, so doubt the model."
+            )
+        if len(self.pieces) > 1:
+            notes.append(
+                f"The set is in {len(self.pieces)} pieces; lower and upper span them all. Piece 1 "
+                "is the nearest to the estimate. The others are often spurious: a noise root near "
+                "the unit circle takes the place of memory there, or the test has no power."
+            )
+        if self.at_edge.any():
+            which = ", ".join(np.array(self.names)[self.at_edge.any(1)])
+            notes.append(f"The set reaches the edge of the search for {which}; it may go on.")
+        if self.pvalues is not None and (failed := int(np.isnan(self.pvalues).sum())):
+            notes.append(f"The test failed at {failed:,} of {self.pvalues.size:,} nulls, left out.")
+        return notes + list(self._setting.notes) + surface.advice(self._setting.labels.count)
