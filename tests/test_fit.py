@@ -248,3 +248,15 @@ def test_size_and_power_with_a_composite_null(test):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_expanding_windows_share_their_compilations(compilations):
+    y = jf.simulate("1-L", jf.Params(0.4), 256)
+    calls = jf.fit, jf.confidence_set, lambda y, f: jf.local_whittle(y, 20)
+    for call in calls:
+        call(y, "1-L")
+    with compilations() as seen:
+        for call in calls:
+            for n in range(129, 256, 21):
+                call(y[:n], "1-L")
+    assert not seen

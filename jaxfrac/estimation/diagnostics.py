@@ -2,12 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.model.filters import poles
-from jaxfrac.model.model import Model
+from jaxfrac.model.model import Model, Params
+from jaxfrac.model.weights import filtered, log_gains
 from jaxfrac.runtime import checks
-from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.compiling import call
+from jaxfrac.runtime.precision import is_traced, scope, to_numpy
+from jaxfrac.runtime.pytrees import Bound
 
 
 class LjungBox(NamedTuple):
@@ -42,3 +47,44 @@ def ljung_box(model: Model, residuals: Any, nobs: Any, estimated: int, lags: Any
     correlations = covariances[..., 1 : lags + 1] / covariances[..., :1]
     statistic = (n * (n + 2) * correlations**2 / (n - np.arange(1, lags + 1))).sum(-1)
     return LjungBox(statistic, lags - estimated, special.chdtrc(lags - estimated, statistic), lags)
+
+
+class Spectra(NamedTuple):
+    """A periodogram and a fitted spectrum, after `differences` whole differences by each factor."""
+
+    frequencies: np.ndarray
+    periodogram: np.ndarray
+    fine_frequencies: np.ndarray
+    density: np.ndarray
+    differences: np.ndarray
+
+
+def _spectra(
+    model: Model, params: Params, left: jax.Array, innovations: jax.Array, fine: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    x = filtered(
+        model.filter._factors,
+        model.noise._colour(innovations, params.noise),
+        -left,
+        params.frequencies,
+    )
+    periodogram = jnp.abs(jnp.fft.rfft(x)[1:]) ** 2 / (2 * np.pi * len(x))
+    return periodogram, model.noise._log_spectrum(fine, params.noise)
+
+
+def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spectra:
+    """The stationary part of a fitted series against its model."""
+    n, differences = len(innovations), np.maximum(np.ceil(params.d - 0.5), 0)
+    fine, left = np.pi * (np.arange(2000) + 0.5) / 2000, params.d - differences
+    with scope():
+        periodogram, log_noise = to_numpy(
+            call(Bound(_spectra, model), params, left, innovations, fine, quick=True)
+        )
+    gains = log_gains(model.filter._factors, fine)
+    gains[list(model.filter._unknown)] = np.log(
+        2 * np.abs(np.cos(fine) - np.cos(params.frequencies)[:, None])
+    )
+    density = params.sigma2 / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
+    return Spectra(
+        2 * np.pi * np.arange(1, n // 2 + 1) / n, periodogram, fine, density, differences
+    )

@@ -87,8 +87,7 @@ class _Estimator:
             converged &= peaks.converged[0]
         loss, relative = fitted.loss(point), point
         point = point._replace(shift=point.shift + taken_out)
-        white = conditional.whitened(point)
-        regression = white.regression()
+        regression = conditional.regression(point)
         sigma2 = jnp.exp(2 * loss)
         loglik = -fitted.count * (loss + jnp.log(sample.scale) + 0.5)
         if fitted is conditional:
@@ -96,7 +95,7 @@ class _Estimator:
         else:
             sigma2 = 2 * math.pi * fitted.level(relative)  # type: ignore[attr-defined]
         errors = uncertainty(space, conditional, fitted, point, taken_out, regression.beta, sigma2)
-        degenerate = white.is_fitted_by(regression)
+        degenerate = sample.is_fitted_by(sample.regression())
         status = first_failure(
             (degenerate, Status.DEGENERATE),
             (~jnp.isfinite(loglik), Status.NOT_FINITE),

@@ -40,7 +40,7 @@ def evaluate(procedure: Procedure, sample: Sample, *inputs: jax.Array) -> Evalua
     outcome = procedure.run(sample, x, *inputs)
     value, z, status = outcome.statistic
     # Looking at x would force a spectral test that was handed a DFT back into the time domain.
-    look = not procedure.spectral or sample.dft is None
+    look = not procedure.spectral or sample.dfts is None
     status = first_failure(
         (look and sample.is_fitted_by(regression), Status.DEGENERATE),
         (look and ~jnp.isfinite(x[0]), Status.NOT_FINITE),
@@ -61,12 +61,12 @@ def innovations(noise: Noise, evaluation: Evaluation) -> jax.Array:
 
 def with_series(sample: Sample, y: jax.Array) -> Sample:
     """The same design with another filtered series."""
-    return replace(sample, y=sample.window.clip(y), energy=0.0, dft=None)
+    return replace(sample, y=sample.window.clip(y), energy=0.0, dfts=None)
 
 
 def coefficients(noise: Noise, evaluation: Evaluation) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The regression coefficients, their standard errors under the fitted noise, and sigma2."""
-    sample, (_, beta, root), outcome = evaluation
+    sample, (_, beta, root, _), outcome = evaluation
     used = jnp.diag(root) > 0
     sigma2 = (innovations(noise, evaluation) ** 2).sum() / (sample.window.n - used.sum())
     # beta is a weighted sum of the noise, and so of the shocks, with weights filtered backwards.

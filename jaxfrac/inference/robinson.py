@@ -12,11 +12,11 @@ from jaxfrac.inference.procedure import Outcome, Procedure
 from jaxfrac.inference.result import TestResult
 from jaxfrac.likelihood.base import Point
 from jaxfrac.likelihood.conditional import lagged_products
-from jaxfrac.likelihood.score import Statistic, score_statistic
+from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
 from jaxfrac.likelihood.whittle import Whittle, whittle
 from jaxfrac.model.arma import ARMA
 from jaxfrac.model.sample import Sample
-from jaxfrac.model.window import shortest_sample
+from jaxfrac.model.window import Window, shortest_sample
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.status import Status, first_failure
 
@@ -42,8 +42,18 @@ class Robinson(Procedure):
         ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
+        periodogram, fit = sample.periodogram(x)
+        compute = self.general if self.noise.size else self.white
+        outcome, kept, total = compute(sample, x, periodogram)
+        empty = sample.is_rounding_error(2 * jnp.pi * kept, fit + total)
+        status = first_failure((empty, Status.DEGENERATE), outcome.statistic.status)
+        return outcome._replace(statistic=outcome.statistic._replace(status=status))
+
+    def general(
+        self, sample: Sample, x: jax.Array, periodogram: jax.Array
+    ) -> tuple[Outcome, jax.Array, jax.Array]:
+        """The outcome by autodiff, and the periodogram's sums over the kept and all frequencies."""
         window = sample.window
-        periodogram, size = sample.periodogram(x)
         kept = whittle(self.model, window, periodogram)
         everything = replace(kept, weights=jnp.asarray(window.counts), log_term=False)
         fitted = kept if self.centred else everything
@@ -53,16 +63,32 @@ class Robinson(Procedure):
         else:
             tau, converged = estimate_noise(fitted)
         level = fitted.level(Point(None, (), tau)) * (1 if self.centred else 1 - 1 / window.n)
-        # In units of the fitted level, all that varies between series is the periodogram.
-        unit = replace(kept, periodogram=kept.periodogram / level)
-        statistic = self._score(replace(unit, log_term=self.centred), tau)
-        power = 2 * jnp.pi * kept.weights @ kept.periodogram
-        status = first_failure(
-            (sample.is_rounding_error(power, size), Status.DEGENERATE),
-            (~converged, Status.NOT_CONVERGED),
-            statistic.status,
+        unit = replace(kept, periodogram=periodogram / level, log_term=self.centred)
+        value, z, status = self._score(unit, tau)
+        status = first_failure((~converged, Status.NOT_CONVERGED), status)
+        return (
+            Outcome(Statistic(value, z, status), tau),
+            kept.weights @ periodogram,
+            periodogram.sum(),
         )
-        return Outcome(statistic._replace(status=status), tau)
+
+    def white(
+        self, sample: Sample, x: jax.Array, periodogram: jax.Array
+    ) -> tuple[Outcome, jax.Array, jax.Array]:
+        """The same for white noise, where all that varies between series is one matrix product."""
+        scores, information, level = self._linear(sample.window)
+        sums = jnp.vstack([scores, level, sample.window.kept, jnp.ones_like(level)]) @ periodogram
+        statistic = quadratic_form(sums[:-3] / sums[-3], information, self.hypothesis.df)
+        return Outcome(statistic, jnp.zeros(0)), sums[-2], sums[-1]
+
+    def _linear(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """For white noise: weights A and b that make the score A I / b I, and the information."""
+        psi = self.hypothesis.basis @ window.gains
+        level = window.counts / window.n
+        if self.centred:
+            level = window.kept / window.kept.sum()
+            psi -= (psi * level).sum(1, keepdims=True)
+        return -window.kept * psi, 2 * (window.kept * psi) @ psi.T, level
 
     def _score(self, likelihood: Whittle, tau: jax.Array) -> Statistic:
         """The parameters are log sigma2 (if centred), the noise, and the moves of d."""
@@ -87,12 +113,8 @@ class Robinson(Procedure):
         return len(self.hypothesis.basis) == 1 and not self.noise.size
 
     def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
-        window = sample.window
-        psi = self.hypothesis.basis[0] @ window.gains
-        if self.centred:
-            psi -= window.kept @ psi / window.kept.sum()
-        level = window.kept / window.kept.sum() if self.centred else window.counts / window.n
-        return -window.kept * psi / jnp.sqrt(2 * window.kept @ psi**2), level
+        scores, information, level = self._linear(sample.window)
+        return scores[0] / jnp.sqrt(information[0, 0]), level
 
 
 @memory_test

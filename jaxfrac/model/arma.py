@@ -1,5 +1,6 @@
 """ARMA noise, with an optional seasonal part."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -58,6 +59,16 @@ class _Part(NamedTuple):
         return self.stride * np.arange(1, self.where.stop - self.where.start + 1)
 
 
+def _parts(p: int, q: int, ar: int, ma: int, period: int) -> tuple[_Part, ...]:
+    ends = list(itertools.accumulate([0, p, q, ar, ma]))
+    kinds = ("ar", 1, -1), ("ma", 1, 1), ("sar", period, -1), ("sma", period, 1)
+    return tuple(
+        _Part(name, slice(start, stop), stride, sign)
+        for (name, stride, sign), (start, stop) in zip(kinds, itertools.pairwise(ends), strict=True)
+        if stop > start
+    )
+
+
 @dataclass(frozen=True)
 class ARMA(Noise):
     """ARMA noise with the signs of statsmodels: `(1 - ar L) u = (1 + ma L) e`.
@@ -88,19 +99,12 @@ class ARMA(Noise):
             object.__setattr__(self, "seasonal", seasonal if any(orders) else None)
 
     @property
-    def _parts(self) -> list[_Part]:
-        ar, ma, period = self.seasonal or (0, 0, 1)
-        ends = np.cumsum([0, self.p, self.q, ar, ma]).tolist()
-        kinds = ("ar", 1, -1), ("ma", 1, 1), ("sar", period, -1), ("sma", period, 1)
-        return [
-            _Part(name, slice(start, stop), stride, sign)
-            for (name, stride, sign), start, stop in zip(kinds, ends, ends[1:], strict=False)
-            if stop > start
-        ]
+    def _parts(self) -> tuple[_Part, ...]:
+        return _parts(self.p, self.q, *(self.seasonal or (0, 0, 1)))
 
     @property
     def size(self) -> int:  # type: ignore[override]
-        return sum(len(part.lags) for part in self._parts)
+        return self.p + self.q + (sum(self.seasonal[:2]) if self.seasonal else 0)
 
     @property
     def names(self) -> tuple[str, ...]:

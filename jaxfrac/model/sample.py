@@ -1,6 +1,7 @@
 """Data on its way into a kernel: checked, padded, scaled and filtered at a null."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, rows
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.fourier import convolve
-from jaxfrac.runtime.linalg import Regression, regress
+from jaxfrac.runtime.linalg import Regression, regress, regress_spectra
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import record
 from jaxfrac.runtime.series import Labels, as_regressors, as_series, require_variation
@@ -25,6 +26,7 @@ _PAD_UP_TO = 2**15
 _SHORTEST = 128
 # Past this many values, regressors are filtered one at a time to bound the FFT buffers.
 _AT_ONCE = 2**21
+_FEW_REGRESSORS = 2
 
 
 @record
@@ -38,7 +40,7 @@ class Sample:
         window: The sample size and its frequencies.
         scale: What the series was divided by, so that fourth powers cannot overflow.
         energy: The sum of squares that rounding errors in `y` are relative to.
-        dft: The DFT of `y`, where a simulation can get it more cheaply than `y` itself.
+        dfts: The DFTs of `y` and `z`, where they came more cheaply than `y` and `z` themselves.
     """
 
     y: Any
@@ -47,7 +49,7 @@ class Sample:
     window: Window
     scale: Any = 1.0
     energy: Any = 0.0
-    dft: Any = None
+    dfts: Any = None
 
     def filtered(self, model: Model, shift: jax.Array, frequencies: Any = ()) -> "Sample":
         """This sample with `shift` more memory taken out."""
@@ -58,28 +60,23 @@ class Sample:
         else:
             z = convolve(self.z, taps)
         clip = self.window.clip
-        return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift, dft=None)
+        return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift, dfts=None)
 
     def regression(self) -> Regression:
         """Least squares of the filtered series on the filtered regressors."""
         return regress(self.y, self.z)
 
-    def periodogram(self, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The periodogram of `regression().residuals`, and the size of what they came from."""
-        if self.dft is None:
-            periodogram = self.window.periodogram(residuals)
-            return periodogram, periodogram.sum()
-        periodogram = power = (self.dft.real**2 + self.dft.imag**2) / (2 * math.pi * self.window.n)
-        if len(self.z):
-            # By Parseval's identity the regression can be run on the DFTs.
-            weights = jnp.sqrt(jnp.maximum(self.window.counts, 1))
-            y, z = (
-                jnp.concatenate([x.real * weights, x.imag * weights], -1)
-                for x in (self.dft, jnp.fft.rfft(self.z))
-            )
-            real, imaginary = jnp.split(regress(y, z).residuals, 2)
-            periodogram = (real**2 + imaginary**2) / (2 * math.pi * self.window.n * weights**2)
-        return periodogram, power.sum()
+    def periodogram(self, residuals: jax.Array) -> tuple[jax.Array, Any]:
+        """The periodogram of `regression().residuals`, and the sum of squares of the fit."""
+        if self.dfts is None:
+            return self.window.periodogram(residuals), 0.0
+        weights = jnp.maximum(self.window.counts, 1) / self.window.n
+        dft, size = regress_spectra(self.dfts[0], self.dfts[1:], weights)
+        return (dft.real**2 + dft.imag**2) * (1 / (2 * math.pi * self.window.n)), size
+
+    def with_dfts(self, dfts: Sequence[jax.Array]) -> "Sample":
+        """Offer the DFTs of `y` and of each row of `z`. With many rows they would not help."""
+        return replace(self, dfts=tuple(dfts)) if len(self.z) <= _FEW_REGRESSORS else self
 
     def is_rounding_error(self, sum_of_squares: jax.Array, size: Any) -> jax.Array:
         """Whether a sum of squares is just the rounding left by a computation of that `size`."""
@@ -87,8 +84,7 @@ class Sample:
 
     def is_fitted_by(self, regression: Regression) -> jax.Array:
         """Whether the residuals are nothing but rounding error."""
-        fitted = regression.beta**2 @ (self.z**2).sum(1)
-        return self.is_rounding_error((regression.residuals**2).sum(), fitted)
+        return self.is_rounding_error((regression.residuals**2).sum(), regression.size)
 
 
 def unfiltered(model: Model, y: jax.Array, exog: jax.Array, window: Window) -> Sample:
@@ -133,6 +129,7 @@ def prepare(y: Any, model: Model, exog: Any, pad: bool = True, **batches: Batche
     concrete = not is_traced(values, regressors, [batch.value for batch in batches.values()])
     if labels.ragged or (pad and concrete and n * math.prod(shape) <= _PAD_UP_TO):
         size = max(round_up(n), _SHORTEST)
+        size = size * 3 // 4 if 512 < n <= size * 3 // 4 else size
         values, regressors = (
             np.concatenate([x, np.zeros((*x.shape[:-1], size - n))], -1)
             for x in (values, regressors)

@@ -45,7 +45,8 @@ def map_batch(kernel: Callable[..., Any], *arguments: Batched, cost: int) -> Any
     An argument that does not vary stays outside the vmap, so work that depends only on it is done
     once. Concrete batches run in blocks; `cost` is one element's size in observations.
     """
-    shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+    shapes = {argument.shape for argument in arguments}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     total = math.prod(shape)
     if total == 0:
         raise ValueError(f"The batch has shape {shape}, so it is empty; pass at least one value.")
@@ -56,10 +57,13 @@ def map_batch(kernel: Callable[..., Any], *arguments: Batched, cost: int) -> Any
         for (value, lead), count in zip(arguments, counts, strict=True)
     ]
     traced, quick = is_traced(flat), cost * total <= SMALL
+    if total == 1 and traced:
+        return _reshape(call(kernel, *flat), 0, shape)
     if total == 1:
-        result = call(kernel, *flat, quick=quick)
-        result = _reshape(result if traced else jax.device_get(result), 0, shape)
-        return result if traced else jax.tree.map(lambda x: np.array(x)[()], result)
+        leaves, structure = jax.tree.flatten(call(kernel, *flat, quick=quick))
+        return jax.tree.unflatten(
+            structure, [np.array(x).reshape(shape + x.shape)[()] for x in leaves]
+        )
     kernel = Bound(_vectorised, kernel, axes)
     positions = [
         np.broadcast_to(np.arange(count).reshape(argument.shape), shape).flat

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfrac.runtime.compiling import fresh
 from jaxfrac.runtime.precision import is_traced
 
 T = TypeVar("T")
@@ -88,7 +87,7 @@ def real(name: str, value: Any) -> Any:
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds dates, not numbers; keep dates in the index.")
     if array.dtype.kind in "fiub":
-        return fresh(array.astype(float, copy=False))
+        return array.astype(float, copy=False).view()  # A view, for the reason given in `fresh`.
     return _from_objects(name, np.asarray(value, dtype=object))
 
 
@@ -124,6 +123,8 @@ def partly_given(name: str, value: Any, length: int, meaning: str) -> tuple[Any,
             return [fill(entry, blank, keep) for entry in item]
         return blank if item is None else item if keep else np.zeros(np.shape(item), bool)
 
+    if isinstance(value, list | tuple) and all(type(entry) in (int, float) for entry in value):
+        return vectors(name, value, length, meaning), (False,) * length
     array = vectors(name, fill(value, 0.0, keep=True), length, meaning)
     free = np.reshape(fill(value, True, keep=False), (-1, length))
     if not len(free):

@@ -13,7 +13,7 @@ def show(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
-def _as_times(index: pd.Index) -> pd.Index | None:
+def as_times(index: pd.Index) -> pd.Index | None:
     """The index as periods, dates or years; None if its labels are not times."""
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         return index
@@ -64,8 +64,10 @@ def _calendar(times: pd.DatetimeIndex) -> Any:
 
 def check_regular(name: str, index: pd.Index) -> None:
     """Refuse a time index that is unsorted, repeats or skips periods."""
-    times = _as_times(index) if len(index) > 1 else None
-    if times is None:
+    times = as_times(index) if len(index) > 1 else None
+    if times is None or (isinstance(times, pd.DatetimeIndex) and times.freq and times.freq.n > 0):
+        return
+    if isinstance(times, pd.PeriodIndex) and (np.diff(times.asi8) == 1).all():
         return
     if times.hasnans:
         raise ValueError(f"The index of {name} has missing dates; fill them in or drop those rows.")
@@ -80,9 +82,7 @@ def check_regular(name: str, index: pd.Index) -> None:
             f"The index of {name} is not sorted: {show(index[np.argmax(steps < 0) + 1])} comes "
             f"after a later date. Use {name}.sort_index() on an index of dates."
         )
-    skips = steps != steps.min()
-    # Dates that follow a pandas frequency, such as business hours, are regular by construction.
-    if skips.any() and not (isinstance(times, pd.DatetimeIndex) and times.freq):
+    if (skips := steps != steps.min()).any():
         first = int(np.argmax(skips))
         raise ValueError(
             f"The index of {name} skips periods in {skips.sum():,} place(s), first between "
@@ -93,7 +93,7 @@ def check_regular(name: str, index: pd.Index) -> None:
 
 def continuation(index: pd.Index | None, n: int, steps: int) -> pd.Index:
     """The labels of the `steps` periods that follow a regular index, or else positions from n."""
-    times = None if index is None else _as_times(index)
+    times = None if index is None else as_times(index)
     if times is None and index is not None and index.inferred_type == "integer":
         times = index if len(set(np.diff(index))) == 1 else None
     if times is None or index is None:

@@ -67,14 +67,31 @@ def _twist(n: int) -> np.ndarray:
 
 
 def fold(x: jax.Array) -> Folded:
-    """Prepare x for `dft_of_convolution`."""
+    """Prepare x for `dft_of_convolution`. Each of the two brings a root of the mean's one half."""
+    x = x * 0.5**0.5
     low, high = jnp.split(x, 2, -1)
-    return Folded(jnp.fft.rfft(x), jnp.fft.fft((low - 1j * high) * _twist(x.shape[-1])))
+    return Folded(jnp.fft.rfft(x), jnp.fft.fft(jax.lax.complex(low, -high) * _twist(x.shape[-1])))
 
 
 def dft_of_convolution(a: Folded, b: Folded) -> jax.Array:
     """`rfft(convolve(a, b))`."""
-    packed = jnp.fft.ifft(a.negacyclic * b.negacyclic) * _twist(2 * a.negacyclic.shape[-1]).conj()
-    return (
-        a.cyclic * b.cyclic + jnp.fft.rfft(jnp.concatenate([packed.real, -packed.imag], -1))
-    ) / 2
+    packed = jnp.fft.ifft(a.negacyclic * b.negacyclic)
+    packed *= _twist(2 * packed.shape[-1]).conj()
+    return a.cyclic * b.cyclic + jnp.fft.rfft(jnp.concatenate([packed.real, -packed.imag], -1))
+
+
+class Spectra(NamedTuple):
+    """A series made ready for many convolutions. The compiler drops the form that is not used."""
+
+    padded: jax.Array
+    folded: Folded | None
+
+    def convolve(self, other: "Spectra", n: int) -> tuple[jax.Array, jax.Array | None]:
+        """The convolution; and its DFT, if n is a length at which that comes more cheaply."""
+        dft = self.folded and other.folded and dft_of_convolution(self.folded, other.folded)
+        return invert(self.padded * other.padded, n), dft
+
+
+def spectra(x: jax.Array) -> Spectra:
+    """Transform x in both ways."""
+    return Spectra(transform(x), fold(x) if fast_length(x.shape[-1]) == x.shape[-1] else None)

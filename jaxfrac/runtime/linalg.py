@@ -4,6 +4,7 @@ Plain JAX rather than LAPACK: these matrices are tiny and come in large batches,
 column must be left out instead of turning everything into NaN.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -51,19 +52,53 @@ def is_full_rank(root: jax.Array) -> jax.Array:
 
 
 class Regression(NamedTuple):
-    """A least-squares fit. A regressor that was left out has a zero coefficient."""
+    """A least-squares fit. A regressor that was left out has a zero coefficient.
+
+    `size` is the sum of squares of all the fitted terms, which sets the scale of rounding errors.
+    """
 
     residuals: jax.Array
     beta: jax.Array
     root: jax.Array
+    size: jax.Array
 
 
 def regress(y: jax.Array, regressors: jax.Array) -> Regression:
     """Least squares of y on the rows of `regressors`."""
-    root = inverse_root(regressors @ regressors.T)
-    beta = jnp.zeros(len(regressors), y.dtype)
+    gram = regressors @ regressors.T
+    root, beta = inverse_root(gram), jnp.zeros(len(regressors), y.dtype)
     # The second pass recovers the digits that the normal equations lose.
     for _ in range(2 if len(regressors) else 0):
         step = root @ (root.T @ (regressors @ y))
         y, beta = y - step @ regressors, beta + step
-    return Regression(y, beta, root)
+    return Regression(y, beta, root, beta**2 @ jnp.diag(gram))
+
+
+def regress_spectra(
+    y: jax.Array, regressors: Sequence[jax.Array], weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The residuals and size of `regress`, from DFTs by Parseval's identity, for a few regressors.
+
+    Modified Gram-Schmidt, written out: under vmap a matrix product with so few rows costs more
+    to call than to compute.
+    """
+
+    def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+        return (a.real * b.real + a.imag * b.imag) @ weights
+
+    def less(a: jax.Array, slope: jax.Array, b: jax.Array) -> jax.Array:
+        return jax.lax.complex(a.real - slope * b.real, a.imag - slope * b.imag)
+
+    floor, size = jnp.finfo(weights.dtype).eps ** 0.75, jnp.zeros((), weights.dtype)
+    done: list[tuple[jax.Array, jax.Array]] = []
+    for z in regressors:
+        explained = jnp.zeros_like(size)
+        for earlier, inverse in done:
+            product = inner(z, earlier)
+            z, explained = less(z, product * inverse, earlier), explained + product**2 * inverse
+        square = inner(z, z)
+        inverse = jnp.where(square > floor * (square + explained), 1 / square, 0)
+        slope = inner(y, z) * inverse
+        y, size = less(y, slope, z), size + slope**2 * (square + explained)
+        done.append((z, inverse))
+    return y, size

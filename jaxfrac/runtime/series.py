@@ -1,6 +1,6 @@
 """From whatever the user passes as a series to checked values with time last."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,12 @@ class Labels:
     index: pd.Index | None = None
     names: pd.Index | None = None
     name: Any = None
+    gaps: str = ""
 
     def _key(self) -> tuple[Any, ...]:
         spans = np.asarray([self.first, self.count]).tobytes()
         names = None if self.names is None else tuple(self.names)
-        return self.length, spans, names, self.name, self.index is None
+        return self.length, spans, names, self.name, self.gaps, self.index is None
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -52,6 +53,7 @@ class Labels:
             return f"{named}{self.count:,} observations"
         trimmed = self.length - self.count
         note = f"; {trimmed:,} missing at the ends left out" if trimmed else ""
+        note += f"; {self.gaps}" * bool(self.gaps)
         return f"{named}{self.at(start)} to {self.at(stop - 1)} ({self.count:,} observations{note})"
 
     def align(self, values: Any) -> Any:
@@ -113,7 +115,7 @@ def as_series(y: Any, name: str = "y") -> tuple[Any, Labels]:
     """The values, time last and missing ends trimmed, and their labels."""
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
     names, title = None, getattr(y, "name", None) if isinstance(y, pd.Series) else None
-    values = checks.real(name, y)
+    values = checks.real(name, y if index is None else y.to_numpy())
     if values.ndim == 2 and values.shape[1] == 1:
         values, title = values[:, 0], y.columns[0] if isinstance(y, pd.DataFrame) else None
     elif isinstance(y, pd.DataFrame):
@@ -121,11 +123,15 @@ def as_series(y: Any, name: str = "y") -> tuple[Any, Labels]:
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"{name} is empty or a single number; pass a series of observations.")
     length = values.shape[-1]
-    labels = Labels(length, 0, length, index, names, title)
+    # read_series leaves word of gaps that it was told to drop or fill.
+    gaps = "" if index is None else str(y.attrs.get("gaps", ""))
+    labels = Labels(length, 0, length, index, names, title, gaps)
     if not is_traced(values) and not np.isfinite(values).all():
         labels = _find_spans(name, values, labels)
-    if index is not None:
-        dates.check_regular(name, index[np.min(labels.first) : np.max(labels.first + labels.count)])
+    if index is not None and not gaps.endswith("dropped"):
+        whole = not labels.ragged and labels.count == length
+        used = index if whole else index[np.min(labels.first) : np.max(labels.first + labels.count)]
+        dates.check_regular(name, used)
     return labels.align(values), labels
 
 
@@ -149,7 +155,7 @@ def _find_spans(name: str, values: np.ndarray, labels: Labels) -> Labels:
     count = stop - first
     if np.ptp(first) == np.ptp(count) == 0:
         first, count = int(first.flat[0]), int(count.flat[0])
-    return Labels(labels.length, first, count, labels.index, labels.names, labels.name)
+    return replace(labels, first=first, count=count)
 
 
 def require_variation(values: Any) -> None:
@@ -175,7 +181,7 @@ def require_length(labels: Labels, needed: int, purpose: str, remedy: str) -> No
 def as_regressors(exog: Any, labels: Labels) -> tuple[Any, tuple[str, ...]]:
     """`exog`, given a row per observation, as a row per regressor aligned with y; and the names."""
     if exog is None:
-        return np.zeros((0, int(np.max(labels.count)))), ()
+        return np.zeros((0, np.max(labels.count) if labels.ragged else labels.count)), ()
     values = checks.real("exog", exog)
     if values.ndim not in (1, 2) or len(values) != labels.length:
         raise ValueError(

@@ -44,9 +44,8 @@ def first_failure(*checks: Any) -> jax.Array:
 
 def raise_if_failed(status: Any, one_series: bool, what: str = "y cannot be tested") -> None:
     """Raise for a lone computation that failed, or for one series that is degenerate throughout."""
-    if is_traced(status):
+    if is_traced(status) or not (codes := np.asarray(status)).any():
         return
-    codes = np.asarray(status)
     if (codes.ndim == 0 and codes != 0) or (one_series and (codes == Status.DEGENERATE).all()):
         raise ValueError(f"{what}: {REASONS[Status(codes.flat[0])]}.")
 

@@ -28,8 +28,9 @@ from jaxfrac.simulation.checkpoint import Checkpoint, describe
 from jaxfrac.simulation.process import Process
 from jaxfrac.simulation.randomness import MAX_REPS, as_seed
 
-# Chunks of one cell in a call: enough that Python's share of the time is small.
-_CHUNKS = 16
+# Chunks of one cell in a call, with the draws counted as seven: enough that Python's share of the
+# time is small, and few enough that the shocks stay in cache.
+_CHUNKS = 128
 # Calls per worker between exchanges of results in a cluster.
 _ROUND = 4
 _PROBED = 16
@@ -90,7 +91,7 @@ class Run:
         chunks = (
             1
             if plan.block
-            else max(1, min(_CHUNKS // (count * cost), round_up(plan.reps) // (8 * width)))
+            else max(1, min(_CHUNKS // ((count + 7) * cost), round_up(plan.reps) // (8 * width)))
         )
         check_storable(64 * width * process.shocks.length, "one block", "Use a smaller block.")
         self.step = chunks * width

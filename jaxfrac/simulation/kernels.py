@@ -7,21 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.model.model import Params
-from jaxfrac.runtime.fourier import Folded, fast_length, fold, invert, transform
+from jaxfrac.runtime.fourier import Spectra, invert, spectra, transform
 from jaxfrac.simulation.process import Process, Shocks
 from jaxfrac.simulation.randomness import TEST_SEEDS, key_for
-
-
-class Spectra(NamedTuple):
-    """Shocks or a response, ready for convolving. The compiler drops the form that is not used."""
-
-    padded: jax.Array
-    folded: Folded | None
-
-
-def spectra(x: jax.Array) -> Spectra:
-    """Transform x once, however many cells or replications will use it."""
-    return Spectra(transform(x), fold(x) if fast_length(len(x)) == len(x) else None)
 
 
 class Job(Hashable, Protocol):

@@ -14,12 +14,12 @@ from jaxfrac.model.window import window
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
-from jaxfrac.runtime.fourier import dft_of_convolution, invert
+from jaxfrac.runtime.fourier import Spectra, spectra
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.simulation.callers import TestCall
 from jaxfrac.simulation.engine import Plan, Run, refuse_tracers
-from jaxfrac.simulation.kernels import Recipe, Spectra, recipe, spectra
+from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Process, check_process
 from jaxfrac.simulation.replicate import identity
 from jaxfrac.simulation.study import Study, collect_study
@@ -65,12 +65,11 @@ class _Job:
             return self.test(
                 source.series(self.process, shocks), cell.d, seed, **cell.inputs, **given
             )
-        y, dft = invert(shocks.padded * source.response.padded, self.process.n), None
-        if source.mean is not None:
-            y += source.mean
-        elif shocks.folded and source.response.folded:
-            dft = dft_of_convolution(shocks.folded, source.response.folded)
-        return self.test(Sample(y, source.z, cell.d, window, dft=dft), cell.d, seed, **cell.inputs)
+        y, dft = shocks.convolve(source.response, self.process.n)
+        sample = Sample(y if source.mean is None else y + source.mean, source.z, cell.d, window)
+        if dft is not None and source.mean is None:
+            sample = sample.with_dfts([dft, *jnp.fft.rfft(source.z)])
+        return self.test(sample, cell.d, seed, **cell.inputs)
 
 
 def _per_cell(options: dict[str, Any], truth: Params) -> dict[str, Any]:

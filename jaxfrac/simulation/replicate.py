@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from jaxfrac.model.model import Params
 from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.fourier import Spectra
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.simulation.engine import Plan, Run, refuse_tracers
-from jaxfrac.simulation.kernels import Recipe, Spectra, recipe
+from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Process, check_process, require_effect
 
 

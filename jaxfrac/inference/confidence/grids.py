@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfrac.inference.confidence.local import outermost
-from jaxfrac.inference.confidence.surface import Surface, nodes
+from jaxfrac.inference.confidence.product import nodes
+from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.blocks import check_storable
 

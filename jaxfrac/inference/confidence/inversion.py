@@ -9,7 +9,7 @@ from jaxfrac.estimation.fit import fit
 from jaxfrac.estimation.result import Fit
 from jaxfrac.inference.confidence import grids
 from jaxfrac.inference.confidence.local import least_rejected
-from jaxfrac.inference.confidence.projection import projection_bounds
+from jaxfrac.inference.confidence.projection import centres_by_gradient, projection_bounds
 from jaxfrac.inference.confidence.result import ConfidenceSet, SetSetting
 from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.inference.robinson import robinson_test
@@ -153,11 +153,12 @@ def confidence_set(
     limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
     missed = False
     if axes is None:
-        centres = np.array(
-            [least_rejected(surface, peak, root, limits) for peak in np.clip(peaks, *limits.T)]
-        )
-        gridless = len(basis) > 3 or (grid is False and len(basis) > 1)
-        found = None if gridless else grids.automatic(surface, centres, stderr, limits)
+        starts = np.clip(peaks, *limits.T)
+        if len(basis) > 3 or (grid is False and len(basis) > 1):
+            centres, found = centres_by_gradient(surface, starts, root, limits), None
+        else:
+            centres = np.array([least_rejected(surface, start, root, limits) for start in starts])
+            found = grids.automatic(surface, centres, stderr, limits)
         estimate = centres[0]
     else:
         limits = np.array([axis[[0, -1]] for axis in axes])

@@ -54,9 +54,11 @@ def outermost(
         frames: For each, the vectors (rows) that span its first grid.
         shrink: How far the grids must shrink.
     """
-    dimension = frames.shape[1]
-    half = 8 if dimension == 1 else 2
-    offsets = np.array(list(itertools.product(range(-half, half + 1), repeat=dimension))) / half
+    if (dimension := frames.shape[1]) == 1:
+        half, offsets = 8, np.arange(1, 9)[:, None] / 8
+        frames = frames * np.sign(frames @ goals[..., None])
+    else:
+        half, offsets = 2, np.array(list(itertools.product(range(-2, 3), repeat=dimension))) / 2
     best, scale = starts.copy(), np.ones(len(starts))
     for _ in range(_ROUNDS):
         if not len(live := np.flatnonzero(scale > shrink)):

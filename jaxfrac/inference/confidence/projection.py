@@ -29,26 +29,28 @@ def _push(
     limits: jax.Array,
     data: Any,
 ) -> jax.Array:
-    """Maximise `goal @ x` subject to statistic <= threshold, by the method of multipliers.
+    """Maximise `goal @ x` subject to statistic <= threshold, by the method of multipliers. With
+    both at zero, this minimises the statistic.
 
     In the coordinates `x = start + root @ v` the set is near a ball, and the root of the
     statistic near the distance from its centre.
     """
-    length, stderr = jnp.linalg.norm(goal @ root), jnp.linalg.norm(root, axis=1)
-    pull, critical = goal @ root / length, jnp.sqrt(threshold)
+    length = jnp.where(goal.any(), jnp.linalg.norm(goal @ root), 1)
+    pull, critical, identity = goal @ root / length, jnp.sqrt(threshold), jnp.eye(len(start))
+    curvature = identity / 2 + _PENALTY * jnp.where(goal.any(), jnp.outer(pull, pull), identity)
     # Nothing is gained past the edge of the search, so a climb that gets there stops.
     furthest = ((goal @ limits).max() - goal @ start) / length
 
     def loss(v: jax.Array, target: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = start + root @ v
-        excess = jnp.maximum(jnp.sqrt(kernel(x, data)[0] + 1e-12) - target, 0)
-        outside = (x - jnp.clip(x, limits[:, 0], limits[:, 1])) / stderr * (goal == 0)
+        excess = jnp.maximum(jnp.sqrt(kernel(x, data)[0] + 1e-30) - target, 0)
+        outside = (x - jnp.clip(x, limits[:, 0], limits[:, 1])) * (goal == 0)
+        outside /= jnp.linalg.norm(root, axis=1)
         value = _PENALTY / 2 * (excess**2 + outside @ outside) - jnp.minimum(pull @ v, furthest)
         return value, value
 
     def update(_: jax.Array, state: Pair) -> Pair:
         v, target = state
-        curvature = jnp.eye(len(v)) / 2 + _PENALTY * jnp.outer(pull, pull)
         found = descend(
             lambda v: derivative(loss, has_aux=True)(v, target)[::-1],
             v,
@@ -56,11 +58,43 @@ def _push(
             max_steps=_STEPS,
             digits=0.25,
         )
-        excess = jnp.sqrt(kernel(start + root @ found.x, data)[0]) - critical
-        return found.x, jnp.clip(target - excess, critical / 2, critical)
+        # The penalty is all that is left of the loss once the pull is added back.
+        gained = jnp.minimum(pull @ found.x, furthest)
+        radius = target + jnp.sqrt(2 * jnp.maximum(found.value + gained, 0) / _PENALTY)
+        return found.x, jnp.clip(target - (radius - critical), critical / 2, critical)
 
-    first = jnp.zeros_like(start), critical - 1 / _PENALTY
+    first = jnp.zeros_like(start), jnp.maximum(critical - 1 / _PENALTY, 0)
     return (start + root @ jax.lax.fori_loop(0, _UPDATES, update, first)[0])[None]
+
+
+def _push_each(
+    surface: Surface,
+    starts: np.ndarray,
+    goals: np.ndarray,
+    thresholds: np.ndarray,
+    root: np.ndarray,
+    limits: np.ndarray,
+) -> np.ndarray:
+    if not surface.traceable:
+        raise ValueError(
+            "Without a grid the test must be written in JAX, for its gradient; give grid=."
+        )
+    # A user's test may hold a loop that only forward mode can differentiate.
+    derivative = jax.grad if surface.settled else jax.jacfwd
+    compiled = surface.compile(Bound(_push, surface.plain_kernel, derivative))
+
+    def task(i: int, device: Any) -> jax.Array:
+        return compiled(*fresh((starts[i], goals[i], thresholds[i], root, limits, surface.data)))
+
+    return collect(task, len(starts), 1, "bounds")
+
+
+def centres_by_gradient(
+    surface: Surface, starts: np.ndarray, root: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """The local minimum of the statistic that is downhill from each start."""
+    found = _push_each(surface, starts, 0 * starts, np.zeros(len(starts)), root, limits)
+    return np.clip(found, *limits.T)
 
 
 def _to_boundary(
@@ -75,7 +109,7 @@ def _to_boundary(
     inside = surface.accepts(surface(trials)[1])
     inside[:, -1] = True
     starts = trials[np.arange(len(rays)), inside.argmax(1)]
-    return outermost(surface, starts, rays, rays[:, None] / 8, limits, 1e-6)
+    return outermost(surface, starts, rays, rays[:, None] / 8, limits, 1e-5)
 
 
 def projection_bounds(
@@ -86,25 +120,14 @@ def projection_bounds(
     Each end is a null that the test itself accepts. The critical value is read off the edge of
     the set, so that finite-sample p-values, for which it varies, need no other treatment.
     """
-    if not surface.traceable:
-        raise ValueError(
-            "Without a grid the test must be written in JAX, for its gradient; give grid=."
-        )
     goals = np.kron(np.eye(len(centre)), [[-1], [1]])
     guesses = goals @ root @ root.T / np.linalg.norm(goals @ root, axis=1, keepdims=True)
     ends = _to_boundary(surface, centre, centre + 2 * guesses, limits)
     thresholds = np.full(len(goals), np.median(surface(ends, plain=True)[0]))
-    # A user's test may hold a loop that only forward mode can differentiate.
-    derivative = jax.grad if surface.settled else jax.jacfwd
-    compiled = surface.compile(Bound(_push, surface.plain_kernel, derivative))
     todo = np.arange(len(goals))
-
-    def task(number: int, device: Any) -> jax.Array:
-        i = todo[number]
-        return compiled(*fresh((ends[i], goals[i], thresholds[i], root, limits, surface.data)))
-
     for _ in range(2):
-        found = _to_boundary(surface, centre, collect(task, len(todo), 1, "bounds"), limits)
+        pushed = _push_each(surface, ends[todo], goals[todo], thresholds[todo], root, limits)
+        found = _to_boundary(surface, centre, pushed, limits)
         further = ((found - ends[todo]) * goals[todo]).sum(1) > 0
         ends[todo[further]] = found[further]
         critical = surface(ends, plain=True)[0]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfrac.inference.confidence.surface import Surface, nodes
+from jaxfrac.inference.confidence.product import nodes
+from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.model.describe import factor_table
 from jaxfrac.runtime import checks, display
 from jaxfrac.runtime.precision import is_traced, precise
@@ -153,18 +154,24 @@ class ConfidenceSet(display.Report):
             notes.append(f"The set is empty: every null that was tried is rejected, {verdict}.")
         elif not surface.accepts(self.estimate_pvalue):
             notes.append(
-                "The test rejects the nulls near the peak of the likelihood, the estimate included. "
+                "The test rejects the nulls near the peak of the likelihood, the estimate "
+                "included. "
                 "The ones that it accepts are elsewhere and probably spurious, so doubt the model."
             )
         if len(self.pieces) > 1:
             notes.append(
-                f"The set is in {len(self.pieces)} pieces; lower and upper span them all. Piece 1 "
-                "is the nearest to the estimate. The others are often spurious: a noise root near "
-                "the unit circle takes the place of memory there, or the test has no power."
+                f"The set is in {len(self.pieces)} pieces; lower and upper span them all. "
+                "Piece 1 is the nearest to the estimate. The others are often spurious: a noise "
+                "root near the unit circle takes the place of memory, or the test has no power."
             )
         if self.at_edge.any():
-            which = ", ".join(np.array(self.names)[self.at_edge.any(1)])
-            notes.append(f"The set reaches the edge of the search for {which}; it may go on.")
+            edges = self.at_edge.sum(1) > 0
+            which = (
+                "every parameter"
+                if len(edges) > 1 and edges.all()
+                else ", ".join(np.array(self.names)[edges])
+            )
+            notes.append(f"The set reaches the edge of the search for {which}.")
         if self.pvalues is not None and (failed := int(np.isnan(self.pvalues).sum())):
             notes.append(f"The test failed at {failed:,} of {self.pvalues.size:,} nulls, left out.")
         return notes + list(self._setting.notes) + surface.advice(self._setting.labels.count)

@@ -3,29 +3,24 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.inference.driver import Settled, from_sample, from_series
+from jaxfrac.inference.confidence.product import by_factor, nodes
+from jaxfrac.inference.driver import Settled, from_series
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.inference.pvalues import Method
-from jaxfrac.model.sample import Data, prepare, unfiltered
-from jaxfrac.model.weights import weights
+from jaxfrac.model.sample import Data, prepare
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size
 from jaxfrac.runtime.compiling import fresh, kept, once
-from jaxfrac.runtime.fourier import invert, transform
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.simulation.callers import TestCall
 
 Pair = tuple[Any, Any]
 Basis = tuple[tuple[float, ...], ...]
-
-_ROWS_PER_CALL = 16
 
 
 def _built_in(procedure: Procedure, method: Method, basis: Basis, x: jax.Array, data: Any) -> Pair:
@@ -46,34 +41,6 @@ def _own(caller: TestCall, basis: Basis, x: Any, data: Any) -> Pair:
 
 def _each(kernel: Callable[..., Pair], points: jax.Array, data: Any) -> Pair:
     return jax.vmap(kernel, (0, None))(points, data)
-
-
-def _product_rows(
-    procedure: Procedure, method: Method, outer: jax.Array, last: Any, data: Any
-) -> Pair:
-    """Filter once by all factors but the last, then finish for each value of the last."""
-    (series, rest), model = data, procedure.model
-    raw, n = unfiltered(model, *series), len(series[0])
-
-    def row(d: jax.Array) -> Pair:
-        partial = raw.filtered(model, jnp.append(d, 0))
-        y, z = transform(partial.y), transform(partial.z)
-
-        def cell(value: jax.Array, taps: jax.Array) -> Pair:
-            done = replace(
-                partial, y=invert(y * taps, n), z=invert(z * taps, n), d=jnp.append(d, value)
-            )
-            fields = from_sample(procedure, method, done, *rest)
-            return fields["statistic"], fields["pvalue"]
-
-        return jax.lax.map(lambda chunk: jax.vmap(cell)(*chunk), last)
-
-    return jax.lax.map(row, outer)
-
-
-def _last_factor(factors: Any, n: int, values: jax.Array) -> Pair:
-    one = lambda value: transform(weights(factors[-1:], n, value[None], jnp.zeros(0)))  # noqa: E731
-    return values, jax.vmap(jax.vmap(one))(values)
 
 
 class Surface:
@@ -156,33 +123,8 @@ class Surface:
         """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
         if factorwise and self.settled and self.whole and len(axes) > 1:
-            flat = self._by_factor(self.settled, axes)
+            series = prepare(self._input[0], self.caller.model, self._input[1], pad=False)
+            flat = by_factor(self.settled, self._arguments(series), axes)
         else:
             flat = self._run(functools.partial(nodes, axes), math.prod(shape))
         return flat[0].reshape(shape), flat[1].reshape(shape)
-
-    def _by_factor(self, settled: Settled, axes: Sequence[np.ndarray]) -> Pair:
-        series = prepare(self._input[0], self.caller.model, self._input[1], pad=False)
-        length, total = len(axes[-1]), math.prod(map(len, axes[:-1]))
-        chunks = -(-length // block_size(series.size * self.caller.cost, length))
-        values = np.resize(axes[-1], (chunks, -(-length // chunks)))
-        last = kept(Bound(_last_factor, self.caller.model.filter._factors, series.size))(values)
-        compiled = kept(Bound(_product_rows, settled.procedure, settled.method))
-        shared = fresh((last, (self._arguments(series), self.data[1])))
-        placed = functools.cache(lambda device: jax.device_put(shared, device))
-        rows = max(1, _ROWS_PER_CALL // (chunks * self.caller.cost))
-
-        def task(start: int, device: Any) -> Pair:
-            outer = nodes(axes[:-1], np.minimum(np.arange(start, start + rows), total - 1))
-            return compiled(outer, *placed(device))
-
-        statistics, pvalues = (
-            a.reshape(total, -1)[:, :length] for a in collect(task, total, rows, "rows of nulls")
-        )
-        return statistics, pvalues
-
-
-def nodes(axes: Sequence[np.ndarray], flat: Any) -> np.ndarray:
-    """The points of a product grid with these flat indices."""
-    index = np.unravel_index(flat, tuple(map(len, axes)))
-    return np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], -1)
