@@ -41,6 +41,7 @@ _HOMES = {
     "log_periodogram": "estimation.semiparametric",
     "lr_test": "inference.lr",
     "monte_carlo": "simulation.monte_carlo",
+    "read_series": "reader.read",
     "regression_test": "inference.regression",
     "replicate": "simulation.replicate",
     "robinson_test": "inference.robinson",
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
     from jaxfrac.model.model import Params as Params
     from jaxfrac.model.noise import Bloomfield as Bloomfield
     from jaxfrac.model.noise import Noise as Noise
+    from jaxfrac.reader.read import read_series as read_series
     from jaxfrac.simulation.innovations import GARCH as GARCH
     from jaxfrac.simulation.innovations import StudentT as StudentT
     from jaxfrac.simulation.monte_carlo import monte_carlo as monte_carlo
@@ -96,6 +98,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
+        if name == "plots":
+            return importlib.import_module("jaxfrac.plots")
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxfrac' has no attribute {name!r}")
         value = globals()[name] = getattr(importlib.import_module(f"jaxfrac.{_HOMES[name]}"), name)

@@ -1,0 +1,200 @@
+"""The commands and their options. Nothing here loads JAX, so that `--help` answers at once."""
+
+import argparse
+from typing import Any, NoReturn
+
+from jaxfrac import __version__
+
+MEMORY_TESTS = {
+    "robinson": "robinson_test",
+    "lm": "lm_test",
+    "lr": "lr_test",
+    "regression": "regression_test",
+    "wald": "efficient_wald_test",
+    "fdf": "fdf_test",
+}
+SEASONAL_TESTS = {"hegy": "hegy_test", "dhf": "dhf_test", "canova-hansen": "canova_hansen_test"}
+
+_COMMANDS = {
+    "test": (
+        "test a value of the memory",
+        'jaxfrac test m2.csv --log --filter "(1-L)(1-L^12)" --d 1 0.25 --trend ct --ar 1',
+        "jaxfrac test gdp.csv --log --filter seasonal --d 1 free free --pvalue simulated",
+        "jaxfrac test gdp.csv --log --test hegy --dummies --lags bic",
+    ),
+    "fit": (
+        "estimate the memory",
+        "jaxfrac fit co2.txt --column 4 --filter seasonal --trend ct --forecast 24",
+        "jaxfrac fit sunspots.csv --filter cycle --ar 1 --plot spectrum.png",
+    ),
+    "confset": (
+        "find every memory that a test does not reject",
+        "jaxfrac confset cpi.csv --frequency Q --log --filter seasonal --plot set.pdf",
+        'jaxfrac confset gdp.csv --filter "(1-L)(1-L^4)" --grid 0 2 0.25 --csv',
+    ),
+    "power": (
+        "simulate a test's size and power",
+        'jaxfrac power --filter "1-L^4" --d 1 --true 0.7 0.8 0.9 1 --n 120',
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxfrac: error: {' '.join(message.split())}; see '{self.prog} --help'\n")
+
+
+def memory(text: str) -> float | None:
+    """A number, or None for "free"."""
+    return None if text.lower() == "free" else float(text)
+
+
+def lags(text: str) -> int | str:
+    """A count, or the name of a rule."""
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
+def _reading(add: Any) -> None:
+    add("file", help="CSV, TSV, text columns or xlsx")
+    add("--column", help="the value column: its name, or its position from 0")
+    add("--start", help="the first period, such as 1980Q1")
+    add("--end", help="the last period")
+    add("--log", action="store_true", help="take logarithms")
+    add("--gaps", choices=["drop", "interpolate"], help="what to do with missing values")
+    add("--missing", nargs="+", metavar="CODE", help="codes for missing values, or 'none'")
+    add("--frequency", choices=list("YQMD"), help="the rows to use, if the file mixes them")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--encoding", help="such as cp1251")
+    add("--sheet", help="the sheet of a workbook")
+
+
+def _model(add: Any) -> None:
+    add(
+        "--filter",
+        help="polynomials such as '(1-L)(1-L^12)' (default: 1-L); 'seasonal' for a factor at each "
+        "seasonal frequency; or 'cycle'",
+    )
+    add(
+        "--period",
+        type=float,
+        help="of 'seasonal' and the dummies (default: from the dates), or of 'cycle' (default: "
+        "estimated)",
+    )
+    add(
+        "--trend",
+        choices=["n", "c", "ct"],
+        default="c",
+        help="none, constant (default), or with a trend",
+    )
+    add("--dummies", action="store_true", help="add seasonal dummies")
+    add("--ar", type=int, metavar="P", help="the autoregressive order of the noise")
+    add("--ma", type=int, metavar="Q", help="its moving-average order")
+    add("--bloomfield", type=int, metavar="Q", help="Bloomfield noise of this order instead")
+
+
+def _testing(add: Any, command: str) -> None:
+    tests = [*MEMORY_TESTS, *(SEASONAL_TESTS if command == "test" else ())]
+    add(
+        "--test",
+        choices=tests,
+        default="robinson",
+        metavar="NAME",
+        help=f"{', '.join(tests)} (default: robinson)",
+    )
+    if command != "confset":
+        add(
+            "--d",
+            nargs="+",
+            type=memory,
+            help="the null, a value for each factor; 'free' estimates one",
+        )
+    add("--alternative", choices=["two-sided", "less", "greater"])
+    add("--rigid", action="store_const", const=True, help="move every factor's memory together")
+    add("--variant", choices=["centred", "robinson"], help="of Robinson's test")
+    add("--lags", type=lags, help="of a regression: a number, schwert, aic or bic")
+    add("--cov", choices=["white", "ols"], help="of a regression")
+    add("--pvalue", choices=["asymptotic", "exact", "simulated", "wild"])
+    add(
+        "--reps",
+        type=int,
+        help="replications of the "
+        f"{'study (default: 10000)' if command == 'power' else 'bootstrap'}",
+    )
+    add("--seed", type=int)
+
+
+def _own(add: Any, command: str) -> None:
+    if command == "fit":
+        add("--likelihood", choices=["conditional", "whittle"], default="conditional")
+        add(
+            "--forecast",
+            type=int,
+            metavar="STEPS",
+            help="also forecast; --csv and --plot then show that",
+        )
+    if command == "confset":
+        add("--level", type=float, default=0.95, help="the coverage (default: 0.95)")
+        add("--grid", nargs=3, type=float, metavar=("FROM", "TO", "STEP"), help="for every factor")
+        add(
+            "--profile",
+            type=int,
+            metavar="FACTOR",
+            help="an interval for this factor alone, from 0",
+        )
+    if command == "power":
+        add("--n", type=int, required=True, help="the length of each series")
+        add(
+            "--true",
+            nargs="+",
+            type=float,
+            metavar="D",
+            help="true values, a full d for each cell (default: the null)",
+        )
+        add(
+            "--noise",
+            nargs="+",
+            type=float,
+            default=(),
+            metavar="TAU",
+            help="the true noise parameters",
+        )
+        add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser for every command."""
+
+    def settings(summary: str, examples: list[str]) -> dict[str, Any]:
+        return {
+            "description": f"{summary[0].upper()}{summary[1:]}.",
+            "epilog": "examples:\n" + "\n".join(f"  {example}" for example in examples),
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+            "allow_abbrev": False,
+        }
+
+    about = "the memory of a series at the long run, the seasons and cycles"
+    parser = _Parser(prog="jaxfrac", **settings(about, [text[1] for text in _COMMANDS.values()]))
+    parser.add_argument("--version", action="version", version=f"jaxfrac {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for command, (summary, *examples) in _COMMANDS.items():
+        sub = commands.add_parser(command, help=summary, **settings(summary, examples))
+        if command != "power":
+            _reading(sub.add_argument_group("data").add_argument)
+        _model(sub.add_argument_group("model").add_argument)
+        if command != "fit":
+            _testing(sub.add_argument_group("test").add_argument, command)
+        _own(sub.add_argument, command)
+        output = sub.add_argument_group("output")
+        formats = output.add_mutually_exclusive_group()
+        for name in "json", "csv", "html":
+            formats.add_argument(
+                f"--{name}",
+                dest="format",
+                action="store_const",
+                const=name,
+                help=f"print {name.upper()}",
+            )
+        what = "the test's confidence set" if command == "test" else "a plot"
+        output.add_argument("--plot", metavar="FILE", help=f"save {what}, as .png, .pdf or .svg")
+    return parser

@@ -1,0 +1,180 @@
+"""What each command computes."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxfrac as jf
+from jaxfrac.cli.arguments import MEMORY_TESTS, SEASONAL_TESTS
+from jaxfrac.reader.read import natural_period, read_series
+from jaxfrac.runtime.dates import show
+
+_TEST_OPTIONS = ("alternative", "rigid", "variant", "lags", "cov", "pvalue", "reps", "seed")
+
+
+class Answer(NamedTuple):
+    """A result, a function that draws it given the `plots` module, and any forecast."""
+
+    result: Any
+    draw: Callable[[Any], Any]
+    forecast: Any = None
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def load(options: Namespace) -> pd.Series:
+    """The series, ready to test."""
+    reading = _given(
+        options,
+        "column",
+        "start",
+        "end",
+        "frequency",
+        "missing",
+        "gaps",
+        "dayfirst",
+        "decimal",
+        "encoding",
+        "sheet",
+    )
+    if options.missing == ["none"]:
+        reading["missing"] = []
+    y = read_series(options.file, **reading)
+    if (gaps := y.loc[y.first_valid_index() : y.last_valid_index()].isna()).any():
+        raise ValueError(
+            f"The series has {gaps.sum():,} gap(s), the first at {show(gaps.idxmax())}. Choose "
+            "--gaps interpolate or --gaps drop, or avoid them with --start and --end."
+        )
+    if not options.log:
+        return y
+    if (y <= 0).any():
+        raise ValueError(
+            f"--log needs positive values, but {show((y <= 0).idxmax())} has "
+            f"{y[y <= 0].iloc[0]:g}; leave it out."
+        )
+    logs = np.log(y).rename(f"log {y.name or 'y'}")
+    logs.attrs = y.attrs
+    return logs
+
+
+def _seasons(options: Namespace, y: pd.Series | None) -> Any:
+    period = options.period if options.period is not None or y is None else natural_period(y.index)
+    if period is None or period < 2:
+        raise ValueError(
+            "The number of seasons cannot be taken from any dates; give it, as in --period 12."
+        )
+    return period
+
+
+def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
+    filter: Any = options.filter or "1-L"
+    if options.period is not None and filter not in ("seasonal", "cycle") and not options.dummies:
+        raise ValueError(
+            "--period belongs to --filter seasonal, --filter cycle and --dummies; leave it out."
+        )
+    seasons = None
+    if options.dummies:
+        seasons = _seasons(Namespace(period=None) if filter == "cycle" else options, y)
+    if filter == "seasonal":
+        filter = jf.seasonal(_seasons(options, y))
+    elif filter == "cycle":
+        if options.period is None and options.command != "fit":
+            raise ValueError("--filter cycle needs --period here; 'jaxfrac fit' can estimate it.")
+        filter = jf.cycle(period=options.period)
+    if options.bloomfield is None:
+        return jf.Model(filter, jf.ARMA(options.ar or 0, options.ma or 0), options.trend, seasons)
+    if _given(options, "ar", "ma"):
+        raise ValueError("--bloomfield replaces --ar and --ma; give one kind of noise.")
+    return jf.Model(filter, jf.Bloomfield(options.bloomfield), options.trend, seasons)
+
+
+def _null(options: Namespace, model: jf.Model) -> list[float | None]:
+    if len(options.d or ()) != len(model.filter):
+        example = " ".join(["1"] + ["0"] * (len(model.filter) - 1))
+        raise ValueError(
+            f"--d needs {len(model.filter)} value(s), one for each factor of "
+            f"{str(model.filter)[:200]}, as in --d {example[:60]}."
+        )
+    return options.d
+
+
+def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
+    unused = _given(
+        options,
+        "d",
+        "filter",
+        "ar",
+        "ma",
+        "bloomfield",
+        "plot",
+        "alternative",
+        "rigid",
+        "variant",
+        "cov",
+        "pvalue",
+    )
+    if unused:
+        raise ValueError(
+            f"--{next(iter(unused))} does not apply to --test {options.test}; leave it out."
+        )
+    settings = _given(options, "trend", "lags", "reps", "seed")
+    settings |= {} if options.test == "canova-hansen" else {"dummies": options.dummies}
+    return Answer(
+        getattr(jf, SEASONAL_TESTS[options.test])(y, _seasons(options, y), **settings), print
+    )
+
+
+def test(options: Namespace, y: pd.Series) -> Answer:
+    if options.test in SEASONAL_TESTS:
+        return _seasonal_test(options, y)
+    model, run = _model(options, y), getattr(jf, MEMORY_TESTS[options.test])
+    settings = _given(options, *_TEST_OPTIONS)
+    result = run(y, model, _null(options, model), **settings)
+    tested = [i for i, value in enumerate(options.d) if value is not None]
+    settings |= {"profile": tested[0]} if len(tested) == 1 < len(options.d) else {}
+    return Answer(
+        result,
+        lambda plots: plots.confidence_set(jf.confidence_set(y, model, test=run, **settings)),
+    )
+
+
+def fit(options: Namespace, y: pd.Series) -> Answer:
+    fitted = jf.fit(y, _model(options, y), options.likelihood)
+    if options.forecast is None:
+        return Answer(fitted, lambda plots: plots.spectrum(fitted))
+    ahead = fitted.forecast(options.forecast)
+    return Answer(fitted, lambda plots: plots.forecast(ahead), ahead)
+
+
+def confset(options: Namespace, y: pd.Series) -> Answer:
+    model, settings = _model(options, y), _given(options, "level", "profile", *_TEST_OPTIONS)
+    if options.grid:
+        low, high, step = options.grid
+        if not (step > 0 and 0 < (high - low) / step <= 1e7):
+            raise ValueError(
+                "--grid takes FROM TO STEP, rising by at most 10 million steps, as in --grid 0 2 "
+                "0.1."
+            )
+        count = 1 if options.rigid or options.profile is not None else len(model.filter)
+        settings["grid"] = [np.arange(low, high + step / 1e6, step).round(12)] * count
+    found = jf.confidence_set(y, model, test=getattr(jf, MEMORY_TESTS[options.test]), **settings)
+    return Answer(found, lambda plots: plots.confidence_set(found))
+
+
+def power(options: Namespace, y: None) -> Answer:
+    model = _model(options, y)
+    null = _null(options, model)
+    values: Any = options.true or null
+    if None in values or len(values) % len(null):
+        raise ValueError(f"--true needs {len(null)} number(s) for each cell, one for each factor.")
+    if len(options.noise) != model.noise.size:
+        raise ValueError(f"--noise needs the true values of {model.noise.size} noise parameter(s).")
+    truth = jf.Params(np.reshape(values, (-1, len(null))), options.noise)
+    settings: dict[str, Any] = {"reps": 10_000} | _given(options, "n", "checkpoint", *_TEST_OPTIONS)
+    study = jf.monte_carlo(getattr(jf, MEMORY_TESTS[options.test]), model, null, truth, **settings)
+    return Answer(study, lambda plots: plots.power(study))

@@ -1,0 +1,85 @@
+"""Running a command, and saying in one line what went wrong."""
+
+import os
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxfrac.cli.arguments import build_parser
+
+_FLAGS = (
+    "column|start|end|frequency|missing|decimal|encoding|sheet|"
+    "pvalue|rigid|alternative|variant|lags|cov"
+)
+
+
+def in_flags(message: object) -> str:
+    """A message of the library on one line, with its options spelt as flags."""
+    text = " ".join(str(message).split())
+    for old, new in (
+        ("dayfirst=False", "--no-dayfirst"),
+        ("missing=[]", "missing=none"),
+        ("rigid=True", "--rigid"),
+    ):
+        text = text.replace(old, new)
+    text = re.sub(r"dayfirst=(True)?", "--dayfirst", text)
+    return re.sub(
+        rf"\b({_FLAGS})=(?=([^\s,;.]|\.\d)?)", lambda m: f"--{m[1]}{' ' * bool(m[2])}", text
+    )
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxfrac: {kind}: {in_flags(message)}", file=sys.stderr)
+
+
+def _run(options: Namespace) -> None:
+    from jaxfrac.cli import commands, output
+
+    if options.plot is not None:
+        target = Path(options.plot)
+        if target.suffix.lower() not in (".png", ".pdf", ".svg") or not target.parent.is_dir():
+            raise ValueError(
+                f"--plot needs a .png, .pdf or .svg file in a folder that exists, not {target}."
+            )
+        os.environ["MPLBACKEND"] = "agg"
+        from jaxfrac import plots
+    y = None if options.command == "power" else commands.load(options)
+    notes = [] if y is None else list(y.attrs["notes"])
+    if y is not None and "gaps" in y.attrs:
+        notes.append(f"The series had gaps: {y.attrs['gaps']}.")
+    answer = getattr(commands, options.command)(options, y)
+    for note in notes:
+        _say("note", note)
+    print(output.render(answer, options.format, notes), flush=True)
+    if options.plot is not None:
+        axes = answer.draw(plots)
+        (axes if hasattr(axes, "figure") else axes[0]).figure.savefig(target, dpi=200)
+        print(f"jaxfrac: saved {target}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    options = build_parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *details, **more: _say("warning", message)
+            _run(options)
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except (ValueError, OSError, ImportError) as error:
+        _say("error", error)
+        return 1
+    except Exception as error:
+        _say("error", f"unexpected {type(error).__name__}: {error}; please report this")
+        return 1
+    return 0

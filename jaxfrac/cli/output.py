@@ -1,0 +1,76 @@
+"""Results as text, JSON, CSV and HTML."""
+
+import csv
+import dataclasses
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxfrac as jf
+from jaxfrac.cli.commands import Answer
+
+# Properties that read like fields. A study's are summaries, in place of its every replication.
+_PROPERTIES = {
+    "TestResult": ("alternative",),
+    "SeasonalResult": ("names",),
+    "Fit": ("names", "aic", "bic"),
+    "Forecast": ("mean", "stderr", "lower", "upper"),
+    "ConfidenceSet": ("intervals", "empty", "at_edge"),
+    "Study": ("failures",),
+}
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+        fields = {
+            name: getattr(value, name)
+            for name in (*names, *_PROPERTIES.get(type(value).__name__, ()))
+        }
+        if isinstance(value, jf.Study):
+            fields = {
+                name: x for name, x in fields.items() if name not in ("statistics", "pvalues", "z")
+            }
+            fields |= {
+                name: getattr(value, name)()
+                for name in ("rejection_rate", "stderr", "critical_value")
+            }
+        if isinstance(value, jf.Forecast):
+            fields["index"] = list(map(str, value.to_frame().index))
+        return {name: _plain(x) for name, x in fields.items()}
+    if isinstance(value, np.ndarray | np.generic | pd.Series):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+
+
+def _csv(table: pd.DataFrame) -> str:
+    if not isinstance(table.index, pd.RangeIndex):
+        table = table.rename_axis(table.index.name or "period").reset_index()
+    table = table.astype(object).map(_as_text).rename(columns=_as_text)
+    return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").rstrip("\n")
+
+
+def render(answer: Answer, form: str | None, data_notes: list[str]) -> str:
+    """The answer in one of the formats, or else as text."""
+    results = [answer.result] + [answer.forecast] * (answer.forecast is not None)
+    if form == "csv":
+        return _csv(results[-1].to_frame())
+    if form == "json":
+        summary = answer.result.summary()
+        extra = {"data": summary.facts.get("Data"), "notes": [*data_notes, *summary.notes]}
+        extra |= {} if answer.forecast is None else {"forecast": _plain(answer.forecast)}
+        return json.dumps(_plain(answer.result) | extra)
+    return "\n\n".join(
+        result._repr_html_() if form == "html" else str(result) for result in results
+    )

@@ -1,0 +1,148 @@
+"""From bytes to rows of text cells."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+MAX_BYTES = 50 * 2**20
+DELIMITERS = ("\t", ";", "|", ",", " ")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Quoted text, or a run without spaces; a time of day stays with its date.
+_WORD = re.compile(r'"[^"]*"|[^ \t]+(?: \d\d?:\d\d[^ \t]*)?')
+# Quotes that splitting left, and the ways in which spreadsheets force a cell to be text.
+_WRAPPED = re.compile(r"""^=?["'](.*)["']$|^'(.*)""")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+
+
+class Row(NamedTuple):
+    """A line's number, from 1, and its cells without the empty ones at the end."""
+
+    line: int
+    cells: list[str]
+
+    def get(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def _row(line: int, cells: list[str]) -> Row:
+    cells = [_WRAPPED.sub(r"\1\2", cell.strip()).strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(line, cells)
+
+
+def _too_large(size: int) -> ValueError:
+    return ValueError(
+        f"The file holds {size / 2**20:,.0f} MB or more, past the limit of {MAX_BYTES // 2**20} "
+        "MB. "
+        "Read it with pandas, and pass the Series to the library."
+    )
+
+
+def read_bytes(path: Any) -> bytes:
+    """The content of a local file."""
+    try:
+        file = Path(path).expanduser()
+        if (size := file.stat().st_size) > MAX_BYTES:
+            raise _too_large(size)
+        with file.open("rb") as stream:
+            content = stream.read(MAX_BYTES + 1)
+    except (OSError, TypeError) as error:
+        reason = getattr(error, "strerror", None) or "it is not a path"
+        raise ValueError(
+            f"Cannot open {path}: {reason}. Give the path of a file on this machine."
+        ) from None
+    if len(content) > MAX_BYTES:
+        raise _too_large(len(content))
+    return content
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
+    """The lines of a text file."""
+    head = content[:2000]
+    guess = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if guess is None and 4 * head.count(0) > len(head):
+        guess = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or guess or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"encoding={encoding!r} is not known; use a name such as 'cp1252'."
+        ) from None
+    except UnicodeError:
+        if encoding or guess:
+            raise ValueError(
+                f"The file is not valid {encoding or guess}; give the right encoding=."
+            ) from None
+        text = content.decode("cp1252", errors="replace")
+        notes.append(
+            "The file is not UTF-8 and was read as cp1252; if names look wrong, give encoding=."
+        )
+    if re.search("[\x00-\x08]", text := text.rstrip("\0")):
+        raise ValueError("The file is neither text nor xlsx; unpack it, or save it as CSV or xlsx.")
+    return re.split("\r\n|\r|\n", text.translate(_INVISIBLE))
+
+
+def split(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank. A comment's first cell keeps its mark."""
+    if delimiter == " ":
+        rows = (_row(number, _WORD.findall(line)) for number, line in enumerate(lines, 1))
+        yield from (row for row in rows if row.cells)
+        return
+    # A stray quote in a comment must not swallow the lines after it.
+    plain = (line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines)
+    reader = csv.reader(plain, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from (row for cells in reader if (row := _row(reader.line_num, cells)).cells)
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {reader.line_num} cannot be split ({error}); check its quotes."
+        ) from None
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def workbook_rows(content: bytes, sheet: Any) -> list[Row]:
+    """The rows of an xlsx sheet, with numbers and dates written in their plainest form."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if (size := sum(item.file_size for item in archive.infolist())) > MAX_BYTES:
+                raise _too_large(size)
+        sheets = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+        )
+    except ImportError:
+        raise ValueError(
+            "Reading xlsx needs openpyxl; install the extra 'excel', or save as CSV."
+        ) from None
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
+        raise ValueError(
+            "The file is a zip archive but not a sound xlsx; unpack it, or save it again."
+        ) from None
+    used = [name for name, table in sheets.items() if table.size] or list(sheets)
+    if sheet is None and len(used) == 1:
+        sheet = used[0]
+    if str(sheet) not in sheets:
+        raise ValueError(
+            f"The workbook has the sheets {', '.join(map(repr, used))}; choose one with sheet=."
+        )
+    rows = (
+        _row(i, list(map(str, cells))) for i, cells in enumerate(sheets[str(sheet)].to_numpy(), 1)
+    )
+    return [row for row in rows if row.cells]

@@ -1,0 +1,202 @@
+"""`read_series`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.reader import cells, layout, numbers, times
+from jaxfrac.runtime import checks
+from jaxfrac.runtime.dates import show
+from jaxfrac.runtime.periods import PER_YEAR
+
+_KINDS = {"Y": "years", "Q": "quarters", "M": "months", "D": "full dates"}
+
+
+def _column(table: layout.Table, column: Any) -> int:
+    names = table.columns
+    if column is None and len(names) == 1:
+        return next(iter(names))
+    wanted = " ".join(str(column).lower().split())
+    matches = [
+        i
+        for i, name in names.items()
+        if isinstance(column, str) and name and " ".join(name.lower().split()) == wanted
+    ]
+    exact = [i for i in matches if names[i] == column]
+    matches = exact or matches or [i for i in names if str(i) == wanted]
+    if len(matches) == 1:
+        return matches[0]
+    if not names:
+        raise ValueError(
+            "No column of the file is mostly numbers; check its values and its delimiter."
+        )
+    listed = [
+        f"{i}: {name!r}" if name else f"{i} (starts {table.rows[0].get(i)})"
+        for i, name in names.items()
+    ]
+    problem = (
+        "The file has several value columns"
+        if column is None
+        else f"column={column!r} does not pick out one column"
+    )
+    raise ValueError(
+        f"{problem}; choose with column=, by name or by position from 0: "
+        f"{', '.join(listed[:20])}{', ...' * (len(listed) > 20)}."
+    )
+
+
+def _of_frequency(table: layout.Table, frequency: str | None) -> layout.Table:
+    if table.times is None:
+        return table
+    kinds = [kind for kind in _KINDS if any(time[0] == kind for time in table.times)]
+    if len(kinds) == 1:
+        return table
+    if frequency not in kinds:
+        first = {
+            kind: next(
+                row.line for row, t in zip(table.rows, table.times, strict=True) if t[0] == kind
+            )
+            for kind in kinds
+        }
+        raise ValueError(
+            "The file mixes "
+            f"{', '.join(f'{_KINDS[k]} (from line {line})' for k, line in first.items())}; "
+            f"choose with {' or '.join(f'frequency={kind!r}' for kind in kinds)}."
+        )
+    keep = [i for i, time in enumerate(table.times) if time[0] == frequency]
+    rows, texts = [table.rows[i] for i in keep], [table.texts[i] for i in keep]
+    return layout.Table(rows, [table.times[i] for i in keep], texts, table.columns)
+
+
+def _in_order(y: pd.Series, lines: list[int], notes: list[str]) -> pd.Series:
+    if y.index.has_duplicates:
+        again = int(np.argmax(y.index.duplicated()))
+        raise ValueError(
+            f"Line {lines[again]} repeats the period {show(y.index[again])}. Keep one row for each "
+            "period; put series that are stacked in one column side by side."
+        )
+    if not (y.index.is_monotonic_increasing or y.index.is_monotonic_decreasing):
+        notes.append("The rows were out of order, and have been sorted by date.")
+    y = y.sort_index()
+    return y.reindex(times.complete(y.index))
+
+
+def _bound(index: pd.Index, name: str, value: Any) -> Any:
+    """The first (start) or last (end) label that a period covers."""
+    if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+        return checks.whole(name, int(value) if str(value).isdecimal() else value)
+    time = times.parse_time(str(value))
+    if time is None or (time[0] == "D" and (time[1].either or time[1].year < 100)):
+        raise ValueError(
+            f"{name}={value!r} is not a period; write it like 1980, 1980Q1, 1980-01 or 1980-01-31."
+        )
+    if time[0] == "D":
+        period = pd.Period(str(value))
+    else:
+        period = pd.PeriodIndex.from_ordinals([time[1]], freq=time[0])[0]
+    if isinstance(index, pd.PeriodIndex):
+        return period.asfreq(index.freq, how=name)
+    return period.start_time if name == "start" else period.end_time.floor("s")
+
+
+def _mend(y: pd.Series, gaps: str) -> pd.Series:
+    """Drop or interpolate the gaps, and record it where results will show it."""
+    inside = y.loc[y.first_valid_index() : y.last_valid_index()]
+    if gaps == "keep" or not (count := int(inside.isna().sum())):
+        return y
+    y = inside.dropna() if gaps == "drop" else inside.interpolate()
+    y.attrs["gaps"] = f"{count:,} missing {'dropped' if gaps == 'drop' else 'interpolated'}"
+    return y
+
+
+def read_series(
+    path: Any,
+    column: str | int | None = None,
+    *,
+    start: Any = None,
+    end: Any = None,
+    frequency: str | None = None,
+    missing: Any = None,
+    gaps: str = "keep",
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.Series:
+    """Read one series from a CSV, TSV, text or xlsx file of up to 50 MB.
+
+    Titles, comments and footnotes are skipped, and the delimiter, decimal mark, encoding and date
+    format are recognised. Where a file could mean two things, the error names the option that
+    settles it. Anything assumed on the way is listed in `series.attrs["notes"]`.
+
+    Args:
+        path: The file.
+        column: The value column's name, or its position in the file from 0.
+        start: The first period to keep, such as `"1980Q1"`.
+        end: The last period to keep.
+        frequency: `"Y"`, `"Q"`, `"M"` or `"D"`: the rows to keep from a file that mixes them.
+        missing: A code for missing values, or a list of them; `[]` says that there is none.
+        gaps: `"keep"` leaves NaN for missing values and skipped periods. `"interpolate"` fills
+            them linearly, and `"drop"` closes them up, which shifts the seasons. Results say
+            when either was done.
+        dayfirst: Whether 01/02/1980 is the first of February.
+        decimal: `"."` or `","`.
+        encoding: The text encoding, such as `"cp1251"`.
+        sheet: The name of a workbook's sheet.
+
+    Returns:
+        Floats, oldest first, on a regular index: periods for yearly, quarterly and monthly data,
+        and otherwise dates.
+    """
+    checks.choice("gaps", gaps, ("keep", "drop", "interpolate"))
+    checks.choice("frequency", frequency, (None, *_KINDS))
+    checks.choice("decimal", decimal, (None, ".", ","))
+    checks.choice("dayfirst", dayfirst, (None, True, False))
+    content, notes = cells.read_bytes(path), list[str]()
+    if cells.is_workbook(content):
+        rows, delimiter = cells.workbook_rows(content, sheet), ","
+    elif sheet is not None:
+        raise ValueError("sheet= is for xlsx workbooks, and this file is text; leave it out.")
+    else:
+        lines = cells.decode(content, encoding, notes)
+        delimiter = layout.choose_delimiter(lines, decimal)
+        rows = list(cells.split(lines, delimiter))
+    table = _of_frequency(layout.find_table(rows, delimiter, notes), frequency)
+    position, numbered = _column(table, column), [row.line for row in table.rows]
+    values = numbers.parse_column(
+        [row.get(position) for row in table.rows], numbered, delimiter, decimal, missing
+    )
+    index = table.times and times.make_index(table.times, table.texts, dayfirst, notes)
+    y = _in_order(pd.Series(values, index, name=table.columns[position] or None), numbered, notes)
+    found = y.index.freqstr[0] if isinstance(y.index, pd.PeriodIndex) else table.times and "D"
+    if frequency not in (None, found):
+        raise ValueError(
+            f"frequency={frequency!r} only picks rows, and the file has no "
+            f"{_KINDS[str(frequency)]}; leave it out."
+        )
+    bounds = [
+        None if v is None else _bound(y.index, name, v)
+        for name, v in (("start", start), ("end", end))
+    ]
+    if (kept := y.loc[bounds[0] : bounds[1]]).isna().all():
+        raise ValueError(
+            f"No values are left: the file runs from {show(y.index[0])} to {show(y.index[-1])}. "
+            "Check start=, end= and column=."
+        )
+    y = _mend(kept.copy(), gaps)
+    y.attrs["notes"] = notes
+    return y
+
+
+def natural_period(index: pd.Index) -> int | None:
+    """The natural period of an index: the year for quarters, months and weeks; the week for days;
+    the day for hours."""
+    if isinstance(index, pd.PeriodIndex):
+        return PER_YEAR[index.freqstr[0]] // int(np.diff(index.asi8).min()) or None
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    step = (index[1:] - index[:-1]).min()
+    if step < pd.Timedelta(days=1):
+        return int(pd.Timedelta(days=1) // step)
+    return {1: 5 if (index.day_of_week < 5).all() else 7, 7: 52}.get(step.days)

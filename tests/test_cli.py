@@ -1,0 +1,117 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfrac as jf
+from jaxfrac.cli.main import main
+from processes import run
+
+NAME = "=SUM(<b>)"
+Y = pd.Series(
+    np.exp(jf.simulate("1-L^4", jf.Params(0.7), 120) / 10),
+    pd.period_range("1990Q1", periods=120, freq="Q"),
+    name=NAME,
+)
+
+
+@pytest.fixture
+def command(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Y.to_csv("y.csv", index_label="date")
+    Y.drop(Y.index[5]).to_csv("gap.csv")
+    pd.DataFrame({"a": -Y, "b": Y}).to_csv("two.csv")
+
+    def running(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return running
+
+
+def test_json_has_the_fields_of_the_result(command):
+    code, out, _ = command(
+        "test y.csv --log --filter seasonal --d 1 0.5 0.5 --start 1991 --end 2018Q2 --json"
+    )
+    expected, got = (
+        jf.robinson_test(np.log(Y["1991":"2018Q2"]), jf.seasonal(4), [1, 0.5, 0.5]),
+        json.loads(out),
+    )
+    assert code == 0
+    for name in "statistic", "df", "pvalue", "factor_z", "beta", "nobs":
+        assert_allclose(got[name], getattr(expected, name))
+
+
+def test_column_names_stay_text(command):
+    table = pd.read_csv(io.StringIO(command("test y.csv --filter 1-L^4 --d -0.1 --csv")[1]))
+    assert (table.series[0], table.d[0]) == ("'" + NAME, -0.1)
+    assert "=SUM(&lt;b&gt;)" in command("test y.csv --filter 1-L^4 --d 1 --html")[1]
+
+
+def test_fit_confset_power_and_hegy(command, tmp_path):
+    fitted = json.loads(command("fit y.csv --filter 1-L^4 --forecast 2 --json --plot f.svg")[1])
+    assert_allclose(fitted["params"]["d"], jf.fit(Y, "1-L^4").params.d)
+    assert fitted["forecast"]["index"] == ["2020Q1", "2020Q2"]
+    found = json.loads(command("confset y.csv --filter 1-L^4 --level 0.9 --json --plot c.pdf")[1])
+    assert_allclose(found["intervals"], jf.confidence_set(Y, "1-L^4", 0.9).intervals)
+    study = json.loads(
+        command("power --filter 1-L^4 --d 1 --true 0.8 1 --n 48 --reps 1000 --json --plot p.png")[1]
+    )
+    expected = jf.monte_carlo(
+        jf.robinson_test, "1-L^4", 1, jf.Params([[0.8], [1]]), n=48, reps=1000
+    )
+    assert study["rejection_rate"] == expected.rejection_rate().tolist()
+    assert all((tmp_path / name).stat().st_size > 1000 for name in ("f.svg", "c.pdf", "p.png"))
+    assert "HEGY test, 4 seasons" in command("test y.csv --test hegy --dummies --reps 19")[1]
+
+
+def test_mending_gaps_is_reported(command):
+    _, out, err = command("test gap.csv --filter 1-L^4 --d 1 --gaps drop --log")
+    assert "1 missing dropped" in " ".join(out.split())
+    assert "1 missing dropped" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("test absent.csv --d 1", "Cannot open"),
+        ("test y.csv", "--d needs 1"),
+        ("test y.csv --d one", "invalid memory value"),
+        ("test two.csv --d 1", "choose with --column,"),
+        ("test two.csv --d 1 --column a --log", "--log needs positive"),
+        ("test gap.csv --d 1", "--gaps interpolate"),
+        ("test y.csv --d 1 --filter 1-0.5L", "unit circle"),
+        ("test y.csv --d 1 --lags 2", "no option 'lags'"),
+        ("test y.csv --d 1 --period 4", "--period belongs"),
+        ("test y.csv --d 1 --start 2050", "No values are left"),
+        ("test y.csv --test hegy --d 1", "--d does not apply"),
+        ("fit y.csv --plot nowhere/p.png", "folder that exists"),
+        ("power --d 1 --n 50 --ar 1", "--noise needs"),
+        ("power --d 1 --n 50 --filter seasonal", "--period 12"),
+        ("", "required"),
+    ],
+)
+def test_an_error_is_one_line(command, line, message):
+    code, out, err = command(line)
+    assert (bool(code), out, err.count("\n")) == (True, "", 1)
+    assert message in err
+
+
+def test_help_has_examples_and_loads_no_jax():
+    done = run("-X", "importtime", "-m", "jaxfrac", "test", "--help")
+    assert "examples:" in done.stdout
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in loaded
+    assert not loaded & {"jax", "numpy", "pandas"}
+
+
+def test_a_test_loads_only_what_it_needs():
+    code = "import sys, jaxfrac as jf; jf.robinson_test([i * i % 17 for i in range(60)], '1-L', 0); print(*sys.modules)"
+    heavy = {"optax", "matplotlib", "scipy.stats", "scipy.optimize", "scipy.linalg", "tqdm"}
+    assert not heavy & set(run("-c", code).stdout.split())

@@ -1,0 +1,86 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import direct
+import jaxfrac as jf
+
+matplotlib.use("agg")
+Y = pd.Series(
+    jf.simulate("1-L^4", jf.Params(0.7), 120),
+    pd.period_range("1990Q1", periods=120, freq="Q"),
+    name="$ per $",
+)
+
+
+@pytest.fixture(autouse=True)
+def drawn():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def line(ax, label):
+    return next(item for item in ax.lines if item.get_label().startswith(label)).get_xydata()
+
+
+def test_the_pvalue_curve_marks_the_estimate_and_the_unit_root():
+    found, ax = jf.confidence_set(Y, "1-L^4"), pyplot.subplots()[1]
+    assert jf.plots.confidence_set(found, ax) is ax
+    assert_allclose(line(ax, "estimate"), [[*found.estimate, 1]], atol=1e-4)
+    assert_allclose(line(ax, "unit root"), [[1, jf.robinson_test(Y, "1-L^4", 1).pvalue]])
+
+
+def test_pairs_and_memory_by_frequency():
+    found = jf.confidence_set(Y, jf.seasonal(4))
+    panels = jf.plots.confidence_set(found)
+    assert_allclose(
+        [line(ax, "estimate")[0] for ax in panels], found.estimate[[[0, 1], [0, 2], [1, 2]]]
+    )
+    assert_allclose(
+        line(jf.plots.memory(found), "estimate").T, [[0, np.pi / 2, np.pi], found.estimate]
+    )
+    with pytest.raises(ValueError, match="needs 3 axes"):
+        jf.plots.confidence_set(found, panels[0])
+
+
+def test_the_spectrum_is_that_of_the_differences():
+    fitted = jf.fit(Y, "1-L^4")
+    ax, x = (
+        jf.plots.spectrum(fitted),
+        direct.apply([direct.lagged(4)], 1, Y - fitted.params.beta[0]),
+    )
+    assert_allclose(line(ax, "periodogram")[:, 1], direct.spectral([[1, -1]], x)[1][:60], rtol=1e-7)
+    grid, density = line(ax, "fitted").T
+    assert_allclose(
+        density,
+        fitted.params.sigma2
+        / (2 * np.pi)
+        * np.abs(2 * np.sin(2 * grid)) ** (2 - 2 * fitted.params.d),
+    )
+
+
+def test_forecasts_follow_the_data():
+    ahead = jf.fit(Y, "1-L^4").forecast(4)
+    ax = jf.plots.forecast(ahead, history=8)
+    assert_allclose(line(ax, "observed")[:, 1], Y[-8:])
+    assert_allclose(line(ax, "forecast")[1:, 1], ahead.mean)
+
+
+def test_power_curves_and_heat_maps():
+    values, options = np.array([1, 0.6, 0.8]), {"n": 48, "reps": 200}
+    curve = jf.monte_carlo(jf.robinson_test, "1-L^4", 1, jf.Params(values[:, None]), **options)
+    assert_allclose(
+        jf.plots.power(curve, label="Robinson").lines[0].get_ydata(),
+        curve.rejection_rate()[[1, 2, 0]],
+    )
+    table = jf.monte_carlo(
+        jf.robinson_test, "1-L^4", [[[0.9]], [[1]]], jf.Params(np.sort(values)[:, None]), **options
+    )
+    assert_allclose(jf.plots.power(table).images[0].get_array(), table.rejection_rate().T)
+    with pytest.raises(ValueError, match="takes a Study"):
+        jf.plots.power(Y)
