@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+REPLICATIONS := hassler_rodrigues_rubia lobato_velasco gil_alana_robinson caporale_gil_alana \
+	gil_alana_seasonality comparison
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs bench replicate
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/seasonal_series.py
@@ -14,6 +16,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.bench
+	$(BIN)/python examples/benchmarks/run.py
+
+# make replicate JAXFRAC_DATA=folder; without the data, only the simulated tables are run.
+replicate: $(VENV)/.examples
+	set -e; for script in $(REPLICATIONS); do $(BIN)/python examples/replication/$$script.py; done
 
 # The stamp names the extra that has been installed.
 $(VENV)/.%: pyproject.toml
