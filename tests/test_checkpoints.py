@@ -108,6 +108,13 @@ def test_a_changed_function_is_noticed(tmp_path):
         run(lambda y: {"mean": y.sum(), "positive": y > 0})
 
 
+def test_a_changed_threshold_is_noticed_though_it_seldom_matters(tmp_path):
+    options = {"n": 8, "reps": 9, "checkpoint": tmp_path / "study.db"}
+    jf.replicate(lambda y: y[0] > 4.5, "1-L", jf.Params(0), **options)
+    with pytest.raises(ValueError, match=r"its function is .*4\.5"):
+        jf.replicate(lambda y: y[0] > 4.0, "1-L", jf.Params(0), **options)
+
+
 def test_a_missing_folder_is_reported(tmp_path):
     with pytest.raises(ValueError, match="check its folder"):
         study(checkpoint=tmp_path / "nowhere" / "study.db")

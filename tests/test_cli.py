@@ -112,6 +112,8 @@ def test_help_has_examples_and_loads_no_jax():
 
 
 def test_a_test_loads_only_what_it_needs():
-    code = "import sys, jaxfrac as jf; jf.robinson_test([i * i % 17 for i in range(60)], '1-L', 0); print(*sys.modules)"
+    code = """import sys, jaxfrac as jf
+jf.robinson_test([i * i % 17 for i in range(60)], "1-L", 0)
+print(*sys.modules)"""
     heavy = {"optax", "matplotlib", "scipy.stats", "scipy.optimize", "scipy.linalg", "tqdm"}
     assert not heavy & set(run("-c", code).stdout.split())

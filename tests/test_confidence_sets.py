@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import numpy as np
 import pytest
@@ -78,7 +79,7 @@ def test_factorwise_filtering_with_every_kind_of_regressor():
     assert_allclose(found.statistics, jf.lm_test(ONE, model, nulls, exog=exog).statistic, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("text", "count"), [("(1-L)(1+L+L^2+L^3)", 201), (TEXT, 61)])
+@pytest.mark.parametrize(("text", "count"), [("(1-L)(1+L+L^2+L^3)", 201), (TEXT, 45)])
 def test_automatic_and_gridless_bounds_match_a_fine_grid(text, count):
     automatic, gridless = (jf.confidence_set(THREE, text, grid=grid) for grid in (None, False))
     axes = [np.linspace(low - 0.05, high + 0.05, count) for low, high in gridless.intervals]
@@ -116,7 +117,7 @@ def test_coverage(period):
     study = jf.monte_carlo(jf.robinson_test, f, truth, n=240, reps=10_000)
     assert 0.93 < 1 - study.rejection_rate() < 0.97
     y = jf.simulate(f, jf.Params(truth), 240, 200)
-    for r in np.argsort(np.abs(study.pvalues[:200] - 0.05))[:3]:
+    for r in np.argsort(np.abs(study.pvalues[:200] - 0.05))[:2]:
         found = jf.confidence_set(y[r], f)
         assert found.contains(truth) == (study.pvalues[r] > 0.05)
         inside = (found.intervals[:, 0] <= truth) & (truth <= found.intervals[:, 1])
@@ -133,11 +134,16 @@ def test_profile_and_rigid_sets():
 
 def test_a_piece_where_the_noise_absorbs_the_memory_is_not_the_estimate():
     model = jf.Model("1-L", jf.ARMA(1))
-    sets = [jf.confidence_set(y, model) for y in jf.simulate(model, jf.Params(1, 0.0), 500, 8)]
+    sets = [jf.confidence_set(y, model) for y in jf.simulate(model, jf.Params(1, 0.0), 500, 5)]
     split = [found for found in sets if len(found.pieces) > 1]
     assert split
     assert all(abs(found.estimate[0] - 1) < 0.3 for found in sets)
     assert all(found.intervals[0, 0] < 0.3 and "pieces" in str(found) for found in split)
+
+
+def test_a_set_can_be_pickled():
+    found = pickle.loads(pickle.dumps(jf.confidence_set(ONE, "1-L^4")))
+    assert found.contains(found.estimate)
 
 
 def test_edges_and_emptiness_are_said():

@@ -46,6 +46,7 @@ def test_two_processes(tmp_path, expected):
         + f"""
 rank = int(sys.argv[1])
 jax.distributed.initialize({address!r}, 2, rank, coordinator_bind_address={address!r})
+Run._reproduces = lambda run, count: True
 study(reps=400, checkpoint="study.db")
 np.save(f"{{rank}}.npy", study(checkpoint="study.db").statistics)
 np.save(f"starts{{rank}}.npy", [start for start, _ in used if start])

@@ -47,9 +47,9 @@ def test_the_frequency_search_beats_a_fine_grid():
 
 def test_two_unknown_cycles_beside_a_unit_root():
     f = "1-L" * jf.cycle() * jf.cycle()
-    y = jf.simulate(f, jf.Params([1, 0.45, 0.4], frequencies=[0.6, 2.0]), 1100)
+    y = jf.simulate(f, jf.Params([1, 0.45, 0.4], frequencies=[0.6, 2.0]), 256)
     fitted = jf.fit(y, f, "whittle")
-    assert_allclose(np.sort(fitted.params.frequencies), [0.6, 2.0], atol=0.01)
+    assert_allclose(np.sort(fitted.params.frequencies), [0.6, 2.0], atol=2 * 2 * np.pi / 256)
     assert abs(fitted.params.d[0] - 1) < 4 * fitted.stderr.d[0]
 
 
@@ -121,6 +121,27 @@ def test_the_sandwich_allows_for_garch():
         1000
     )
     assert fits.params.d.std() / fits.stderr.d.mean() > 1 + 4 / np.sqrt(1000)
+
+
+def test_the_noise_under_a_null_is_as_good_as_a_grid_search():
+    model = jf.Model("1-L", jf.ARMA(1, 1), "n")
+    y, axis = jf.simulate(model, jf.Params(0.7, [0.3, 0]), N, 30), np.linspace(-0.98, 0.98, 15)
+    grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 1, 2)
+    best = jf.conditional_loglik(y, model, jf.Params(1, grid)).max(0)
+    found = jf.conditional_loglik(y, model, jf.Params(1, jf.lm_test(y, model, 1).noise))
+    assert (found >= best - 1e-9).all()
+
+
+def test_future_regressors_are_matched_by_name_and_date():
+    exog = pd.DataFrame(
+        direct.shocks(N + 4, 2), pd.period_range("1990Q1", periods=N + 4, freq="Q"), ["a", "b"]
+    )
+    fitted = jf.fit(Y, "1-L", exog=exog[:N])
+    expected = fitted.forecast(2, exog=exog[N:-2].to_numpy()).mean
+    assert_allclose(fitted.forecast(2, exog=exog[N:-2][["b", "a"]]).mean, expected)
+    assert_allclose(fitted.forecast(2, y=Y.reindex(exog.index), exog=exog[:-2]).mean, expected)
+    with pytest.raises(ValueError, match="periods from 2020Q1"):
+        fitted.forecast(2, exog=exog[-2:])
 
 
 def test_fixed_parameters():

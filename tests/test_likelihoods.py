@@ -149,6 +149,13 @@ def test_score_test_of_a_regression_is_n_r_squared(x64):
         (lambda: jf.score_test(lambda t: (t * Y).sum(), [0.0], 0), "without summing"),
         (lambda: jf.score_test(lambda t: t * Y, [0.0], 3), "tested must"),
         (lambda: jf.score_test(lambda t: 0 * t * Y, [0.0], 0), "singular"),
+        (
+            lambda: jf.conditional_loglik(
+                np.arange(N), jf.Model("1-L", trend="ct"), jf.Params(0.4)
+            ),
+            "perfectly",
+        ),
+        (lambda: jf.simulate(jf.Model("1-L", jf.ARMA(2)), jf.Params(0, [0.5, 1]), 9), "stationary"),
         (lambda: jf.Model("1-L", trend="t"), "'n', 'c', 'ct'"),
         (lambda: jf.Model("1-L", noise="ar1"), "noise must be"),
     ],

@@ -49,6 +49,18 @@ def test_a_factor_whose_pieces_cancel_at_a_kept_frequency():
     assert_allclose(jf.robinson_test(Y, "1-L+L^2-L^3", 1).statistic, expected)
 
 
+def test_noise_without_parameters_is_not_taken_for_white():
+    class Known(jf.Noise):
+        size = 0
+
+        def spectrum(self, frequencies, tau):
+            return 1 / (1.64 - 1.6 * jax.numpy.cos(frequencies))
+
+    x = direct.residuals(direct.QUARTERLY, D, Y, "c")
+    expected = direct.robinson(direct.QUARTERLY, x, lambda g, _: direct.arma_log_spectrum(g, [0.8]))
+    assert_allclose(jf.robinson_test(Y, jf.Model(TEXT, Known()), D).statistic, expected[0])
+
+
 def test_rigid_and_one_sided():
     rigid = jf.robinson_test(Y, TEXT, [1, 1, 1], rigid=True)
     less, greater = (jf.robinson_test(Y, "1-L^4", 1, alternative=a) for a in ("less", "greater"))

@@ -109,11 +109,41 @@ def _ahead(
     return mean, jnp.sqrt(params.sigma2) * jnp.sqrt(jnp.cumsum(response[:steps] ** 2))
 
 
+def _future_rows(
+    exog: Any, names: tuple[str, ...], labels: Labels, past: int, steps: int
+) -> np.ndarray:
+    """`exog` as an array for the last `past` periods of the sample's index and the steps ahead."""
+    stop = int(np.max(labels.first + labels.count))
+    if isinstance(exog, pd.DataFrame) and names != tuple(f"x{i + 1}" for i in range(len(names))):
+        if sorted(map(str, exog.columns)) != sorted(names):
+            raise ValueError(f"exog needs the columns of the fit: {', '.join(names) or 'none'}.")
+        exog = exog.rename(columns=str)[list(names)] if len(set(names)) == len(names) else exog
+    given = np.zeros((past + steps, 0)) if exog is None else checks.real("exog", exog)
+    if given.shape not in ((past + steps, len(names)), *[(past + steps,)] * (len(names) == 1)):
+        raise ValueError(
+            f"exog needs {past + steps} rows and {len(names)} column(s): the fit's regressors "
+            f"{'up to the last value of y and ' * bool(past)}for each step ahead."
+        )
+    dated = labels.index is not None and dates.as_times(labels.index) is not None
+    if (
+        dated
+        and isinstance(exog, pd.Series | pd.DataFrame)
+        and dates.as_times(exog.index) is not None
+    ):
+        wanted = dates.continuation(labels.index[np.min(labels.first) : stop], stop, steps)  # type: ignore[index]
+        if list(dates.as_times(exog.index)[past:]) != list(wanted):  # type: ignore[index]
+            raise ValueError(
+                f"The last {steps} rows of exog must be for the periods from "
+                f"{dates.show(wanted[0])}."
+            )
+    return given
+
+
 def forecast(
     model: Model,
     params: Params,
     own: tuple[Any, ...],
-    regressors: int,
+    names: tuple[str, ...],
     steps: Any,
     level: Any,
     y: Any,
@@ -124,17 +154,16 @@ def forecast(
     steps, level = checks.whole("steps", steps, 1), checks.probability("level", level, 0.95)
     check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
     history, innovations, labels, series = own
-    past = 0 if y is None else as_series(y)[1].length
-    given = np.zeros((past + steps, 0)) if exog is None else checks.real("exog", exog)
-    if given.shape not in ((past + steps, regressors), *[(past + steps,)] * (regressors == 1)):
-        raise ValueError(
-            f"exog needs {past + steps} rows and {regressors} column(s): the fit's regressors "
-            f"{'over the span of y and ' * bool(past)}for each step ahead."
-        )
+    past, regressors = 0, len(names)
+    if y is not None:
+        labels = as_series(y)[1]
+        past = int(np.max(labels.first + labels.count))
+    given = _future_rows(exog, names, labels, past, steps)
     future, _ = as_regressors(given[past:] if regressors else None, Labels(steps, 0, steps))
     cells = Batched(params, np.shape(params.sigma2))
     if y is not None:
-        data = prepare(y, model, given[:past] if regressors else None, fit=cells)
+        known = np.resize(given[:past], (labels.length, *given.shape[1:])) if regressors else None
+        data = prepare(y, model, known, fit=cells)
         innovations = map_batch(Bound(_innovations, model), *data.arguments, cells, cost=data.size)
         history, labels, series = data.arguments[0].value, data.labels, data.shape
     if np.ptp(labels.first + labels.count):

@@ -147,9 +147,7 @@ class Fit(display.Report):
         """
         setting = self._setting
         own = self._y, self._innovations, setting.labels, setting.series
-        return forecast(
-            self.model, self.params, own, len(setting.exog_names), steps, level, y, exog
-        )
+        return forecast(self.model, self.params, own, setting.exog_names, steps, level, y, exog)
 
     def to_frame(self) -> pd.DataFrame:
         """For one series, a row for each parameter; for a batch, a row for each series."""

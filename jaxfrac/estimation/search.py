@@ -157,8 +157,11 @@ def search(
     starts, losses = _starts(space, likelihood, origin, taken_out, size)
     # The scan is rough by an amount per observation, which matters in long samples.
     worthwhile = (losses - losses[0] < _HOPELESS / likelihood.count + 0.05).at[0].set(True)
-    if also is not None:
-        starts, worthwhile = jnp.vstack([starts, also]), jnp.append(worthwhile, True)
+    more = jnp.vstack([space.with_other_noise(starts[0]), *([] if also is None else [also])])
+    starts, worthwhile = (
+        jnp.vstack([starts, more]),
+        jnp.append(worthwhile, jnp.ones(len(more), bool)),
+    )
     peaks = jax.lax.map(
         lambda start: space.climb(likelihood, origin, start[0], active=start[1], **options),
         (starts, worthwhile),

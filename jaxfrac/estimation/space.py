@@ -106,6 +106,12 @@ class Space:
             **options,
         )
 
+    def with_other_noise(self, x: jax.Array) -> jax.Array:
+        """Starts like x, with the noise near its other likely peaks."""
+        where = slice(len(self.directions), len(self.directions) + self.model.noise.size)
+        others = [] if self.held else self.model.noise._other_starts(x[where])
+        return jnp.array([x.at[where].set(other) for other in others]).reshape(len(others), len(x))
+
     def attach(self, likelihood: Likelihood, origin: Point, x: jax.Array) -> Point:
         """The parameters at a maximum, differentiable in the data."""
         return self.point(origin, as_minimiser(self.loss, x, (likelihood, origin)))
@@ -116,6 +122,11 @@ def estimate_noise(likelihood: Likelihood) -> tuple[jax.Array, jax.Array]:
     space, origin = Space(likelihood.model), Point(None, jnp.zeros(0), jnp.zeros(0))
     if not space.size:
         return origin.tau, jnp.array(True)
+    first = space.guess(likelihood, origin, origin)
     # A statistic should be smooth in the null, so go well past statistical accuracy.
-    solution = space.climb(likelihood, origin, space.guess(likelihood, origin, origin), digits=0.65)
-    return space.attach(likelihood, origin, solution.x).tau, solution.converged
+    peaks = jax.lax.map(
+        lambda start: space.climb(likelihood, origin, start, digits=0.65),
+        jnp.vstack([first, space.with_other_noise(first)]),
+    )
+    best = jnp.argsort(peaks.value)[0] if len(peaks.value) > 1 else 0
+    return space.attach(likelihood, origin, peaks.x[best]).tau, peaks.converged[best]

@@ -77,7 +77,7 @@ def _efficiency(model: Model, gap: np.ndarray) -> np.ndarray:
     from scipy import special
 
     pieces = [piece for factor in model.filter._factors for piece in factor.pieces]
-    if model.noise.size or len(pieces) > 1 or pieces[0].paired or pieces[0].power > 1:
+    if not model.noise._is_white or len(pieces) > 1 or pieces[0].paired or pieces[0].power > 1:
         raise ValueError("d_input needs white noise and a filter 1-L^s or 1+L^s; leave it out.")
     if (gap < -0.5).any():
         raise ValueError("d_input must be at least the null minus 0.5; raise it.")

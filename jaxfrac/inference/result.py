@@ -202,7 +202,10 @@ class TestResult(display.Report):
         dropped = np.isinf(self.beta_stderr).any(tuple(range(np.ndim(self.statistic))))
         if dropped.any():
             names = ", ".join(np.array(setting.regressors)[dropped])
-            notes.append(f"Left out as collinear with earlier regressors: {names}.")
+            notes.append(
+                f"Left out as collinear with earlier regressors: {names}. Centre any that varies "
+                "only in its later digits."
+            )
         if setting.method.name != "asymptotic":
             if self.df > 1 and np.ndim(self.statistic) == 0:
                 notes.append("The p-values of the single factors are asymptotic.")

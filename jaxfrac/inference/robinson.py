@@ -43,7 +43,7 @@ class Robinson(Procedure):
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         periodogram, fit = sample.periodogram(x)
-        compute = self.general if self.noise.size else self.white
+        compute = self.white if self.noise._is_white else self.general
         outcome, kept, total = compute(sample, x, periodogram)
         empty = sample.is_rounding_error(2 * jnp.pi * kept, fit + total)
         status = first_failure((empty, Status.DEGENERATE), outcome.statistic.status)
@@ -110,7 +110,7 @@ class Robinson(Procedure):
 
     @property
     def has_ratio(self) -> bool:
-        return len(self.hypothesis.basis) == 1 and not self.noise.size
+        return len(self.hypothesis.basis) == 1 and self.noise._is_white
 
     def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
         scores, information, level = self._linear(sample.window)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -98,7 +99,12 @@ def _kernel(
     else:
         form = _conditional(model, sample)
     if output in ("sum", "terms"):
-        return form.terms(params).sum() if output == "sum" else form.terms(params)
+        each = form.terms(params)
+        if params.sigma2 is None and params.beta is None:
+            # A variance concentrated out of a perfect fit would be that of the rounding errors.
+            fixed = jax.lax.stop_gradient(replace(sample, energy=y @ y))
+            each += jnp.where(fixed.is_fitted_by(fixed.regression()), jnp.nan, 0)
+        return each.sum() if output == "sum" else each
     x, unravel = ravel_pytree(form.completed(params))
     if output == "expected":
         return form.expected(unravel, x)

@@ -34,7 +34,7 @@ def _to_partial(ar: jax.Array) -> jax.Array:
     def step_down(i: jax.Array, ar: jax.Array) -> jax.Array:
         k = len(ar) - i
         lower = (ar + ar[k] * _reflect(ar, k)) / (1 - ar[k] ** 2)
-        return jnp.where((jnp.arange(len(ar)) < k) & (ar[k] ** 2 != 1), lower, ar)
+        return jnp.where(jnp.arange(len(ar)) < k, lower, ar)
 
     return ar if len(ar) == 1 else jax.lax.fori_loop(1, len(ar), step_down, ar)
 
@@ -177,6 +177,21 @@ class ARMA(Noise):
                 else jnp.zeros(len(part.lags))
             )
         )
+
+    def _other_starts(self, free: jax.Array) -> list[jax.Array]:
+        """A moving-average root near the unit circle, part cancelled by an autoregressive one."""
+        starts = []
+        for ma, side in itertools.product([p for p in self._parts if p.sign > 0], (1, -1)):
+            start = free
+            for part in self._parts:
+                if part.stride == ma.stride:
+                    start = start.at[part.where.start].set(side * (1.2 if part == ma else 0.6))
+            starts.append(start)
+        return starts
+
+    @property
+    def _is_white(self) -> bool:
+        return not self.size
 
     @property
     def _is_autoregression(self) -> bool:

@@ -60,6 +60,9 @@ class Filter:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _join, (self._factors,)
+
     def __str__(self) -> str:
         return "".join(f"({name})" for name in self.names)
 
@@ -206,7 +209,7 @@ def as_frequency(frequency: Any) -> float:
         hint = f" If {value:g} is a period, use 2*pi/{value:g} or cycle(period={value:g})."
         hint = hint if value > 0 else " Use a positive one."
         raise ValueError(f"frequency={value:g} is outside [0, pi] radians per observation.{hint}")
-    return min(float(value), math.pi)
+    return math.pi if value > math.pi - 1e-12 else float(value)
 
 
 def cycle(frequency: float | None = None, *, period: float | None = None) -> Filter:

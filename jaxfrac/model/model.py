@@ -52,6 +52,12 @@ class Model:
                 f"Noise such as a frozen dataclass; got {noise!r:.60}."
             )
         checks.whole("The noise's size, its number of parameters,", getattr(noise, "size", None))
+        if noise.bounds is not None:
+            bounds = checks.finite("The noise's bounds", noise.bounds)
+            if bounds.shape != (noise.size, 2) or (np.diff(bounds) <= 0).any():
+                raise ValueError(
+                    "The noise's bounds must be a (lower, upper) pair for each parameter."
+                )
         if seasons is not None:
             seasons = checks.whole("seasons", seasons, 2, MAX_DEGREE)
         object.__setattr__(self, "filter", Filter(filter))

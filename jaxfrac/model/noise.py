@@ -90,6 +90,14 @@ class Noise:
         """Rough parameters, for an optimiser to start from."""
         return self._constrain(jnp.zeros(self.size))
 
+    def _other_starts(self, free: jax.Array) -> list[jax.Array]:
+        """Unconstrained parameters near any further peaks that the likelihood tends to have."""
+        return []
+
+    @property
+    def _is_white(self) -> bool:
+        return False
+
 
 @dataclass(frozen=True)
 class Bloomfield(Noise):

@@ -20,7 +20,7 @@ def as_times(index: pd.Index) -> pd.Index | None:
     kind = index.inferred_type
     if kind in ("date", "datetime"):
         return pd.to_datetime(index, utc=kind == "datetime")
-    if kind == "integer":
+    if kind in ("integer", "floating"):
         named = str(index.name).lower() in ("year", "period")
         years = index.min() >= 1000 and index.max() <= 2500
         return index if (named and index.max() <= 9999) or years else None
@@ -29,8 +29,10 @@ def as_times(index: pd.Index) -> pd.Index | None:
             periods = [parse_period(label) or ("", 0) for label in index]
             if len({frequency for frequency, _ in periods}) == 1:
                 return pd.PeriodIndex.from_ordinals([i for _, i in periods], freq=periods[0][0])
-        dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
-        return None if dates.hasnans else dates.tz_localize(None)
+        forms = ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")
+        readings = [pd.to_datetime(index, format=f, errors="coerce", utc=True) for f in forms]
+        valid = [dates.tz_localize(None) for dates in readings if not dates.hasnans]
+        return min(valid, key=lambda dates: len(set(np.diff(_ticks(dates)))), default=None)
     return None
 
 
@@ -41,10 +43,14 @@ def _ticks(times: pd.Index) -> np.ndarray:
         # Dates every four weeks can also fall in different months, but at a fixed distance.
         if (np.diff(months) > 0).all() and np.ptp(np.diff(times.asi8)):
             return months
-        if (times == times.normalize()).all():
-            days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
+        local = times.tz_localize(None)
+        if (local - local.normalize()).nunique() == 1:
+            days = local.to_numpy().astype("datetime64[D]")
             weekdays = np.is_busday(days).all() and (np.diff(days).astype(int) == 1).any()
             return np.busday_count(days[0], days) if weekdays else days.astype(int)
+    if times.dtype.kind == "f":
+        # Fractions of a year are rounded, and months differ in length.
+        return np.r_[0, np.cumsum(np.round(np.diff(times) / np.median(np.abs(np.diff(times)))))]
     return np.asarray(getattr(times, "asi8", times), dtype=np.int64)
 
 

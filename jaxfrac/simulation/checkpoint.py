@@ -13,6 +13,7 @@ A digest is the SHA-256 of the description, or of "start:stop:" followed by the 
 import dataclasses
 import functools
 import hashlib
+import inspect
 import json
 import os
 import sqlite3
@@ -51,8 +52,22 @@ def describe(value: Any) -> Any:
     if isinstance(value, OwnSampler):
         return describe(value.function)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {type(value).__name__: describe(vars(value))}
-    return getattr(value, "__name__", type(value).__name__)
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {type(value).__name__: describe(fields)}
+    name, numbers = getattr(value, "__name__", type(value).__name__), _numbers_in(value)
+    return {name: numbers} if numbers else name
+
+
+def _numbers_in(function: Any) -> list[str]:
+    """The decimal constants in a user's function, and the numbers that it reads from outside.
+    Unlike its bytecode or its trace, these do not change with the version of Python or JAX."""
+    if not inspect.isfunction(function) or function.__module__.startswith("jaxfrac."):
+        return []
+    outside = inspect.getclosurevars(function)
+    read = [*outside.nonlocals.values(), *outside.globals.values(), *(function.__defaults__ or ())]
+    found: list[Any] = [constant for constant in function.__code__.co_consts if isinstance(constant, float)]
+    found += [value for value in read if isinstance(value, int | float | np.number)]
+    return sorted(str(describe(number)) for number in found)
 
 
 def _digest(*parts: bytes) -> str:

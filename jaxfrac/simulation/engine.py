@@ -33,7 +33,8 @@ from jaxfrac.simulation.randomness import MAX_REPS, as_seed
 _CHUNKS = 128
 # Calls per worker between exchanges of results in a cluster.
 _ROUND = 4
-_PROBED = 16
+# On resuming, this share of the saved work is redone as a check, up to this many replications.
+_PROBED_SHARE, _PROBED = 0.1, 2048
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,9 @@ class Run:
                 done = min(stop, self.plan.reps)
                 for target, saved in zip(self._span(start, done), block, strict=True):
                     target[...] = saved[:, : done - start]
-        if done and not self._reproduces(min(done, self.step, _PROBED)):
+        if done and not self._reproduces(
+            min(done, max(self.step, min(_PROBED, int(_PROBED_SHARE * done))))
+        ):
             raise checkpoint.refusal(
                 "belongs to a different study: its first replications come out differently now, "
                 "so a function has changed"
@@ -183,10 +186,12 @@ class Run:
     def _reproduces(self, count: int) -> bool:
         """A description names a user's function but cannot see inside it; its results can."""
         tolerance = 1e-6 if self.x64 else 1e-2
-        again = next(run_blocks(self._block, [0], self.x64))
+        blocks = run_blocks(self._block, range(0, count, self.step), self.x64)
+        again = [np.concatenate(leaves, 1)[:, :count] for leaves in zip(*blocks, strict=True)]
+        # On another device an optimiser may now and then end on another peak.
         return all(
-            np.isclose(new[:, :count], old, tolerance, tolerance * 1e-3, equal_nan=True).sum()
-            >= 0.98 * old.size
+            (~np.isclose(new, old, tolerance, tolerance * 1e-3, equal_nan=True)).sum()
+            <= (0.005 * old.size if old.dtype.kind == "f" else 0)
             for new, old in zip(again, self._span(0, count), strict=True)
         )
 

@@ -69,9 +69,18 @@ class Surface:
             self.data = self.data[:2]
             self.kernel = self.plain_kernel = Bound(_own, caller, hashable)
             self.title = getattr(caller.function, "__name__", "the user's test")
-        self.compile = functools.cache(kept if caller.built_in else once)
+        self._compiled: dict[Any, Any] = {}
         self.size, self.whole = series.size, bool(np.array_equal(basis, np.eye(basis.shape[1])))
         self.traceable = caller.built_in or self._traces(near)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
+
+    def compile(self, kernel: Callable[..., Any]) -> Any:
+        """Compiled code, which for a user's test lasts only as long as this object."""
+        if kernel not in self._compiled:
+            self._compiled[kernel] = (kept if self.caller.built_in else once)(kernel)
+        return self._compiled[kernel]
 
     @staticmethod
     def _arguments(series: Data) -> tuple[Any, ...]:
