@@ -21,6 +21,7 @@ class Augmented(Procedure):
     lags: Lags
     cov: str
     composite = False
+    upset_by_trends = True
 
     def __post_init__(self) -> None:
         checks.choice("cov", self.cov, ("white", "ols"))
@@ -32,6 +33,18 @@ class Augmented(Procedure):
     @property
     def errors(self) -> str:
         return f"{'White' if self.cov == 'white' else 'OLS'} covariance"
+
+    @property
+    def robust(self) -> bool:
+        return self.cov == "white"
+
+    def advice(self, n: int, regressors: int) -> list[str]:
+        if self.robust and n < 50 * self.hypothesis.df:
+            return [
+                "With under 50 observations for each parameter White's covariance is too small, "
+                "and this test rejects too often. Use pvalue='wild', or lm_test."
+            ]
+        return super().advice(n, regressors)
 
     def needs(self, n: int, regressors: int) -> int:
         columns = regressors + self.hypothesis.df + self.lags.most

@@ -27,6 +27,10 @@ class LagrangeMultiplier(Procedure):
         kind = {"opg": "outer-product", "hessian": "Hessian"}.get(self.information, "expected")
         return f"LM test ({kind} information)"
 
+    @property
+    def robust(self) -> bool:
+        return self.information == "opg"
+
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         likelihood, basis, window = (
             of_residuals(self.model, sample, x),

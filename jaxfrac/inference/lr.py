@@ -21,6 +21,8 @@ from jaxfrac.runtime.status import Status, first_failure
 
 @dataclass(frozen=True)
 class LikelihoodRatio(Procedure):
+    upset_by_trends = True
+
     @property
     def title(self) -> str:
         return "Likelihood-ratio test"

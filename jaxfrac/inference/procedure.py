@@ -31,6 +31,8 @@ class Procedure:
     composite: ClassVar[bool] = True
     #: Whether the test works from the periodogram, and checks that for a perfect fit itself.
     spectral: ClassVar[bool] = False
+    #: Whether fitting deterministic terms makes it reject too often in short samples.
+    upset_by_trends: ClassVar[bool] = False
 
     @property
     def title(self) -> str:
@@ -59,6 +61,17 @@ class Procedure:
         """Weights a, b with z = (a @ periodogram) / (b @ periodogram)."""
         raise NotImplementedError
 
+    @property
+    def robust(self) -> bool:
+        """Whether the asymptotic p-value allows for heteroskedasticity."""
+        return False
+
     def advice(self, n: int, regressors: int) -> list[str]:
-        """Notes on why the asymptotic p-value may mislead here, if it is known to."""
+        """Notes on why the asymptotic p-value may mislead here. The thresholds are where the
+        size left 2-8% in examples/replication/comparison.py."""
+        if self.upset_by_trends and regressors > 1 and n < 250:
+            return [
+                "Fitting a trend or dummies to a sample this short biases the memory downwards, "
+                "and this test then rejects too often. Use pvalue='simulated', or lm_test."
+            ]
         return []

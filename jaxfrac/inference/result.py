@@ -173,6 +173,8 @@ class TestResult(display.Report):
         side = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
         together = ", by the same amount in each factor" * (len(hypothesis.tested[0]) > 1)
         facts["Alternative"] = f"the memory {side[self.alternative]} the null{together}"
+        if not setting.procedure.robust and setting.method.name != "wild":
+            facts["Assumes"] = "a constant variance; otherwise use pvalue='wild'"
         if single and self.lags is not None:
             facts["Lags"] = str(self.lags)
         if single and self.d_input is not None:

@@ -65,7 +65,9 @@ def _numbers_in(function: Any) -> list[str]:
         return []
     outside = inspect.getclosurevars(function)
     read = [*outside.nonlocals.values(), *outside.globals.values(), *(function.__defaults__ or ())]
-    found: list[Any] = [constant for constant in function.__code__.co_consts if isinstance(constant, float)]
+    found: list[Any] = [
+        constant for constant in function.__code__.co_consts if isinstance(constant, float)
+    ]
     found += [value for value in read if isinstance(value, int | float | np.number)]
     return sorted(str(describe(number)) for number in found)
 

@@ -122,7 +122,9 @@ class Surface:
         """A note if the test's asymptotic p-values are known to mislead."""
         if self.settled is None or self.settled.method.name != "asymptotic":
             return []
-        return self.settled.procedure.advice(n, len(self.caller.model._terms))
+        return self.settled.procedure.advice(
+            n, len(self.caller.model._terms) + len(self.data[0][1])
+        )
 
     def accepts(self, pvalues: Any) -> Any:
         """Which p-values put their null in the set."""
