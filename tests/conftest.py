@@ -6,6 +6,11 @@ import jax
 import pandas as pd
 import pytest
 
+# Most of the suite's time is compilation. This halves it for the tests' own uses of jit, as the
+# package does for its kernels; an XLA that lacks the flag would abort, hence the version check.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 
 @pytest.fixture(scope="session")
 def data_folder():

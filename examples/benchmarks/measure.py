@@ -77,8 +77,12 @@ def one_test() -> dict[str, float]:
     model, d = jf.Model(jobs.QUARTERLY), [1, 0.5, 0.5]
 
     def plain() -> float:
-        weights = baselines.filter_weights(baselines.QUARTERLY, np.array([d]), 120)
-        u, z = baselines.convolve(np.stack([y, np.ones(120)]), weights)
+        j, columns = np.arange(1, 120), np.stack([y, np.ones(120)])
+        for memory, sign, step in zip(d, (1, -1, -1), (1, 1, 2), strict=True):
+            weights = np.zeros(120)
+            weights[::step] = np.r_[1, np.cumprod(sign * (j - 1 - memory) / j)][: 120 // step]
+            columns = baselines.convolve(columns, weights)
+        u, z = columns
         return stats.chi2.sf(
             baselines.quarterly_statistic(120)((u - z * (u @ z) / (z @ z))[None])[0], 3
         )

@@ -1,5 +1,6 @@
 """Data on its way into a kernel: checked, padded, scaled and filtered at a null."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac.model.filters import Filter
 from jaxfrac.model.model import Model
 from jaxfrac.model.weights import weights
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, rows
 from jaxfrac.runtime.blocks import round_up
+from jaxfrac.runtime.compiling import fresh
 from jaxfrac.runtime.fourier import convolve
 from jaxfrac.runtime.linalg import Regression, regress, regress_spectra
-from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.precision import is_traced, scope
 from jaxfrac.runtime.pytrees import record
 from jaxfrac.runtime.series import Labels, as_regressors, as_series, require_variation
 
@@ -117,6 +120,13 @@ class Data:
         return int(self.arguments[0].value.shape[-1])
 
 
+@functools.lru_cache(16)
+def _placed(filter: Filter, n: int, size: int) -> Window:
+    """A short window on the device: sending it with every call would cost more than the test."""
+    with scope():
+        return jax.device_put(fresh(window(filter, n, size)))
+
+
 def prepare(y: Any, model: Model, exog: Any, pad: bool = True, **batches: Batched) -> Data:
     """Check `y` and `exog`, and that they broadcast with the named batches."""
     values, labels = as_series(y)
@@ -139,6 +149,8 @@ def prepare(y: Any, model: Model, exog: Any, pad: bool = True, **batches: Batche
         lead = labels.count.shape
         stacked = jax.tree.map(lambda *xs: np.stack(xs).reshape(lead + np.shape(xs[0])), *each)
         windows = Batched(stacked, lead)
+    elif size and concrete and jax.dtypes.canonicalize_dtype(float) == np.float64:
+        windows = Batched(_placed(model.filter, n, size))
     else:
         windows = Batched(window(model.filter, n, size))
     arguments = rows(values), Batched(regressors, regressors.shape[:-2]), windows

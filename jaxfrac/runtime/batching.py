@@ -11,7 +11,7 @@ import numpy as np
 from jaxfrac.runtime.blocks import block_size, check_storable, progress, run_blocks
 from jaxfrac.runtime.compiling import call, fresh
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Bound, record, static
 
 # Calls on at most this many observations are over before optimised code could repay its wait.
 SMALL = 2**11
@@ -31,6 +31,31 @@ def rows(array: Any) -> Batched:
 
 def _vectorised(kernel: Callable[..., Any], axes: tuple[int | None, ...], *arguments: Any) -> Any:
     return jax.vmap(kernel, axes)(*arguments)
+
+
+@record
+class _Packed:
+    """A small result in one array, because each transfer to the host has a fixed cost."""
+
+    values: jax.Array
+    structure: Any = static()
+    layout: tuple[tuple[tuple[int, ...], Any], ...] = static()
+
+    def unpack(self, shape: tuple[int, ...]) -> Any:
+        values, leaves, start = np.asarray(self.values), [], 0
+        for own, dtype in self.layout:
+            stop = start + math.prod(own)
+            leaves.append(values[start:stop].astype(dtype).reshape(shape + own)[()])
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _packing(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, result := kernel(*arguments)))
+    if sum(leaf.size for leaf in leaves) > SMALL or any(map(jnp.iscomplexobj, leaves)):
+        return result
+    values = jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
+    return _Packed(values, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 def _reshape(tree: Any, axes: int, shape: tuple[int, ...]) -> Any:
@@ -60,10 +85,10 @@ def map_batch(kernel: Callable[..., Any], *arguments: Batched, cost: int) -> Any
     if total == 1 and traced:
         return _reshape(call(kernel, *flat), 0, shape)
     if total == 1:
-        leaves, structure = jax.tree.flatten(call(kernel, *flat, quick=quick))
-        return jax.tree.unflatten(
-            structure, [np.array(x).reshape(shape + x.shape)[()] for x in leaves]
-        )
+        result = call(Bound(_packing, kernel), *flat, quick=quick)
+        if isinstance(result, _Packed):
+            return result.unpack(shape)
+        return jax.tree.map(lambda x: np.array(x).reshape(shape + x.shape)[()], result)
     kernel = Bound(_vectorised, kernel, axes)
     positions = [
         np.broadcast_to(np.arange(count).reshape(argument.shape), shape).flat

@@ -10,9 +10,15 @@ import numpy as np
 
 from jaxfrac.runtime.precision import is_traced
 
-# XLA's older CPU code generator compiles these kernels in half the time, and without LLVM's
-# optimiser in a quarter. That matters more than run time when there is little to compute.
-_THOROUGH = (("xla_cpu_use_fusion_emitters", False),)
+_THOROUGH = (
+    # XLA's older CPU code generator compiles these kernels in half the time.
+    ("xla_cpu_use_fusion_emitters", False),
+    # Each core has a block of its own, so handing parts of one to other threads only costs time.
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
+# Without LLVM's optimiser it halves again, which matters more when there is little to compute.
 _QUICK = (*_THOROUGH, ("xla_backend_optimization_level", 0))
 
 

@@ -62,7 +62,7 @@ def warn_if_float32() -> None:
 
 def precise(function: Callable[P, R]) -> Callable[P, R]:
     """Give a public function the package's precision rule, and a helpful error for a
-    misspelt option."""
+    misspelt option. Concrete results come back from `map_batch` as NumPy values."""
     parameters = inspect.signature(function).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     options = [name for name, p in parameters.items() if p.default is not p.empty]
@@ -78,6 +78,6 @@ def precise(function: Callable[P, R]) -> Callable[P, R]:
             warn_if_float32()
             return function(*args, **kwargs)
         with scope():
-            return to_numpy(function(*args, **kwargs))
+            return function(*args, **kwargs)
 
     return wrapper
