@@ -4,6 +4,7 @@ import pytest
 
 import jaxfrac as jf
 from jaxfrac.reader import cells
+from jaxfrac.runtime.dates import continuation
 
 MONTHS = pd.period_range("1998-11", periods=30, freq="M")
 VALUES = 987.25 + 37.5 * np.arange(30) * (-1) ** np.arange(30)
@@ -202,6 +203,12 @@ def test_gaps_stay_unless_asked_and_results_say_what_was_done(read):
         assert f"1 missing {word}" in str(
             jf.robinson_test(2 * read(content, gaps=choice), "1-L", 0)
         )
+
+
+def test_forecasts_skip_weekends_after_holidays_are_dropped(read):
+    days = CLEAN.set_axis(pd.bdate_range("2001-01-01", periods=30))
+    y = read(text("%Y-%m-%d", series=days.drop(days.index[-2])), gaps="drop")
+    assert list(continuation(y.index, len(y), 2).day_name()) == ["Monday", "Tuesday"]
 
 
 def test_a_file_past_the_limit_or_missing(tmp_path):

@@ -56,7 +56,7 @@ def _ticks(times: pd.Index) -> np.ndarray:
 
 def _calendar(times: pd.DatetimeIndex) -> Any:
     """The offset from each of some regular dates to the next."""
-    offsets, step = pd.offsets, int(np.diff(_ticks(times))[-1])
+    offsets, step = pd.offsets, int(np.diff(_ticks(times)).min())
     if (times[-1] - times[-2]).days >= 26 and np.ptp(np.diff(times.asi8)):
         kinds = offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd
         candidates = [kind(step) for kind in kinds]
@@ -64,8 +64,9 @@ def _calendar(times: pd.DatetimeIndex) -> Any:
     else:
         candidates = [pd.DateOffset(days=step), offsets.BDay(step)] if step < 10**3 else []
         fallback = times[-1] - times[-2]
+    # Holidays may have been dropped, so the offset that fits most steps will do.
     recent = times[-40:]
-    return next((c for c in candidates if (recent[:-1] + c == recent[1:]).all()), fallback)
+    return max([*candidates, fallback], key=lambda c: (recent[:-1] + c == recent[1:]).sum())
 
 
 def check_regular(name: str, index: pd.Index) -> None:

@@ -1,0 +1,12 @@
+"""Plots of results, with matplotlib (the extra `plot`). Each takes and returns axes."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError:
+    raise ImportError("Plots need matplotlib; install jaxfrac with the extra 'plot'.") from None
+
+from jaxfrac.plots.fits import forecast, spectrum
+from jaxfrac.plots.sets import confidence_set, memory
+from jaxfrac.plots.studies import power
+
+__all__ = ["confidence_set", "forecast", "memory", "power", "spectrum"]

@@ -1,0 +1,85 @@
+"""Plots of a fitted model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+
+from jaxfrac.estimation.diagnostics import fitted_spectra
+from jaxfrac.estimation.forecast import Forecast
+from jaxfrac.estimation.result import Fit
+from jaxfrac.model.describe import factor_frequencies
+from jaxfrac.plots.style import BLUE, PALE, expect, frequency_axis, legend, tidy_axes
+from jaxfrac.runtime import checks
+from jaxfrac.runtime.dates import as_times
+
+
+def spectrum(fitted: Fit, ax: Any = None) -> Any:
+    """The periodogram of the series less its regression, and the fitted spectrum.
+
+    A factor whose memory is past 1/2 is first differenced a whole number of times, because the
+    periodogram of a non-stationary series does not estimate its spectrum.
+    """
+    expect(fitted, Fit, batch=getattr(fitted, "loglik", 0.0))
+    grid, periodogram, fine, density, differences = fitted_spectra(
+        fitted.model, fitted.params, fitted._innovations[: fitted.nobs]
+    )
+    ax = tidy_axes(ax)
+    ax.semilogy(grid, periodogram, ".", color="0.6", markersize=3, label="periodogram")
+    ax.set_ylim(
+        np.quantile(periodogram, 0.01) / 3, max(periodogram.max(), np.quantile(density, 0.98)) * 10
+    )
+    ax.semilogy(fine, density, color=BLUE, label="fitted spectrum")
+    roots = factor_frequencies(fitted.model.filter, fitted.params.frequencies)
+    frequency_axis(ax, np.unique(np.concatenate(roots).round(12)))
+    ax.set_ylabel("spectral density" + (" after differencing" if differences.any() else ""))
+    legend(ax)
+    return ax
+
+
+def _text(name: Any) -> str:
+    return str(name).replace("$", r"\$")
+
+
+def _positions(index: pd.Index) -> np.ndarray:
+    if isinstance(index, pd.PeriodIndex):
+        return index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
+    return (
+        index.tz_localize(None).to_numpy()
+        if isinstance(index, pd.DatetimeIndex)
+        else index.to_numpy()
+    )
+
+
+def forecast(ahead: Forecast, ax: Any = None, *, history: int | None = None) -> Any:
+    """Forecasts and their intervals, after the last `history` observations (by default four times
+    as many as there are steps, and at least 40)."""
+    expect(ahead, Forecast)
+    expect(ahead, Forecast, batch=ahead._mean[..., 0])
+    table, labels = ahead.to_frame(), ahead._labels
+    shown = max(40, 4 * len(table)) if history is None else checks.whole("history", history, 1)
+    past = ahead._history[: labels.count][-shown:]
+    stop = labels.first + labels.count
+    times = None if labels.index is None else as_times(labels.index[labels.first : stop])
+    if times is None:
+        index = pd.RangeIndex(stop - len(past), stop + len(table))
+    else:
+        index = times[-len(past) :].append(table.index)
+    before, after = np.split(_positions(index), [len(past)])
+    ax = tidy_axes(ax)
+    ax.plot(before, past, color="black", linewidth=1, label="observed")
+    ax.plot(np.r_[before[-1:], after], np.r_[past[-1], table["mean"]], color=BLUE, label="forecast")
+    band = [np.r_[past[-1], table[end]] for end in ("lower", "upper")]
+    ax.fill_between(
+        np.r_[before[-1:], after],
+        *band,
+        color=PALE,
+        linewidth=0,
+        label=f"{100 * ahead.level:g}% interval",
+    )
+    if after.dtype.kind != "M":
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set_ylabel(_text(labels.name or ""))
+    legend(ax)
+    return ax

@@ -1,0 +1,142 @@
+"""Plots of the memory and its uncertainty."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+
+from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.semiparametric import MemoryEstimate
+from jaxfrac.inference.confidence.result import ConfidenceSet
+from jaxfrac.model.describe import factor_frequencies
+from jaxfrac.plots.style import (
+    BLUE,
+    ESTIMATE,
+    PALE,
+    UNIT_ROOT,
+    expect,
+    frequency_axis,
+    legend,
+    memory_label,
+    tidy_axes,
+)
+from jaxfrac.runtime import display
+
+
+def _curve(found: ConfidenceSet, ax: Any) -> Any:
+    # The grid hugs the set and skips what lies between its pieces; the curve should do neither.
+    low, high = found.grid[0][[0, -1]] + 0.2 * np.ptp(found.grid[0]) * np.array([-1, 1])
+    d = np.union1d(np.linspace(min(low, 1), max(high, 1), 250), [*found.estimate, 1])
+    pvalues = found._setting.surface(d[:, None])[1]
+    ax.plot(d, pvalues, color=BLUE)
+    for number, (piece,) in enumerate(found.pieces):
+        ax.axvspan(
+            *piece,
+            color=PALE,
+            linewidth=0,
+            label=None if number else f"{100 * found.level:g}% set",
+        )
+    ax.axhline(1 - found.level, color="grey", linewidth=0.8, linestyle="--")
+    ax.plot(found.estimate, found.estimate_pvalue, **ESTIMATE)
+    ax.plot(1, pvalues[d == 1], **UNIT_ROOT)
+    ax.set(xlabel=memory_label(found.names[0]), ylabel="p-value", ylim=(0, 1.03))
+    legend(ax)
+    return ax
+
+
+def _pair(found: ConfidenceSet, i: int, j: int, ax: Any) -> None:
+    """The set projected on two parameters: the highest p-value over the others."""
+    others = tuple(k for k in range(len(found.names)) if k not in (i, j))
+    pvalues = np.nan_to_num(found.pvalues).max(others).T
+    # On the scale of the normal quantile the edge is nearly linear between nodes.
+    height = np.sqrt(-np.log(np.clip(pvalues, 1e-300, 1)))
+    edge = math.sqrt(-math.log(1 - found.level))
+    if min(height.shape) < 2:
+        raise ValueError("A contour needs at least two values on each axis of the grid.")
+    ax.contourf(found.grid[i], found.grid[j], height, [-1, edge], colors=[PALE])
+    if height.min() < edge < height.max():
+        ax.contour(found.grid[i], found.grid[j], height, [edge], colors=[BLUE], linewidths=1)
+    ax.fill([], [], facecolor=PALE, edgecolor=BLUE, label=f"{100 * found.level:g}% set")
+    ax.plot(*found.estimate[[i, j]], **ESTIMATE)
+    ax.plot(1, 1, **UNIT_ROOT)
+    ax.use_sticky_edges = False
+    ax.set(xlabel=memory_label(found.names[i]), ylabel=memory_label(found.names[j]))
+
+
+def confidence_set(found: ConfidenceSet, ax: Any = None) -> Any:
+    """A p-value curve for one parameter, a contour for two, and a contour of each pair for more.
+
+    For more than two, `ax` is a sequence with an axes for each pair. A set without a grid is
+    drawn by `memory`.
+    """
+    expect(found, ConfidenceSet)
+    if found.grid is None:
+        return memory(found, ax)
+    if len(found.names) == 1:
+        return _curve(found, tidy_axes(ax))
+    pairs = list(itertools.combinations(range(len(found.names)), 2))
+    if ax is None:
+        shape = -(-len(pairs) // 3), min(len(pairs), 3)
+        size = (4.4, 4) if len(pairs) == 1 else (9, 3.2 * shape[0])
+        figure = pyplot.figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(*shape, i + 1) for i in range(len(pairs))]
+    if len(panels := np.ravel(ax)) != len(pairs):
+        raise ValueError(f"This set needs {len(pairs)} axes, one for each pair of parameters.")
+    for (i, j), panel in zip(pairs, panels, strict=True):
+        _pair(found, i, j, tidy_axes(panel))
+    legend(panels[0])
+    panels[0].get_legend().set_in_layout(len(pairs) == 1)
+    if len(pairs) > 1:
+        panels[0].set_title(" ")
+    return panels[0] if len(pairs) == 1 else panels
+
+
+def memory(result: Fit | ConfidenceSet | MemoryEstimate, ax: Any = None) -> Any:
+    """The memory at each frequency, with intervals. A factor is drawn at each of its roots."""
+    expect(result, Fit, ConfidenceSet, MemoryEstimate)
+    label, extra = "estimate and 95% interval", np.empty((0, 0, 2))
+    if isinstance(result, ConfidenceSet):
+        filter = result._setting.surface.caller.model.filter
+        places = dict(zip(filter.names, factor_frequencies(filter), strict=True))
+        roots = [places.get(name, np.concatenate(list(places.values()))) for name in result.names]
+        d, bounds = result.estimate, result.intervals if result.empty else result.pieces[0]
+        label, extra = f"estimate and {100 * result.level:g}% set", result.pieces[1:]
+    else:
+        if isinstance(result, Fit):
+            expect(result, Fit, batch=result.loglik)
+            roots, d, stderr = (
+                factor_frequencies(result.model.filter, result.params.frequencies),
+                result.params.d,
+                result.stderr.d,
+            )
+        else:
+            expect(result, MemoryEstimate, batch=np.empty(result._series))
+            roots, d, stderr = (
+                list(np.reshape(result.frequency, (-1, 1))),
+                np.ravel(result.d),
+                np.ravel(result.stderr),
+            )
+        bounds = d[:, None] + display.Z95 * stderr[:, None] * np.array([-1, 1])
+    ax, owner = tidy_axes(ax), np.repeat(np.arange(len(roots)), [len(g) for g in roots])
+    places_x = np.concatenate(roots)
+    # Factors that share a root stand side by side.
+    shared = np.isclose(places_x[:, None], places_x)
+    x = places_x + 0.05 * (np.tril(shared, -1).sum(1) - (shared.sum(1) - 1) / 2)
+    for level, style in (0, "-"), (0.5, ":"), (1, "--"):
+        ax.axhline(level, color="grey", linewidth=0.6, linestyle=style)
+    for number, piece in enumerate(extra):
+        ax.vlines(
+            x + 0.04,
+            *piece[owner].T,
+            color=PALE,
+            linewidth=3,
+            label=None if number else "other pieces",
+        )
+    ax.vlines(x, *bounds[owner].T, color=BLUE)
+    ax.plot(x, d[owner], **ESTIMATE | {"label": label})
+    frequency_axis(ax, np.unique(places_x.round(12)))
+    ax.set_ylabel("memory $d$")
+    legend(ax)
+    return ax

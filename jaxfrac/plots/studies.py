@@ -1,0 +1,85 @@
+"""Plots of Monte Carlo studies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.plots.style import expect, legend, memory_label, tidy_axes
+from jaxfrac.runtime import checks, display
+from jaxfrac.simulation.study import Study
+
+
+def _cell_label(name: str) -> str:
+    kind, _, factor = name.rstrip("]").partition("[")
+    if kind not in ("d", "true_d"):
+        return name
+    return ("true " if kind == "true_d" else "null ") + (memory_label(factor) if factor else "$d$")
+
+
+def power(
+    study: Study,
+    ax: Any = None,
+    *,
+    level: float = 0.05,
+    size_adjusted: bool = False,
+    label: str | None = None,
+) -> Any:
+    """Rejection rates with their Monte Carlo error.
+
+    One varying parameter gives a curve with 95% bars; call again with the same axes and a
+    `label` to add another study. Two give a heat map.
+    """
+    expect(study, Study)
+    adjusted = checks.flag("size_adjusted", size_adjusted)
+    rates = study.size_adjusted_power(level) if adjusted else study.rejection_rate(level)
+    cells = pd.DataFrame(study._cells())
+    cells = cells.loc[:, cells.nunique() > 1].T.drop_duplicates().T
+    if cells.shape[1] not in (1, 2):
+        raise ValueError(
+            "A power plot needs one or two parameters that vary, but this study has "
+            f"{cells.shape[1]}."
+        )
+    names = [_cell_label(name) for name in cells]
+    rates, errors = np.ravel(rates), np.ravel(display.Z95 * study._stderr(rates))
+    quantity = "size-adjusted power" if adjusted else "rejection rate"
+    ax = tidy_axes(ax)
+    if len(names) == 1:
+        order = np.argsort(x := cells.iloc[:, 0].to_numpy())
+        ax.errorbar(
+            x[order],
+            rates[order],
+            errors[order],
+            marker="o",
+            markersize=3,
+            capsize=2,
+            label=label,
+            clip_on=False,
+        )
+        ax.axhline(level, color="grey", linewidth=0.8, linestyle="--")
+        ax.set(xlabel=names[0], ylabel=quantity, ylim=(0, 1))
+        if label:
+            legend(ax)
+        return ax
+    table = (
+        pd.Series(rates, pd.MultiIndex.from_frame(cells)).groupby(level=[0, 1]).mean().unstack(0)
+    )
+    image = ax.imshow(table, origin="lower", cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    for axis, values in (ax.xaxis, table.columns), (ax.yaxis, table.index):
+        every = len(values) // 12 + 1
+        axis.set_ticks(range(len(values))[::every], [f"{value:.3g}" for value in values[::every]])
+    for (row, column), rate in np.ndenumerate(table.to_numpy()) if max(table.shape) <= 11 else ():
+        ax.text(
+            column,
+            row,
+            f"{rate:.2f}",
+            ha="center",
+            va="center",
+            fontsize=8,
+            color="white" if rate > 0.6 else "black",
+        )
+    ax.figure.colorbar(
+        image, ax=ax, label=f"{quantity}\n(95% error at most {np.nanmax(errors):.3f})"
+    )
+    ax.set(xlabel=names[0], ylabel=names[1], title=label)
+    return ax

@@ -1,0 +1,81 @@
+"""What the plots share: colours, axes and labels."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+
+from jaxfrac.model.factors import write_frequency
+
+BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"
+ESTIMATE: dict[str, Any] = {
+    "marker": "o",
+    "color": BLUE,
+    "linestyle": "",
+    "label": "estimate",
+    "clip_on": False,
+    "zorder": 3,
+}
+UNIT_ROOT: dict[str, Any] = {
+    "marker": "x",
+    "color": RED,
+    "linestyle": "",
+    "label": "unit root",
+    "clip_on": False,
+    "zorder": 3,
+}
+
+
+def tidy_axes(ax: Any, size: tuple[float, float] = (6, 3.6)) -> Any:
+    if ax is None:
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def expect(result: Any, *kinds: type, batch: Any = 0.0) -> None:
+    if not isinstance(result, kinds):
+        raise ValueError(
+            f"This plot takes a {' or '.join(k.__name__ for k in kinds)}, not a "
+            f"{type(result).__name__}."
+        )
+    if np.ndim(batch):
+        raise ValueError("This plot shows one series, but the result is a batch; pass one series.")
+
+
+def memory_label(name: str) -> str:
+    if name == "all":
+        return "common $d$"
+    formula = name.replace("cos", r"\cos").replace("pi", r"\pi ")
+    return "$d$ for ${}$".format(re.sub(r"\^(\d+)", r"^{\1}", formula))
+
+
+def frequency_axis(ax: Any, poles: Any) -> None:
+    """Ticks at 0, pi and a few poles, and at quarters of pi where there is room."""
+    marks = [0, math.pi]
+    for g, room in [(g, 0.3) for g in poles if len(poles) <= 9] + [
+        (q * math.pi / 4, 0.5) for q in (2, 1, 3)
+    ]:
+        marks += [g] * bool(np.abs(np.array(marks) - g).min() > room)
+    names = [write_frequency(g, 2).replace("pi", r"\pi") for g in marks]
+    ax.set_xticks(
+        marks,
+        [
+            f"${name}$" + (f"\n{2 * math.pi / g:.3g}" if g else "\n$\\infty$")
+            for name, g in zip(names, marks, strict=True)
+        ],
+    )
+    ax.set(xlim=(-0.12, math.pi + 0.12), xlabel="frequency, and period in observations")
+
+
+def legend(ax: Any, columns: int = 4) -> None:
+    ax.legend(
+        frameon=False,
+        ncols=columns,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
