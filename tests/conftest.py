@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,9 @@ import pytest
 # package does for its kernels; an XLA that lacks the flag would abort, hence the version check.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# JAX's caches grow through the run, and the collector would keep walking them while JAX traces.
+gc.set_threshold(100_000, 50, 1000)
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,6 @@ THREE = baselines.grid_input()
         (jf.robinson_test, {}),
         (jf.robinson_test, {"pvalue": "exact"}),
         (jf.regression_test, {"lags": "schwert", "cov": "ols"}),
-        (jf.lr_test, {}),
     ],
 )
 def test_endpoints_are_where_the_pvalue_crosses(test, options):

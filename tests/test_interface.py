@@ -14,7 +14,10 @@ def arguments(name, function):
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     for position, p in enumerate(parameters):
         place = {p.KEYWORD_ONLY: "keyword", p.VAR_KEYWORD: "any"}.get(p.kind, position)
-        yield f"{name}({place}: {p.name}{'' if p.default is p.empty else f'={p.default!r}'})"
+        default = (
+            "" if p.default is p.empty else "=" + getattr(p.default, "__name__", repr(p.default))
+        )
+        yield f"{name}({place}: {p.name}{default})"
 
 
 def interface():

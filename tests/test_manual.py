@@ -52,7 +52,7 @@ def test_code_blocks_run_and_print_what_is_shown(page, capsys):
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_examples(script, capsys):
-    runpy.run_path(script, run_name="__main__")
+    runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed
     assert not re.search(r"\bnan\b", printed)
@@ -64,7 +64,7 @@ def test_replications_in_quick_mode(script, monkeypatch, capsys, request):
         request.getfixturevalue("data_folder")
     monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
     with pytest.raises(SystemExit) as stop:
-        runpy.run_path(script, run_name="__main__")
+        runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert not stop.value.code, printed
     assert "holds: " in printed

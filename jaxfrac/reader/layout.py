@@ -127,7 +127,8 @@ def choose_delimiter(lines: list[str], decimal: str | None) -> str:
         except ValueError:
             continue
         numbers = sum(all(is_number(cell) for cell in row.cells) for row in rows)
-        scores[delimiter] = _find_clock(rows)[1], numbers
+        some = sum(any(map(is_number, row.cells)) for row in rows)
+        scores[delimiter] = _find_clock(rows)[1], numbers, some
     filled = [line for line in lines[:_SAMPLE] if line.strip()]
     # One column with decimal commas looks like two columns of whole numbers.
     if sum(bool(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line)) for line in filled) >= len(
