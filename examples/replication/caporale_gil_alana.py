@@ -13,7 +13,7 @@ MODEL = jf.Model(FILTER, trend="n")
 run = Replication(__doc__)
 cells, reps = printed("caporale_gil_alana_2006"), 50_000
 if run.quick:
-    cells, reps = cells.query("n == 120 or table in ['4', '7']").copy(), 2000
+    cells, reps = cells.query("n == 120 or table == '4'").copy(), 2000
 money = run.series("us_money.csv")
 
 for variant in "robinson", "centred":

@@ -77,7 +77,7 @@ def advises(label, name, design, n):
 def main():
     run, rows = Replication(__doc__), []
     cases = itertools.product(FILTERS, DESIGNS, (48, 100, 240, 500))
-    for name, design, n in [("1-L^4", "GARCH", 100)] if run.quick else cases:
+    for name, design, n in [("monthly", "constant", 100)] if run.quick else cases:
         for label in (label for label, (_, filters) in TESTS.items() if name in filters):
             found = study(label, name, design, n, reps=1000 if run.quick else 4000)
             size, power = found.rejection_rate()[0], found.size_adjusted_power()[1]

@@ -16,7 +16,9 @@ for country, cells in list(printed("gil_alana_robinson_2001").groupby("country")
     c, y = data.log_consumption, data.log_income
     series = {"c": c, "y": y, "c-y": c - y}
     if run.quick:
-        cells = cells.query("terms in ['c', 'cts'] and ar_order < 2")
+        cells = cells.query(
+            "(terms == 'cts' and ar_order < 2) or (statistic == 'R' and terms == 'c')"
+        )
     cells = cells.copy()
     for (f, terms, order), group in cells.groupby(["filter", "terms", "ar_order"]):
         model = jf.Model(f, jf.ARMA(order), terms.rstrip("s"), 4 if "s" in terms else None)

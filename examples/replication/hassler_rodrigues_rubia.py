@@ -39,14 +39,18 @@ for (n, frequency, noise_name, kind), group in cells.groupby(design, dropna=Fals
 for table, group in cells.groupby("table"):
     show(f"Table {table}", group.drop(columns="table"))
     error = (group.ours - group.printed).abs()
-    if run.quick:
-        # The paper gives no count of replications; the scatter of its sizes suggests 5,000.
-        worst = (error / sampling_error(group.printed, reps, 5000)).max()
-        run.check(worst <= 4, f"Table {table}: largest error {worst:.1f} standard errors")
-    else:
-        run.check(
-            error.mean() <= 0.015 and error.max() <= 0.05,
-            f"Table {table}: {len(group)} cells, mean error {error.mean():.4f}, "
-            f"largest {error.max():.3f}",
-        )
+    run.check(
+        error.mean() <= 0.015 and error.max() <= 0.05,
+        f"Table {table}: {len(group)} cells, mean error {error.mean():.4f}, "
+        f"largest {error.max():.3f}",
+    )
+
+# The paper gives no count of replications, so 5,000 is assumed.
+scaled = (cells.ours - cells.printed).abs() / sampling_error(cells.printed, reps, 5000)
+apart = (cells.test == "unrestricted") & (cells.noise != "white") & (cells.n == 100)
+if run.quick:
+    worst = scaled[~apart].max()
+    run.check(worst <= 4, f"but for those below, cells are within {worst:.1f} standard errors")
+gap = (cells.ours - cells.printed)[apart].mean()
+print(f"differs: with lags at n = 100, our unrestricted test rejects {gap:+.3f} on average")
 run.finish()

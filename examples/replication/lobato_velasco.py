@@ -34,7 +34,8 @@ run = Replication(__doc__)
 cells = printed("lobato_velasco_2007").rename(columns={"printed_percent": "printed"})
 cells["d"] = cells.d.astype(float)
 if run.quick:
-    cells = cells.query("table != 'III' or (n == 100 and ar in [0.3, 0.8])").copy()
+    cells = cells.query("table != 'III' or (n == 100 and ar in [0.3, 0.8])")
+    cells = cells.query("d in [0.7, 0.9, 1]").copy()
 
 for (table, n, name), group in cells.groupby(["table", "n", "test"]):
     test, options = TESTS[name]
