@@ -16,7 +16,6 @@ from jaxfrac.estimation.optimise import Solution
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood, Point
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.model.arma import ARMA
 
 _LONG_RUN = np.arange(-0.75, 2.3, 0.125)
 _OTHERS = np.arange(-0.5, 1.6, 0.25)
@@ -109,7 +108,7 @@ def _starts(
     unknown = space.model.filter._unknown if space.cycles else ()
     rounds = 2 if unknown and (len(unknown) > 1 or lattice.size > len(moving)) else 1
     noise = space.model.noise
-    simple = lattice.shape[1] == 1 and isinstance(noise, ARMA) and noise._is_autoregression
+    simple = lattice.shape[1] == 1 and noise._is_autoregression
     best = origin
     for _ in range(rounds):
         scanned = moving & ~np.isin(np.arange(len(moving)), unknown)

@@ -14,7 +14,6 @@ from jaxfrac.likelihood.base import Point
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
 from jaxfrac.likelihood.whittle import Whittle, whittle
-from jaxfrac.model.arma import ARMA
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import Window, shortest_sample
 from jaxfrac.runtime import checks
@@ -57,7 +56,7 @@ class Robinson(Procedure):
         kept = whittle(self.model, window, periodogram)
         everything = replace(kept, weights=jnp.asarray(window.counts), log_term=False)
         fitted = kept if self.centred else everything
-        if not self.centred and isinstance(self.noise, ARMA) and self.noise._is_autoregression:
+        if not self.centred and self.noise._is_autoregression:
             tau = self.noise._guess(lagged_products(window.clip(x - x.sum() / window.n)))
             converged = jnp.array(True)
         else:

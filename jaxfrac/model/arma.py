@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.noise import INTERIOR, Autocovariances, Noise
+from jaxfrac.model.noise import INTERIOR, Autocovariances, Noise, unconstrained
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.fourier import convolve, lag, power_series
 from jaxfrac.runtime.linalg import inverse_root
@@ -166,7 +166,7 @@ class ARMA(Noise):
         return self._each(lambda part: -part.sign * _from_partial(partial[part.where]))
 
     def _unconstrain(self, tau: jax.Array) -> jax.Array:
-        return jnp.arcsin(jnp.clip(self._position(tau), -0.995, 0.995) / INTERIOR)
+        return unconstrained(self._position(tau))
 
     def _guess(self, autocovariances: Autocovariances) -> jax.Array:
         """Yule-Walker estimates for each autoregression on its own, and no moving average."""

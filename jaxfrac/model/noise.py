@@ -19,6 +19,11 @@ INTERIOR = 1 - 1e-4
 _GRID = 4096
 
 
+def unconstrained(position: jax.Array) -> jax.Array:
+    """The inverse of `INTERIOR * sin`, kept off the ends of the range, where its slope is zero."""
+    return jnp.arcsin(jnp.clip(position, -0.995, 0.995) / INTERIOR)
+
+
 class Noise:
     """Base class for short-memory noise. Set `size` and write `spectrum`; all else follows.
 
@@ -82,9 +87,7 @@ class Noise:
         return (lower + upper + (upper - lower) * INTERIOR * jnp.sin(free)) / 2
 
     def _unconstrain(self, tau: jax.Array) -> jax.Array:
-        if self.bounds is None:
-            return tau
-        return jnp.arcsin(jnp.clip(self._position(tau), -0.995, 0.995) / INTERIOR)
+        return tau if self.bounds is None else unconstrained(self._position(tau))
 
     def _guess(self, autocovariances: Autocovariances) -> jax.Array:
         """Rough parameters, for an optimiser to start from."""
@@ -96,6 +99,10 @@ class Noise:
 
     @property
     def _is_white(self) -> bool:
+        return False
+
+    @property
+    def _is_autoregression(self) -> bool:
         return False
 
 
