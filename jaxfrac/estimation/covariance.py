@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood, Point
 from jaxfrac.likelihood.conditional import Conditional, of_residuals
+from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.runtime.linalg import inverse_root, is_full_rank
 
 
@@ -36,15 +37,21 @@ def uncertainty(
     Args:
         fitted: The likelihood that was maximised, of the sample filtered at `prefilter`.
     """
-    space, sample = replace(space, cycles=False), conditional.sample
+    space, sample = replace(space, cycles=False), conditional.unfiltered(point)
     x, size = space.coordinates(point, point, natural=True), space.size
+    restricted = isinstance(fitted, Restricted)
     held = of_residuals(space.model, sample, sample.y - beta @ sample.z)
-    slopes, errors = held.linearise(lambda x: space.point(point, x, natural=True), x)
+    timed = fitted if isinstance(fitted, Restricted) else held
+    slopes, errors = timed.information_terms(lambda x: space.point(point, x, natural=True), x)
     z = conditional.whitened(point).z.T * jax.lax.rsqrt(sigma2)
+    variance_score = sample.window.clip(errors**2 - 1) / 2
     slopes = jnp.hstack([slopes, z])
-    scores = jnp.column_stack([slopes * errors[:, None], sample.window.clip(errors**2 - 1) / 2])
-    root = own = inverse_root(block_diag(slopes.T @ slopes, conditional.count / 2))
-    if fitted is not conditional:
+    scores = jnp.column_stack([slopes * errors[:, None], variance_score])
+    information = slopes.T @ slopes
+    if restricted:
+        information = block_diag(information[:size, :size], information[size:, size:])
+    root = own = inverse_root(block_diag(information, timed.count / 2))
+    if not isinstance(fitted, Conditional):
         moved = point._replace(shift=point.shift - prefilter)
         spectral = fitted.linearise(lambda x: space.point(moved, x, natural=True), x).slopes
         own = inverse_root(block_diag(spectral.T @ spectral, z.T @ z, fitted.count / 2))

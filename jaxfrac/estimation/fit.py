@@ -16,6 +16,7 @@ from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood, Point
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.functions import check_prefilter
+from jaxfrac.likelihood.restricted import choose_restricted, time_domain
 from jaxfrac.likelihood.whittle import whittle
 from jaxfrac.model.describe import BOUNDARY
 from jaxfrac.model.model import Model, Params, as_model, check_noise, check_params
@@ -32,6 +33,7 @@ from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 class _Estimator:
     space: Space
     likelihood: str
+    restricted: bool
     optimizer: Any
     max_steps: int
 
@@ -67,33 +69,37 @@ class _Estimator:
         space, model = self.space, self.space.model
         sample = unfiltered(model, y, exog, window)
         conditional = Conditional(sample, model)
-        fitted: Likelihood = conditional
+        fitted: Likelihood = time_domain(sample, model, self.restricted)
+        spectral = self.likelihood == "whittle"
         point, taken_out, converged = origin, sample.d, jnp.array(True)
         if prefilter is None or space.cycles:
-            point, peaks = self.maximise(space, conditional, origin, start, sample.d, len(y))
+            point, peaks = self.maximise(space, fitted, origin, start, sample.d, len(y))
             point, converged = _folded(point), peaks.converged[0]
-        if self.likelihood == "whittle":
+        if spectral:
             # Whittle's likelihood jumps as a pole crosses the grid, so the frequencies stay put.
             space, taken_out = (
                 replace(space, cycles=False),
                 point.shift if prefilter is None else prefilter,
             )
-            x = sample.filtered(model, taken_out, point.frequencies).regression().residuals
+            tuned = sample.tuned(model, point.frequencies)
+            x = tuned.filtered(model, taken_out, point.frequencies).regression().residuals
             fitted = whittle(model, window, window.periodogram(x), point.frequencies)
             origin = Point(origin.shift - taken_out, point.frequencies, origin.tau)
             start = point if prefilter is None else start
             start = start and start._replace(shift=start.shift - taken_out)
             point, peaks = self.maximise(space, fitted, origin, start, taken_out, len(y))
             converged &= peaks.converged[0]
-        loss, relative = fitted.loss(point), point
+        relative = point
         point = point._replace(shift=point.shift + taken_out)
         regression = conditional.regression(point)
-        sigma2 = jnp.exp(2 * loss)
-        loglik = -fitted.count * (loss + jnp.log(sample.scale) + 0.5)
-        if fitted is conditional:
-            loglik -= fitted.count * math.log(2 * math.pi) / 2
-        else:
+        if spectral:
             sigma2 = 2 * math.pi * fitted.level(relative)  # type: ignore[attr-defined]
+            loglik = -fitted.count * (fitted.loss(relative) + jnp.log(sample.scale) + 0.5)
+        else:
+            squares = regression.residuals @ regression.residuals
+            sigma2 = squares / fitted.count
+            spread = jnp.log(2 * math.pi * squares / window.n) / 2 + jnp.log(sample.scale)
+            loglik = -window.n * (spread + 0.5)
         errors = uncertainty(space, conditional, fitted, point, taken_out, regression.beta, sigma2)
         degenerate = sample.is_fitted_by(sample.regression())
         status = first_failure(
@@ -119,7 +125,7 @@ class _Estimator:
             "_rival": _rival(space, origin, peaks, taken_out, fitted.count),
         }
         return jax.tree.map(lambda value: jnp.where(degenerate, jnp.nan, value), estimates) | {
-            "prefilter": None if fitted is conditional else taken_out,
+            "prefilter": taken_out if spectral else None,
             "converged": converged & ~degenerate,
             "on_boundary": (jnp.abs(model.noise._position(point.tau)) > BOUNDARY).any(),
             "status": status,
@@ -192,6 +198,7 @@ def fit(
     model: Any,
     likelihood: str = "conditional",
     *,
+    restricted: bool | None = None,
     prefilter: Any = None,
     exog: Any = None,
     fixed: dict[str, Any] | None = None,
@@ -208,6 +215,9 @@ def fit(
         y: One series or many, time last. Each gets its own estimates and status.
         model: A `Model`, or a filter.
         likelihood: `"conditional"` or `"whittle"`. Frequencies always come from the former.
+        restricted: Maximise the restricted form of the conditional likelihood, which allows for
+            the regressors having been estimated. By default it is used if there is any regressor
+            besides a constant. `loglik`, `aic` and `bic` are the ordinary likelihood's either way.
         prefilter: For the Whittle likelihood; by default the conditional estimate of `d`.
         exog: Further regressors, a row for each observation.
         fixed: Parameters to hold, with None for the rest: `{"d": [1, None], "noise": [None, 0]}`.
@@ -243,7 +253,7 @@ def fit(
         prefilter = check_prefilter(model, prefilter)
         batches["prefilter"] = Batched(prefilter, prefilter.shape[:-1])
     data = prepare(y, model, exog, pad=not is_traced(origin), **batches)
-    needed = model.filter._first_lag + space.size + len(model._terms + data.exog_names) + 2
+    needed = model.filter._first_lag + space.size + data.regressors(model) + 2
     for n in np.unique(data.labels.count):
         enough = (
             shortest_sample(model.filter, space.size + 2, max(needed, int(n)))
@@ -252,12 +262,16 @@ def fit(
         )
         if enough > n:
             raise too_short(n, enough, "this fit", "a smaller model")
-    estimator = _Estimator(space, likelihood, optimizer, checks.whole("max_steps", steps, 1, 10**9))
+    obstacle = "likelihood='whittle'" * spectral
+    restricted = choose_restricted(restricted, model, data.regressors(model), obstacle)
+    estimator = _Estimator(
+        space, likelihood, restricted, optimizer, checks.whole("max_steps", steps, 1, 10**9)
+    )
     fields = map_batch(
         estimator, *data.arguments, Batched(origin), *batches.values(), cost=2 * data.size
     )
     if not is_traced(fields):
         hopeless = np.isin(fields["status"], (Status.DEGENERATE, Status.NOT_FINITE))
         raise_if_failed(fields["status"] * hopeless, not data.shape, "y cannot be fitted")
-    setting = FitSetting(space, likelihood, data.labels, data.shape, data.exog_names)
+    setting = FitSetting(space, likelihood, data.labels, data.shape, data.exog_names, restricted)
     return Fit(**fields, _y=data.arguments[0].value, _setting=setting)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfrac.likelihood.base import Point
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.model.model import Model, Params, deterministic
+from jaxfrac.model.model import Model, Params, regressors_of
 from jaxfrac.model.sample import Sample, prepare
 from jaxfrac.model.weights import weights
 from jaxfrac.model.window import Window
@@ -90,7 +90,7 @@ class Forecast(display.Report):
 def _innovations(
     model: Model, y: jax.Array, exog: jax.Array, window: Window, params: Params
 ) -> jax.Array:
-    x = window.clip(y - params.beta @ model._regressors(exog))
+    x = window.clip(y - params.beta @ regressors_of(model).beside(exog, params.frequencies))
     likelihood = Conditional(Sample(x, exog[:0], 0.0, window), model)
     return likelihood.whitened(Point(params.d, params.frequencies, params.noise)).y
 
@@ -99,12 +99,12 @@ def _ahead(
     model: Model, params: Params, innovations: jax.Array, n: jax.Array, exog: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Run the model forward from its innovations, with the future ones at zero."""
-    steps, terms = exog.shape[-1], len(model._terms)
+    steps, terms = exog.shape[-1], len(regressors_of(model))
     length = len(innovations) + steps
     memory = weights(model.filter._factors, length, -params.d, params.frequencies)
     response = model.noise._colour(memory, params.noise)
     path = convolve(jnp.pad(innovations, (0, steps)), response)
-    path += params.beta[:terms] @ deterministic(model.trend, model.seasons, length)
+    path += params.beta[:terms] @ regressors_of(model).rows(length, params.frequencies)
     mean = jax.lax.dynamic_slice(path, (n,), (steps,)) + params.beta[terms:] @ exog
     return mean, jnp.sqrt(params.sigma2) * jnp.sqrt(jnp.cumsum(response[:steps] ** 2))
 

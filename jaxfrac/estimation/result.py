@@ -11,7 +11,7 @@ from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
 from jaxfrac.estimation.forecast import Forecast, forecast
 from jaxfrac.estimation.space import Space
 from jaxfrac.model.describe import noise_notes
-from jaxfrac.model.model import Model, Params
+from jaxfrac.model.model import Model, Params, regressors_of
 from jaxfrac.runtime import display
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import record, static
@@ -31,6 +31,7 @@ class FitSetting:
     labels: Labels
     series: tuple[int, ...]
     exog_names: tuple[str, ...]
+    restricted: bool = False
 
 
 def _vector(params: Params) -> np.ndarray:
@@ -51,7 +52,8 @@ class Fit(display.Report):
         sandwich_stderr: The same, robust to heteroskedasticity and non-normality.
         covariance: Over the parameters in `names`.
         sandwich_covariance: The robust version.
-        loglik: The maximum of the log-likelihood.
+        loglik: The maximum of the log-likelihood. For a restricted fit it is the ordinary one at
+            the estimated d, noise and frequencies, so that other regressors can be compared.
         converged: Whether the optimiser reached a maximum.
         on_boundary: Whether the noise is at the edge of its range.
         status: 0 where the fit converged with regular information; `to_frame()` gives the reason
@@ -102,7 +104,7 @@ class Fit(display.Report):
         )
         return (
             *front,
-            *display.distinct(self.model._terms + self._setting.exog_names, taken),
+            *display.distinct(regressors_of(self.model).names + self._setting.exog_names, taken),
             "sigma2",
         )
 
@@ -179,7 +181,8 @@ class Fit(display.Report):
 
     def summary(self) -> display.Summary:
         setting, table = self._setting, self.to_frame()
-        title = f"{setting.likelihood.capitalize()} maximum likelihood fit"
+        kind = "restricted " * setting.restricted + setting.likelihood
+        title = f"{kind.capitalize()} maximum likelihood fit"
         facts = {
             "Data": setting.labels.span(),
             "Model": ", ".join([str(self.model), *setting.exog_names]),
@@ -198,6 +201,7 @@ class Fit(display.Report):
         if self.prefilter is not None:
             facts["Prefilter"] = display.numbers(self.prefilter)
         facts["Log-likelihood"] = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        facts["Log-likelihood"] += ", unrestricted" * setting.restricted
         check = self.ljung_box()
         tested = f"{display.number(check.statistic)} at {check.lags} lags"
         facts["Ljung-Box"] = f"{tested}, p-value {display.pvalue(check.pvalue)}"

@@ -123,7 +123,10 @@ def _starts(
         best = space.point(origin, starts[0])
         for number, factor in enumerate(unknown):
             assert isinstance(likelihood, Conditional)
-            without = best._replace(shift=best.shift.at[factor].set(0))
+            # At frequency zero the cycle's wave, if it has one, takes nothing from its peak.
+            without = Point(
+                best.shift.at[factor].set(0), best.frequencies.at[number].set(0), best.tau
+            )
             grid = _frequencies(likelihood.regression(without).residuals)
             memory = jnp.array(_CYCLE_MEMORY) if moving[factor] else origin.shift[factor, None]
             points = _layout(best, (len(grid), len(memory)))

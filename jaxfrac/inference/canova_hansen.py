@@ -16,7 +16,7 @@ from jaxfrac.inference.seasonal import (
     run_seasonal,
 )
 from jaxfrac.model.factors import write_frequency
-from jaxfrac.model.model import deterministic
+from jaxfrac.model.regressors import Regressors
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.fourier import convolve
 from jaxfrac.runtime.linalg import inverse_root, is_full_rank, regress
@@ -66,7 +66,7 @@ class CanovaHansen(SeasonalTest):
         if self.lagged:
             e = regress(e[1:], jnp.vstack([terms[:, 1:], e[:-1]])).residuals
         if self.form == "dummy":
-            pattern, width = deterministic("n", s, len(y))[:, -n:], 1
+            pattern, width = Regressors("n", s).rows(len(y))[:, -n:], 1
         else:
             waves = [wave(g * np.arange(n)) for g in self.frequencies for wave in (np.cos, np.sin)]
             pattern, width = jnp.array(waves[: s - 1]), 2

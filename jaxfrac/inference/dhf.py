@@ -18,7 +18,7 @@ class DickeyHaszaFuller(UnitRootTest):
             "Title": f"Dickey-Hasza-Fuller test, {self.seasons} seasons",
             "Null": f"all the unit roots of 1-L^{self.seasons}",
             "Alternative": "a stationary seasonal autoregression",
-            "Terms": self.terms,
+            "Terms": str(self.terms),
         }
 
     @property

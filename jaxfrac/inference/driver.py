@@ -12,6 +12,7 @@ from jaxfrac.inference.hypothesis import Hypothesis
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.inference.pvalues import Method, choose_method, find_pvalue
 from jaxfrac.inference.result import Setting, TestResult
+from jaxfrac.likelihood.restricted import choose_restricted
 from jaxfrac.model.model import Model, as_model
 from jaxfrac.model.sample import Data, Sample, prepare, unfiltered
 from jaxfrac.model.window import Window
@@ -66,6 +67,15 @@ class Request:
         """The number of observations in each series."""
         return np.asarray(len(self.y.y) if self.data is None else self.data.labels.count)
 
+    @property
+    def regressors(self) -> int:
+        """How many there are, the model's and the user's together."""
+        return len(self.y.z) if self.data is None else self.data.regressors(self.model)
+
+    def restricts(self, restricted: Any, obstacle: str = "") -> bool:
+        """Whether the test is to use the restricted likelihood; see `choose_restricted`."""
+        return choose_restricted(restricted, self.model, self.regressors, obstacle)
+
     def run(self, procedure: Procedure, pvalue: str, reps: Any, seed: Any, *inputs: Any) -> Any:
         """Run a test. `inputs` are further numbers for it, which broadcast with y and d."""
         if procedure.hypothesis.estimated and not procedure.composite:
@@ -78,9 +88,8 @@ class Request:
         if data is None:
             fields = from_sample(procedure, method, self.y, key, *inputs)
             return TestResult(**fields, df=df, _setting=Setting(procedure, method))
-        regressors = len(self.model._terms + data.exog_names)
         for n in set(self.lengths.ravel().tolist()):
-            if (needed := procedure.needs(n, regressors)) > n:
+            if (needed := procedure.needs(n, self.regressors)) > n:
                 remedy = "fewer lags, regressors, factors or noise parameters"
                 raise too_short(n, needed, "this test", remedy)
         extra = [Batched(value, np.shape(value)) for value in inputs]

@@ -10,7 +10,6 @@ from jaxfrac.estimation.search import search
 from jaxfrac.estimation.space import Space
 from jaxfrac.inference.procedure import Outcome, Procedure
 from jaxfrac.likelihood.base import Point
-from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model.noise import Noise
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.linalg import Regression
@@ -30,7 +29,7 @@ def evaluate(procedure: Procedure, sample: Sample, *inputs: jax.Array) -> Evalua
     converged = jnp.array(True)
     if estimated := procedure.hypothesis.estimated:
         model = procedure.model
-        space, likelihood = Space(model, estimated), Conditional(sample, model)
+        space, likelihood = Space(model, estimated), procedure.likelihood(sample)
         origin = Point(jnp.zeros_like(sample.d), jnp.zeros(0), jnp.zeros(model.noise.size))
         peaks = search(space, likelihood, origin, sample.d, len(sample.y), digits=0.6)
         converged = peaks.converged[0]

@@ -41,7 +41,7 @@ class Hegy(UnitRootTest):
             "Title": f"HEGY test, {self.seasons} seasons",
             "Null": "unit roots at the frequencies named",
             "Alternative": "stationarity there",
-            "Terms": self.terms,
+            "Terms": str(self.terms),
         }
 
     @property

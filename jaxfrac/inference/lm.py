@@ -11,8 +11,9 @@ from jaxfrac.inference.driver import Request, memory_test
 from jaxfrac.inference.procedure import Outcome, Procedure
 from jaxfrac.inference.result import TestResult
 from jaxfrac.likelihood.base import Point
-from jaxfrac.likelihood.conditional import limiting_information, of_residuals
-from jaxfrac.likelihood.score import OBSERVED, score_statistic
+from jaxfrac.likelihood.conditional import lag_weights, limiting_information, of_residuals
+from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.likelihood.score import OBSERVED, quadratic_form, score_statistic
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.status import Status, first_failure
@@ -25,32 +26,44 @@ class LagrangeMultiplier(Procedure):
     @property
     def title(self) -> str:
         kind = {"opg": "outer-product", "hessian": "Hessian"}.get(self.information, "expected")
-        return f"LM test ({kind} information)"
+        return f"LM test ({kind} information{', restricted likelihood' * self.restricted})"
 
     @property
     def robust(self) -> bool:
         return self.information == "opg"
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        likelihood, basis, window = (
-            of_residuals(self.model, sample, x),
-            self.hypothesis.basis,
-            sample.window,
+        likelihood = (
+            self.likelihood(sample) if self.restricted else of_residuals(self.model, sample, x)
         )
         tau, converged = estimate_noise(likelihood)
-        sigma2 = jnp.exp(2 * likelihood.loss(Point(None, (), tau)))
+        basis, null = self.hypothesis.basis, Point(None, (), tau)
+        theta = jnp.concatenate([tau, jnp.zeros(len(basis))])
+
+        def point_at(theta: jax.Array) -> Point:
+            return Point(theta[len(tau) :] @ basis, (), theta[: len(tau)])
+
+        # The coefficients and the variance are at their best, so holding them changes no score.
+        e, beta, _, _ = likelihood.regression(null)
+        held = of_residuals(self.model, sample, likelihood.sample.y - beta @ likelihood.sample.z)
 
         def terms(theta: jax.Array) -> jax.Array:
-            noise, moves = jnp.split(theta, [len(tau)])
-            return likelihood.terms(Point(moves @ basis, (), noise), sigma2=sigma2)
+            return held.terms(point_at(theta), sigma2=e @ e / likelihood.count)
 
         information: Any = self.information
-        if information == "expected":
-            lags = window.clip(jnp.ones_like(x))
-            information = window.n * limiting_information(self.model, tau, basis, lags)
-        theta = jnp.concatenate([tau, jnp.zeros(len(basis))])
-        tested = range(len(theta) - self.hypothesis.df, len(theta))
-        statistic = score_statistic(terms, theta, tested, information)
+        if isinstance(likelihood, Restricted):
+            score = jax.grad(lambda t: terms(t).sum() + likelihood.determinant_term(point_at(t)))
+            slopes, errors = likelihood.score_terms(
+                null, lag_weights(self.model, point_at, theta, len(x))
+            )
+            variance = slopes.T * errors**2 @ slopes
+            statistic = quadratic_form(score(theta), variance, self.hypothesis.df)
+        else:
+            if information == "expected":
+                lags = sample.window.clip(jnp.ones_like(x))
+                information = sample.window.n * limiting_information(self.model, tau, basis, lags)
+            tested = range(len(theta) - self.hypothesis.df, len(theta))
+            statistic = score_statistic(terms, theta, tested, information)
         status = first_failure((~converged, Status.NOT_CONVERGED), statistic.status)
         return Outcome(statistic._replace(status=status), tau)
 
@@ -62,6 +75,7 @@ def lm_test(
     d: Any,
     *,
     information: str = "opg",
+    restricted: bool | None = None,
     alternative: str = "two-sided",
     rigid: bool = False,
     exog: Any = None,
@@ -79,8 +93,15 @@ def lm_test(
             `"expected"` is n times the limiting information; for `1-L` and white noise, `z` is
             then the Robinson-Tanaka statistic. `"hessian"` fails where the likelihood is not
             concave.
+        restricted: Use the restricted likelihood, which allows for the regressors having been
+            estimated. By default it is used if there is any regressor besides a constant. It
+            needs `information="opg"`.
     """
     checks.choice("information", information, (*OBSERVED, "expected"))
     request = Request(y, model, d, alternative, rigid, exog)
-    procedure = LagrangeMultiplier(request.model, request.hypothesis, information)
+    obstacle = f"information={information!r}" * (information != "opg")
+    restricted = request.restricts(restricted, obstacle)
+    procedure = LagrangeMultiplier(
+        request.model, request.hypothesis, information, restricted=restricted
+    )
     return request.run(procedure, pvalue, reps, seed)

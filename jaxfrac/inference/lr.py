@@ -12,7 +12,6 @@ from jaxfrac.inference.driver import Request, memory_test
 from jaxfrac.inference.procedure import Outcome, Procedure
 from jaxfrac.inference.result import TestResult
 from jaxfrac.likelihood.base import Point
-from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.linalg import inverse_root
@@ -25,10 +24,10 @@ class LikelihoodRatio(Procedure):
 
     @property
     def title(self) -> str:
-        return "Likelihood-ratio test"
+        return "Likelihood-ratio test" + " (restricted likelihood)" * self.restricted
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        hypothesis, likelihood = self.hypothesis, Conditional(sample, self.model)
+        hypothesis, likelihood = self.hypothesis, self.likelihood(sample)
         tau, converged = estimate_noise(likelihood)
         null = Point(jnp.zeros_like(sample.d), jnp.zeros(0), tau)
         space = Space(self.model, hypothesis.tested + hypothesis.estimated)
@@ -42,7 +41,7 @@ class LikelihoodRatio(Procedure):
         if hypothesis.df == 1:
             z = jnp.sign(moves) * jnp.sqrt(value)
         else:
-            slopes = likelihood.linearise(lambda x: space.point(null, x), peaks.x[0]).slopes
+            slopes = likelihood.information_terms(lambda x: space.point(null, x), peaks.x[0]).slopes
             z = moves * jax.lax.rsqrt((inverse_root(slopes.T @ slopes) ** 2).sum(1))[: len(moves)]
         status = first_failure((~(converged & peaks.converged[0]), Status.NOT_CONVERGED))
         return Outcome(Statistic(value, z, status), tau)
@@ -54,6 +53,7 @@ def lr_test(
     model: Any,
     d: Any,
     *,
+    restricted: bool | None = None,
     alternative: str = "two-sided",
     rigid: bool = False,
     exog: Any = None,
@@ -63,8 +63,10 @@ def lr_test(
 ) -> TestResult:
     """Twice the gain in conditional log-likelihood from freeing the memory.
 
-    The arguments are those of `robinson_test`. With several tested parameters, `factor_z` holds
-    each estimate's distance from its null in standard errors.
+    `restricted` is as in `lm_test`, and the other arguments as in `robinson_test`. With several
+    tested parameters, `factor_z` holds each estimate's distance from its null in standard errors.
     """
     request = Request(y, model, d, alternative, rigid, exog)
-    return request.run(LikelihoodRatio(request.model, request.hypothesis), pvalue, reps, seed)
+    restricted = request.restricts(restricted)
+    procedure = LikelihoodRatio(request.model, request.hypothesis, restricted=restricted)
+    return request.run(procedure, pvalue, reps, seed)

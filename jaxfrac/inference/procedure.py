@@ -1,11 +1,13 @@
 """What a test of memory must supply. The driver adds everything that the tests share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import jax
 
 from jaxfrac.inference.hypothesis import Hypothesis
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.restricted import time_domain
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise import Noise
@@ -26,6 +28,8 @@ class Procedure:
 
     model: Model
     hypothesis: Hypothesis
+    #: Whether its time-domain likelihood, which also estimates any free memory, is restricted.
+    restricted: bool = field(default=False, kw_only=True)
 
     #: Whether d may leave some memory to be estimated.
     composite: ClassVar[bool] = True
@@ -47,6 +51,10 @@ class Procedure:
         """The observations required; any number up to n means that n will do."""
         parameters = regressors + len(self.hypothesis.basis) + self.noise.size
         return self.model.filter._first_lag + parameters + 2
+
+    def likelihood(self, sample: Sample) -> Conditional:
+        """The sample's likelihood in the time domain."""
+        return time_domain(sample, self.model, self.restricted)
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         """Test a sample that was filtered at the null, and has least-squares residuals x."""

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.inference.pvalues import Method
 from jaxfrac.model.describe import factor_table, noise_notes
+from jaxfrac.model.model import regressors_of
 from jaxfrac.runtime import display
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.series import Labels
@@ -30,7 +31,7 @@ class Setting:
 
     @property
     def regressors(self) -> tuple[str, ...]:
-        names = self.procedure.model._terms + self.exog_names
+        names = regressors_of(self.procedure.model).names + self.exog_names
         return display.distinct(names, (*_RESERVED, "sigma2", *self.procedure.noise.names))
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.inference.lags import LagRegression, Lags
-from jaxfrac.model.model import describe_terms, deterministic, term_names
+from jaxfrac.model.regressors import TRENDS, Regressors
 from jaxfrac.runtime import checks, display
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.linalg import regress
@@ -59,7 +59,7 @@ class SeasonalTest:
 
     def detrended(self, y: jax.Array, dummies: bool) -> tuple[jax.Array, jax.Array, jax.Array]:
         """y less its deterministic terms, those terms, and whether nothing is left."""
-        terms = deterministic(self.trend, self.seasons if dummies else None, len(y))
+        terms = Regressors(self.trend, self.seasons if dummies else None).rows(len(y))
         rest = regress(y, terms).residuals
         empty = (rest @ rest <= (100 * jnp.finfo(y.dtype).eps) ** 2 * (y @ y)) | (jnp.ptp(y) == 0)
         return rest, terms, first_failure((empty, Status.DEGENERATE))
@@ -73,13 +73,12 @@ class UnitRootTest(SeasonalTest):
     lags: Lags
 
     @property
-    def terms(self) -> str:
-        return describe_terms(self.trend, self.seasons if self.dummies else None)
+    def terms(self) -> Regressors:
+        return Regressors(self.trend, self.seasons if self.dummies else None)
 
     @property
     def needs(self) -> int:
-        terms = len(term_names(self.trend, self.seasons if self.dummies else None))
-        return 2 * self.seasons + 2 * self.lags.most + terms + 3
+        return 2 * self.seasons + 2 * self.lags.most + len(self.terms) + 3
 
     def under_null(self, shocks: jax.Array) -> jax.Array:
         years = jnp.pad(shocks, (0, -len(shocks) % self.seasons)).reshape(-1, self.seasons)
@@ -98,7 +97,7 @@ def unit_root_options(
     y: Any, seasons: Any, trend: str, dummies: Any, lags: Any, max_lags: Any
 ) -> tuple[Any, ...]:
     """The fields of a `UnitRootTest`, checked."""
-    term_names(trend, None)
+    checks.choice("trend", trend, TRENDS)
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
     return (
         seasons,

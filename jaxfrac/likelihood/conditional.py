@@ -34,10 +34,14 @@ class Conditional:
     def count(self) -> Any:
         return self.sample.window.n
 
+    def unfiltered(self, point: Point) -> Sample:
+        """The sample that the point's filter is applied to."""
+        return self.sample.tuned(self.model, point.frequencies)
+
     def _at(self, point: Point) -> Sample:
         if point.shift is None:
             return self.sample
-        return self.sample.filtered(self.model, point.shift, point.frequencies)
+        return self.unfiltered(point).filtered(self.model, point.shift, point.frequencies)
 
     def whitened(self, point: Point) -> Sample:
         """The sample after the filter and the inverse of the noise model."""
@@ -70,6 +74,10 @@ class Conditional:
         sigma = jnp.sqrt(e @ e / self.count)
         return Linearised(-jacobian / sigma, e / sigma)
 
+    def information_terms(self, point_at: Callable[[jax.Array], Point], x: jax.Array) -> Linearised:
+        """As `linearise`, but fit for standard errors, where that need only guide a search."""
+        return self.linearise(point_at, x)
+
     def autocovariances(self, point: Point) -> Autocovariances:
         return lagged_products(self._at(point).regression().residuals)
 
@@ -85,6 +93,21 @@ def noise_slopes(noise: Noise, tau: jax.Array, n: int) -> jax.Array:
         return jnp.zeros((0, n))
     response = noise._colour(jnp.zeros(n).at[0].set(1), tau)
     return jax.jacfwd(lambda tau: noise._whiten(response, tau))(tau).T
+
+
+def lag_weights(
+    model: Model, point_at: Callable[[jax.Array], Point], x: jax.Array, n: int
+) -> jax.Array:
+    """Row i has the weight of each past innovation in minus the derivative of e_t in x_i: the
+    derivative of the logarithm of the whole filter."""
+    response = model.noise._colour(jnp.zeros(n).at[0].set(1), point_at(x).tau)
+
+    def logarithm(x: jax.Array) -> jax.Array:
+        shift, frequencies, tau = point_at(x)
+        memory = shift @ log_weights(model.filter._factors, n, frequencies)
+        return memory + model.noise._whiten(response, tau)
+
+    return -jax.jacfwd(logarithm)(x).T
 
 
 def limiting_information(model: Model, tau: jax.Array, basis: Any, lags: jax.Array) -> jax.Array:

@@ -13,9 +13,10 @@ from jax.scipy.linalg import block_diag
 
 from jaxfrac.likelihood.base import Point
 from jaxfrac.likelihood.conditional import Conditional, noise_slopes
+from jaxfrac.likelihood.restricted import time_domain
 from jaxfrac.likelihood.score import OBSERVED, Terms
 from jaxfrac.likelihood.whittle import whittle
-from jaxfrac.model.model import Model, Params, as_model, check_params
+from jaxfrac.model.model import Model, Params, as_model, check_params, regressors_of
 from jaxfrac.model.sample import Sample, prepare
 from jaxfrac.model.weights import log_weights
 from jaxfrac.model.window import Window, shortest_sample
@@ -60,9 +61,19 @@ def _conditional(model: Model, sample: Sample) -> _Form:
     return _Form(lambda p: likelihood.terms(point(p), p.beta, p.sigma2), completed, expected)
 
 
+def _restricted_terms(model: Model, sample: Sample, params: Params) -> jax.Array:
+    beta = params.beta
+    if beta is not None:
+        sample, beta = replace(sample, y=sample.y - beta @ sample.z), jnp.zeros_like(beta)
+    point = Point(params.d, params.frequencies, params.noise)
+    return time_domain(sample, model, restricted=True).terms(point, beta, params.sigma2)
+
+
 def _whittle(model: Model, sample: Sample, prefilter: jax.Array, beta: Any) -> _Form:
     def parts(params: Params) -> tuple[Any, jax.Array, jax.Array]:
-        filtered = sample.filtered(model, prefilter, params.frequencies)
+        filtered = sample.tuned(model, params.frequencies).filtered(
+            model, prefilter, params.frequencies
+        )
         x = filtered.regression().residuals if beta is None else filtered.y - beta @ filtered.z
         likelihood = whittle(model, sample.window, sample.window.periodogram(x), params.frequencies)
         point = Point(params.d - prefilter, params.frequencies, params.noise)
@@ -93,13 +104,15 @@ def _kernel(
     params: Params,
     prefilter: jax.Array,
 ) -> jax.Array:
-    sample = Sample(y, window.clip(model._regressors(exog)), jnp.zeros_like(params.d), window)
+    z = regressors_of(model).beside(exog, params.frequencies)
+    sample = Sample(y, window.clip(z), jnp.zeros_like(params.d), window)
     if likelihood == "whittle":
         form = _whittle(model, sample, prefilter, params.beta)
     else:
         form = _conditional(model, sample)
     if output in ("sum", "terms"):
-        each = form.terms(params)
+        restricted = likelihood == "restricted"
+        each = _restricted_terms(model, sample, params) if restricted else form.terms(params)
         if params.sigma2 is None and params.beta is None:
             # A variance concentrated out of a perfect fit would be that of the rounding errors.
             fixed = jax.lax.stop_gradient(replace(sample, energy=y @ y))
@@ -116,7 +129,6 @@ def _evaluate(
     likelihood: str, output: str, y: Any, model: Any, params: Params, prefilter: Any, exog: Any
 ) -> Any:
     model = as_model(model)
-    checks.choice("likelihood", likelihood, ("conditional", "whittle"))
     if likelihood == "conditional" and prefilter is not None:
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
     start = rows(check_prefilter(model, 0 if prefilter is None else prefilter))
@@ -125,7 +137,7 @@ def _evaluate(
         raise ValueError("The series cover different spans; pass them one at a time.")
     checked = check_params(model, params, data.exog_names)
     checks.common_shape(y=data.shape, params=checked.shape, prefilter=start.shape)
-    needed = (params.beta is None) * len(model._terms + data.exog_names) + 1
+    needed = (params.beta is None or likelihood == "restricted") * data.regressors(model) + 1
     if likelihood == "whittle":
         needed = shortest_sample(model.filter, 1, max(needed, int(np.min(data.labels.count))))
     require_length(data.labels, needed, "this likelihood", "a smaller model")
@@ -148,7 +160,13 @@ def check_prefilter(model: Model, prefilter: Any) -> Any:
 
 @precise
 def conditional_loglik(
-    y: Any, model: Any, params: Params, *, exog: Any = None, terms: bool = False
+    y: Any,
+    model: Any,
+    params: Params,
+    *,
+    exog: Any = None,
+    terms: bool = False,
+    restricted: bool = False,
 ) -> Any:
     r"""The Gaussian log-likelihood given zeros before the sample.
 
@@ -161,9 +179,14 @@ def conditional_loglik(
         params: The parameters; `beta` and `sigma2` are concentrated out where they are None.
         exog: Further regressors, a row for each observation.
         terms: Return each observation's term instead of the sum.
+        restricted: Add $\frac m2 \log(2\pi\sigma^2) - \frac12 \log\det(Z_d' Z_d) +
+            \frac12 \log\det(Z'Z)$, where $Z$ has the m regressors and $Z_d$ is $Z$ filtered
+            like $e$. With `beta` concentrated out, this is the likelihood of the n - m orthonormal
+            contrasts of `y` that are free of it. The `terms` share the addition by their leverage.
     """
     output = "terms" if checks.flag("terms", terms) else "sum"
-    return _evaluate("conditional", output, y, model, params, None, exog)
+    likelihood = "restricted" if checks.flag("restricted", restricted) else "conditional"
+    return _evaluate(likelihood, output, y, model, params, None, exog)
 
 
 @precise
@@ -205,6 +228,7 @@ def scores(
     The columns are d, noise, frequencies, beta and sigma2, in that order; the Whittle likelihood
     has none for beta. Parameters that are None are set to their best values first.
     """
+    checks.choice("likelihood", likelihood, ("conditional", "whittle"))
     return _evaluate(likelihood, "scores", y, model, params, prefilter, exog)
 
 
@@ -225,4 +249,5 @@ def information(
     second derivatives).
     """
     checks.choice("kind", kind, ("expected", *OBSERVED))
+    checks.choice("likelihood", likelihood, ("conditional", "whittle"))
     return _evaluate(likelihood, kind, y, model, params, prefilter, exog)

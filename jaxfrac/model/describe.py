@@ -10,13 +10,9 @@ from jaxfrac.model.factors import write_frequency
 from jaxfrac.model.filters import Filter
 from jaxfrac.model.model import noise_position
 from jaxfrac.model.noise import Noise
-from jaxfrac.runtime.display import number
+from jaxfrac.runtime.display import few, number
 
 BOUNDARY = 0.999
-
-
-def _few(items: list[str]) -> str:
-    return ", ".join(items if len(items) <= 3 else [*items[:2], "...", items[-1]])
 
 
 def factor_frequencies(filter: Filter, frequencies: Any = ()) -> list[np.ndarray]:
@@ -33,8 +29,8 @@ def factor_table(filter: Filter, frequencies: Any = ()) -> pd.DataFrame:
     periods = [[number(2 * math.pi / g) if g else "long run" for g in row] for row in roots]
     return pd.DataFrame(
         {
-            "frequency": [_few([write_frequency(g) for g in row]) for row in roots],
-            "period": [_few(row) for row in periods],
+            "frequency": [few([write_frequency(g) for g in row]) for row in roots],
+            "period": [few(row) for row in periods],
         },
         index=list(filter.names),
     )

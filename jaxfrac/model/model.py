@@ -1,23 +1,22 @@
 """A model and its parameters."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+import functools
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.model.arma import ARMA
-from jaxfrac.model.filters import Filter
+from jaxfrac.model.filters import Filter, poles
 from jaxfrac.model.noise import Noise
 from jaxfrac.model.notation import MAX_DEGREE
+from jaxfrac.model.regressors import TRENDS, Regressors, check_waves, periods_of
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, scope
-from jaxfrac.runtime.pytrees import Bound, record
-
-_TRENDS = {"n": (), "c": ("const",), "ct": ("const", "trend")}
+from jaxfrac.runtime.pytrees import Bound, added, record
 
 
 @dataclass(frozen=True, init=False)
@@ -31,12 +30,16 @@ class Model:
         trend: `"n"` for no term, `"c"` for a constant, `"ct"` for a constant and t = 1, ..., n.
         seasons: The number of seasons, for seasonal dummies. Season 1 is that of the first
             observation, and has no dummy when there is a constant.
+        waves: Periods, in observations, at each of which to fit $\cos(2\pi t/p)$ and
+            $\sin(2\pi t/p)$; period 2 has the cosine alone. `"poles"` puts a wave at each of the
+            filter's cycles that the dummies do not cover, estimated ones too.
     """
 
     filter: Filter
     noise: Noise
     trend: str
     seasons: int | None
+    waves: tuple[float, ...] | str = added(())
 
     def __init__(
         self,
@@ -44,6 +47,8 @@ class Model:
         noise: Noise | None = None,
         trend: str = "c",
         seasons: int | None = None,
+        *,
+        waves: Sequence[float] | float | str | None = None,
     ) -> None:
         noise = ARMA() if noise is None else noise
         if not isinstance(noise, Noise) or not isinstance(noise, Hashable):
@@ -62,47 +67,26 @@ class Model:
             seasons = checks.whole("seasons", seasons, 2, MAX_DEGREE)
         object.__setattr__(self, "filter", Filter(filter))
         object.__setattr__(self, "noise", noise)
-        object.__setattr__(self, "trend", checks.choice("trend", trend, tuple(_TRENDS)))
+        object.__setattr__(self, "trend", checks.choice("trend", trend, TRENDS))
         object.__setattr__(self, "seasons", seasons)
+        object.__setattr__(self, "waves", check_waves(waves))
 
     def __str__(self) -> str:
         names = self.filter.names
         powers = [f"({name})^d{i + 1 if len(names) > 1 else ''}" for i, name in enumerate(names)]
         memory = " ".join(powers if len(powers) < 8 else [*powers[:2], "...", powers[-1]])
-        return ", ".join([memory, self.noise._describe(), describe_terms(self.trend, self.seasons)])
-
-    @property
-    def _terms(self) -> tuple[str, ...]:
-        return term_names(self.trend, self.seasons)
-
-    def _regressors(self, exog: jax.Array) -> jax.Array:
-        """A row for each deterministic term, then the rows of `exog`."""
-        return jnp.concatenate([deterministic(self.trend, self.seasons, exog.shape[-1]), exog])
+        return ", ".join([memory, self.noise._describe(), str(regressors_of(self))])
 
 
-def _dummies(trend: str, seasons: int | None) -> range:
-    return range(trend != "n", seasons or 0)
-
-
-def term_names(trend: str, seasons: int | None) -> tuple[str, ...]:
-    """The names of the rows of `deterministic`."""
-    checks.choice("trend", trend, tuple(_TRENDS))
-    return (*_TRENDS[trend], *(f"season{i + 1}" for i in _dummies(trend, seasons)))
-
-
-def describe_terms(trend: str, seasons: int | None) -> str:
-    """The deterministic terms in words."""
-    words = ["constant", "trend"][: len(_TRENDS[trend])]
-    words += [f"dummies for {seasons} seasons"] * bool(seasons)
-    return ", ".join(words) or "no deterministic terms"
-
-
-def deterministic(trend: str, seasons: int | None, n: int) -> jax.Array:
-    """Rows for the constant, the trend and the seasonal dummies."""
-    time = jnp.arange(n)
-    polynomial = jnp.stack([jnp.ones(n), time + 1.0])[: len(_TRENDS[trend])]
-    dummies = time % (seasons or 1) == np.array(_dummies(trend, seasons), int)[:, None]
-    return jnp.concatenate([polynomial, dummies.astype(float)])
+@functools.lru_cache(256)
+def regressors_of(model: Model) -> Regressors:
+    """The model's deterministic terms."""
+    plain = Regressors(model.trend, model.seasons)
+    if not isinstance(model.waves, str):
+        return replace(plain, periods=model.waves)
+    cycles = poles(model.filter)
+    cycles = cycles[(cycles > 0) & ~plain.covers(cycles)]
+    return replace(plain, periods=periods_of(cycles), moving=len(model.filter._unknown))
 
 
 def as_model(model: Model | Filter | str) -> Model:
@@ -118,8 +102,8 @@ class Params:
         d: A memory parameter for each factor.
         noise: The noise parameters; for ARMA, ar, ma, seasonal ar and seasonal ma in one vector.
         frequencies: The frequency of each `cycle()` that was left without one.
-        beta: Coefficients of the constant, trend, dummies and `exog`, in that order. None means
-            concentrated out of a likelihood, and zero in a simulation.
+        beta: Coefficients of the constant, trend, dummies, waves and `exog`, in that order. None
+            means concentrated out of a likelihood, and zero in a simulation.
         sigma2: The innovation variance. None means concentrated out, and one in a simulation.
     """
 
@@ -162,7 +146,7 @@ def check_params(model: Model, params: Any, exog_names: tuple[str, ...] = ()) ->
         "frequencies": model.filter._frequencies(params.frequencies),
     }
     if params.beta is not None:
-        names = model._terms + exog_names
+        names = regressors_of(model).names + exog_names
         meaning = f"one for each regressor ({', '.join(names) or 'there are none'})"
         fields["beta"] = checks.vectors("beta", params.beta, len(names), meaning)
     if params.sigma2 is not None:

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.model.filters import Filter
-from jaxfrac.model.model import Model
+from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.weights import weights
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, rows
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.compiling import fresh
-from jaxfrac.runtime.fourier import convolve
+from jaxfrac.runtime.fourier import convolve, each_row
 from jaxfrac.runtime.linalg import Regression, regress, regress_spectra
 from jaxfrac.runtime.precision import is_traced, scope
 from jaxfrac.runtime.pytrees import record
@@ -27,8 +27,6 @@ from jaxfrac.runtime.series import Labels, as_regressors, as_series, require_var
 # Up to this many observations in a call, a compilation costs more than the padding does.
 _PAD_UP_TO = 2**15
 _SHORTEST = 128
-# Past this many values, regressors are filtered one at a time to bound the FFT buffers.
-_AT_ONCE = 2**21
 _FEW_REGRESSORS = 2
 
 
@@ -58,12 +56,16 @@ class Sample:
         """This sample with `shift` more memory taken out."""
         frequencies = jnp.asarray(frequencies, float)
         taps = weights(model.filter._factors, len(self.y), jnp.asarray(shift), frequencies)
-        if self.z.size > _AT_ONCE:
-            z = jax.lax.map(lambda row: convolve(row, taps), self.z)
-        else:
-            z = convolve(self.z, taps)
+        z = each_row(lambda row: convolve(row, taps), self.z, len(taps)) if len(self.z) else self.z
         clip = self.window.clip
         return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift, dfts=None)
+
+    def tuned(self, model: Model, frequencies: Any) -> "Sample":
+        """This sample, not yet filtered, with its moving waves at `frequencies`."""
+        regressors = regressors_of(model)
+        if not (regressors.moving and len(self.z)):
+            return self
+        return replace(self, z=self.window.clip(regressors.moved(self.z, frequencies)))
 
     def regression(self) -> Regression:
         """Least squares of the filtered series on the filtered regressors."""
@@ -97,7 +99,7 @@ def unfiltered(model: Model, y: jax.Array, exog: jax.Array, window: Window) -> S
     constant = (window.clip(y - y[0]) == 0).all()
     y = y / scale
     energy = jnp.where(constant, jnp.inf, jax.lax.stop_gradient(y @ y))
-    z = window.clip(model._regressors(exog))
+    z = window.clip(regressors_of(model).beside(exog))
     return Sample(y, z, jnp.zeros(len(model.filter)), window, scale, energy)
 
 
@@ -113,6 +115,10 @@ class Data:
     def shape(self) -> tuple[int, ...]:
         """The batch shape of the series."""
         return self.arguments[0].shape
+
+    def regressors(self, model: Model) -> int:
+        """How many there are, the model's and the user's together."""
+        return len(regressors_of(model)) + len(self.exog_names)
 
     @property
     def size(self) -> int:

@@ -27,6 +27,11 @@ def numbers(values: Any) -> str:
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
 
 
+def few(items: Sequence[str]) -> str:
+    """A list, with its middle left out if it is long."""
+    return ", ".join(items if len(items) <= 3 else [*items[:2], "...", items[-1]])
+
+
 def pvalue(value: float) -> str:
     """A p-value to four decimals."""
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_AT_ONCE = 2**21
+
 
 @functools.cache
 def fast_length(n: int) -> int:
@@ -29,6 +31,17 @@ def invert(product: jax.Array, n: int) -> jax.Array:
 def convolve(x: jax.Array, weights: jax.Array) -> jax.Array:
     """sum_j weights[j] x[t - j], for arguments of one length; leading axes broadcast."""
     return invert(transform(x) * transform(weights), x.shape[-1]) if x.size else x
+
+
+def convolve_both_ways(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """sum_j weights[j] (x[t - j] + x[t + j]), for each row of x."""
+    gain = 2 * transform(weights).real
+    return each_row(lambda row: invert(transform(row) * gain, len(row)), x, cost=x.shape[-1])
+
+
+def each_row(function: Callable[[jax.Array], jax.Array], x: jax.Array, cost: int) -> jax.Array:
+    """`vmap`; but a row at a time if their FFT buffers, of `cost` values each, would be large."""
+    return jax.lax.map(function, x) if len(x) * cost > _AT_ONCE else jax.vmap(function)(x)
 
 
 def lag(x: jax.Array, steps: int) -> jax.Array:

@@ -51,6 +51,17 @@ def is_full_rank(root: jax.Array) -> jax.Array:
     return (jnp.diag(root) > 0).all()
 
 
+def half_log_determinant(root: jax.Array) -> jax.Array:
+    """Half the log determinant of the columns that `inverse_root` kept."""
+    pivots = jnp.diag(root)
+    return -jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()
+
+
+def orthonormal(rows: jax.Array) -> jax.Array:
+    """Gram-Schmidt. A row that depends on earlier ones becomes zero."""
+    return inverse_root(rows @ rows.T).T @ rows
+
+
 class Regression(NamedTuple):
     """A least-squares fit. A regressor that was left out has a zero coefficient.
 

@@ -14,6 +14,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def added(default: Any) -> Any:
+    """Mark a field that checkpoints were once written without. At its default it is left out of
+    their descriptions, so that they still match."""
+    return dataclasses.field(default=default, metadata={"added": True})
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree. An inherited `__repr__` is kept."""

@@ -52,7 +52,11 @@ def describe(value: Any) -> Any:
     if isinstance(value, OwnSampler):
         return describe(value.function)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields = {
+            field.name: getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if not (field.metadata.get("added") and getattr(value, field.name) == field.default)
+        }
         return {type(value).__name__: describe(fields)}
     name, numbers = getattr(value, "__name__", type(value).__name__), _numbers_in(value)
     return {name: numbers} if numbers else name

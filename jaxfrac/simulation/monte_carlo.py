@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.model import Model, Params, as_model
+from jaxfrac.model.model import Model, Params, as_model, regressors_of
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import window
 from jaxfrac.runtime import checks
@@ -48,7 +48,7 @@ def _cell(
     if at_null is None:
         return _Cell(recipe(process, params, exog), d, inputs)
     mean = jnp.zeros(process.n) + process.mean(params, exog) / process.sigma(params)
-    fixed = Sample(mean, at_null._regressors(exog), 0 * d, window).filtered(at_null, d)
+    fixed = Sample(mean, regressors_of(at_null).beside(exog), 0 * d, window).filtered(at_null, d)
     response = spectra(process.response(params, d))
     return _Cell(_AtNull(response, None if params.beta is None else fixed.y, fixed.z), d, inputs)
 
@@ -155,7 +155,7 @@ def monte_carlo(
     shape = checks.common_shape(truth=cells.shape, d=nulls.shape[:-1], d_input=input_shape)
     size = (
         8
-        * (5 + len(model._terms) + len(regressors))
+        * (5 + len(regressors_of(model)) + len(regressors))
         * process.shocks.length
         * np.prod(shape, dtype=float)
     )

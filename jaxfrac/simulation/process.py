@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.model import Model, Params, as_model, check_params
+from jaxfrac.model.model import Model, Params, as_model, check_params, regressors_of
 from jaxfrac.model.weights import weights
 from jaxfrac.runtime import checks
 from jaxfrac.runtime.batching import Batched, map_batch
@@ -50,7 +50,9 @@ class Process:
         return 1.0 if params.sigma2 is None else jnp.sqrt(params.sigma2)
 
     def mean(self, params: Params, exog: jax.Array) -> Any:
-        return 0.0 if params.beta is None else params.beta @ self.model._regressors(exog)
+        if params.beta is None:
+            return 0.0
+        return params.beta @ regressors_of(self.model).beside(exog, params.frequencies)
 
     def __call__(
         self, params: Params, exog: jax.Array, seed: jax.Array, number: jax.Array

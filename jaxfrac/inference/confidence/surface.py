@@ -12,6 +12,7 @@ from jaxfrac.inference.confidence.product import by_factor, nodes
 from jaxfrac.inference.driver import Settled, from_series
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.inference.pvalues import Method
+from jaxfrac.model.model import regressors_of
 from jaxfrac.model.sample import Data, prepare
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size
@@ -123,7 +124,7 @@ class Surface:
         if self.settled is None or self.settled.method.name != "asymptotic":
             return []
         return self.settled.procedure.advice(
-            n, len(self.caller.model._terms) + len(self.data[0][1])
+            n, len(regressors_of(self.caller.model)) + len(self.data[0][1])
         )
 
     def accepts(self, pvalues: Any) -> Any:

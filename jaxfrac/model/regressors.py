@@ -1,0 +1,136 @@
+"""The deterministic regressors: a constant, a trend, seasonal dummies and waves."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.runtime import checks
+from jaxfrac.runtime.display import few, number
+from jaxfrac.runtime.precision import is_traced
+
+_POLYNOMIALS = {"n": (), "c": ("const",), "ct": ("const", "trend")}
+TRENDS = tuple(_POLYNOMIALS)
+# Frequencies this close, in radians, are one frequency that has been rounded in two ways.
+_SAME = 1e-9
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """A model's deterministic terms, in the order of their coefficients. Time runs from 1.
+
+    Attributes:
+        periods: Each has a cosine and a sine; at period 2 the sine is zero, and is left out.
+        moving: How many further waves follow the frequencies that are estimated.
+    """
+
+    trend: str
+    seasons: int | None = None
+    periods: tuple[float, ...] = ()
+    moving: int = 0
+
+    def __post_init__(self) -> None:
+        checks.choice("trend", self.trend, TRENDS)
+
+    def __len__(self) -> int:
+        waves = 2 * (len(self.periods) + self.moving) - (2 in self.periods)
+        return len(_POLYNOMIALS[self.trend]) + len(self._dummies) + waves
+
+    def __str__(self) -> str:
+        words = ["constant", "trend"][: len(_POLYNOMIALS[self.trend])]
+        words += [f"dummies for {self.seasons} seasons"] * bool(self.seasons)
+        if self.periods:
+            periods = few([number(period) for period in self.periods])
+            words.append(
+                f"waves of periods {periods}" if self.periods[1:] else f"wave of period {periods}"
+            )
+        words += [f"wave at g{i + 1}" for i in range(self.moving)]
+        return ", ".join(words) or "no deterministic terms"
+
+    @property
+    def _dummies(self) -> range:
+        return range(self.trend != "n", self.seasons or 0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What tables call the rows."""
+        waves = [
+            f"{kind}[{number(period)}]"
+            for period in self.periods
+            for kind in ("cos", "sin")[: 1 + (period != 2)]
+        ]
+        waves += [f"{kind}[g{i + 1}]" for i in range(self.moving) for kind in ("cos", "sin")]
+        return (*_POLYNOMIALS[self.trend], *(f"season{i + 1}" for i in self._dummies), *waves)
+
+    def rows(self, n: int, frequencies: Any = None) -> jax.Array:
+        """A row for each term. The moving waves are zero while `frequencies` is None."""
+        time = jnp.arange(n)
+        polynomial = jnp.stack([jnp.ones(n), time + 1.0])[: len(_POLYNOMIALS[self.trend])]
+        dummies = time % (self.seasons or 1) == np.array(self._dummies, int)[:, None]
+        rows = [polynomial, dummies.astype(float)]
+        if self.periods:
+            periods = np.array(self.periods)[:, None]
+            wanted = np.hstack([periods > 0, periods != 2]).ravel()
+            rows.append(_waves((time + 1) % periods * (2 * math.pi / periods))[wanted])
+        if self.moving:
+            blank = frequencies is None
+            rows.append(jnp.zeros((2 * self.moving, n)) if blank else _moving(frequencies, n))
+        return jnp.concatenate(rows)
+
+    def beside(self, exog: jax.Array, frequencies: Any = None) -> jax.Array:
+        """The terms, then the rows of `exog`."""
+        return jnp.concatenate([self.rows(exog.shape[-1], frequencies), exog])
+
+    def moved(self, z: jax.Array, frequencies: jax.Array) -> jax.Array:
+        """The result of `beside`, with the moving waves at other frequencies."""
+        waves = _moving(frequencies, z.shape[-1])
+        return z.at[len(self) - len(waves) : len(self)].set(waves)
+
+    def covers(self, frequencies: np.ndarray) -> np.ndarray:
+        """At which of these frequencies the fixed terms can follow any sinusoid."""
+        step = 2 * math.pi / (self.seasons or 1)
+        seasonal = np.abs(frequencies - step * np.round(frequencies / step)) < _SAME
+        waves = np.abs(frequencies[:, None] - 2 * math.pi / np.array(self.periods)) < _SAME
+        return (seasonal & (self.trend != "n" or bool(self.seasons))) | waves.any(1)
+
+
+def _waves(phases: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.cos(phases), jnp.sin(phases)], 1).reshape(-1, phases.shape[-1])
+
+
+def _moving(frequencies: Any, n: int) -> jax.Array:
+    return _waves(jnp.asarray(frequencies)[:, None] * jnp.arange(1, n + 1))
+
+
+def periods_of(frequencies: Iterable[float]) -> tuple[float, ...]:
+    """The periods of positive frequencies; those that are whole but for rounding are made so."""
+    periods = (2 * math.pi / float(frequency) for frequency in frequencies)
+    return tuple(float(round(p)) if abs(p - round(p)) < _SAME * p else p for p in periods)
+
+
+def check_waves(waves: Any) -> tuple[float, ...] | str:
+    """The `waves` of a model: `"poles"`, or distinct periods."""
+    if isinstance(waves, str):
+        if waves != "poles":
+            raise ValueError(
+                f"waves={waves!r} is not valid; use 'poles', or periods, as [11, 5.5]."
+            )
+        return waves
+    if is_traced(waves):
+        raise ValueError(
+            "waves must be plain numbers. To differentiate in a period, use cycle() with "
+            "waves='poles'."
+        )
+    periods = np.atleast_1d(checks.finite("waves", () if waves is None else waves))
+    if periods.ndim > 1 or (periods < 2).any():
+        raise ValueError(
+            f"waves must be a list of periods, each at least 2 observations, not {waves!r:.60}. "
+            "For a frequency g pass 2*pi/g."
+        )
+    if len(set(periods)) < len(periods):
+        raise ValueError(f"waves={waves!r:.60} repeats a period; give each once.")
+    return tuple(periods.tolist())
