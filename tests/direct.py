@@ -1,7 +1,7 @@
 """Slow, direct versions of the formulas in NumPy. Nothing here uses jaxfrac."""
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import linalg, optimize, signal
 
 QUARTERLY = [[1, -1], [1, 1], [1, 0, 1]]
 
@@ -125,3 +125,37 @@ def band(rate, *reps):
     """Four standard errors of a simulated rate, or of the difference of two."""
     rate = np.clip(rate, 0.005, 0.995)
     return 4 * np.sqrt(rate * (1 - rate) * sum(1 / count for count in reps))
+
+
+def lower_toeplitz(weights):
+    return linalg.toeplitz(weights, np.zeros(len(weights)))
+
+
+def restricted_loglik(covariance, y, z):
+    """The Gaussian log-likelihood of orthonormal contrasts, with the variance at its best."""
+    contrasts = linalg.null_space(z).T
+    u, spread = contrasts @ y, contrasts @ covariance @ contrasts.T
+    sigma2 = u @ np.linalg.solve(spread, u) / len(u)
+    return -(len(u) * (np.log(2 * np.pi * sigma2) + 1) + np.linalg.slogdet(spread)[1]) / 2
+
+
+def covariance_from_rest(polys, d, n, ar=0.0):
+    """That of a series which is zero before the sample, with AR(1) noise."""
+    response = lower_toeplitz(apply(polys, -np.asarray(d), ar ** np.arange(n)))
+    return response @ response.T
+
+
+def restricted_lm(y, z, weights, tested):
+    """The score test from n-by-n matrices, for whitened y and z and each parameter's lag weights;
+    the last `tested` parameters are tested."""
+    maker = np.eye(len(y)) - np.linalg.pinv(z) @ z
+    e, left = maker @ y, np.diag(maker)
+    scaled = np.where(left > 1e-9, e / np.sqrt(np.maximum(left, 1e-9)), 0)
+    scores, terms = [], []
+    for a in map(lower_toeplitz, weights):
+        form = maker @ (a + a.T) @ maker / 2
+        form -= np.trace(form) / np.trace(maker) * maker
+        scores.append(e @ form @ e)
+        terms.append(np.tril(2 * form, -1) @ e * scaled)
+    score = np.array(scores[-tested:])
+    return score @ np.linalg.inv(np.array(terms) @ np.transpose(terms))[-tested:, -tested:] @ score

@@ -67,6 +67,29 @@ def test_format_1_still_opens(tmp_path):
     assert saved(path) == [(0, 16), (16, 32), (32, 40), (40, 50)]
 
 
+def lm_study(test=jf.lm_test, **options):
+    model = jf.Model("1-L^4", trend="ct", seasons=4)
+    return jf.monte_carlo(test, model, 0.2, n=48, reps=32, block=16, **options)
+
+
+def test_unrestricted_statistics_of_format_1_resume_only_as_such(tmp_path):
+    path = tmp_path / "old.db"
+    shutil.copy(ROOT / "tests/fixtures/checkpoint_format_1_unrestricted.db", path)
+    with pytest.raises(ValueError, match=r"holds unrestricted.*resume it with restricted=False"):
+        lm_study(checkpoint=path)
+    assert saved(path) == [(0, 16), (16, 24)]
+    resumed = lm_study(checkpoint=path, restricted=False)
+    assert_allclose(resumed.statistics, lm_study(restricted=False).statistics, rtol=1e-9)
+    assert saved(path) == [(0, 16), (16, 24), (24, 32)]
+
+
+def test_restricted_statistics_resume_however_that_is_spelt(tmp_path):
+    first = lm_study(checkpoint=(path := tmp_path / "study.db"))
+    assert (lm_study(checkpoint=path, restricted=True).statistics == first.statistics).all()
+    with pytest.raises(ValueError, match="resume it with restricted=True"):
+        lm_study(checkpoint=path, restricted=False)
+
+
 def flip(path):
     content = bytearray(path.read_bytes())
     content[content.index(query(path, "SELECT data FROM blocks")[1][0][:16]) + 3] ^= 1

@@ -71,6 +71,22 @@ def test_fit_confset_power_and_hegy(command, tmp_path):
     assert "HEGY test, 4 seasons" in command("test y.csv --test hegy --dummies --reps 19")[1]
 
 
+def test_waves_and_the_restricted_likelihood(command):
+    model = jf.Model("1-L^4", waves="poles")
+    for flags, restricted in ("--waves poles", None), ("--waves 4 2 --no-restricted", False):
+        got = json.loads(command(f"test y.csv --test lm --filter 1-L^4 --d 0.5 --json {flags}")[1])
+        assert_allclose(got["pvalue"], jf.lm_test(Y, model, 0.5, restricted=restricted).pvalue)
+    for line, message in {
+        "test y.csv --d 1 --restricted": "robinson_test has no option 'restricted'",
+        "test y.csv --test dhf --waves 4": "--waves does not apply",
+        "fit y.csv --waves poles 4": "either periods or",
+        "fit y.csv --restricted --likelihood whittle": "--restricted does not apply with --like",
+    }.items():
+        code, _, err = command(line)
+        assert code == 1
+        assert message in err
+
+
 def test_mending_gaps_is_reported(command):
     _, out, err = command("test gap.csv --filter 1-L^4 --d 1 --gaps drop --log")
     assert "1 missing dropped" in " ".join(out.split())

@@ -22,3 +22,23 @@ def test_statistic(row, real):
     model = jf.Model(row.filter, jf.ARMA(1) if options.pop("noise", None) else None, row.trend)
     result = getattr(jf, name)(y, model, [float(d) for d in row.d.split()], **options)
     assert_allclose(result.statistic, row.statistic, rtol=1e-5)
+
+
+SECOND = pd.read_csv(ROOT / "tests/fixtures/reference_values_2.csv")
+
+
+@pytest.mark.parametrize(
+    "row",
+    list(SECOND[SECOND.quantity.str.startswith("restricted")].itertuples()),
+    ids=lambda row: f"{row.filter} {row.quantity}",
+)
+def test_restricted_likelihood(row, real):
+    name, *column = row.data.split()
+    y = real(name)[column[0] if column else "level"]
+    model = jf.Model(row.filter, trend="ct", seasons=4 if "dummies" in row.regressors else None)
+    if row.quantity.endswith("fit"):
+        found = jf.fit(y, model).params.d
+    else:
+        null = np.array(row.at.split()[2:], float)
+        found = getattr(jf, row.quantity.split()[1])(y, model, null).statistic
+    assert_allclose(found, np.array(row.value.split(), float), rtol=1e-5)

@@ -54,6 +54,11 @@ def lags(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdecimal() else text
 
 
+def wave(text: str) -> float | str:
+    """A period, or "poles"."""
+    return text if text == "poles" else float(text)
+
+
 def _reading(add: Any) -> None:
     add("file", help="CSV, TSV, text columns or xlsx")
     add("--column", help="the value column: its name, or its position from 0")
@@ -88,6 +93,19 @@ def _model(add: Any) -> None:
         help="none, constant (default), or with a trend",
     )
     add("--dummies", action="store_true", help="add seasonal dummies")
+    add(
+        "--waves",
+        nargs="+",
+        type=wave,
+        metavar="PERIOD",
+        help="add a cosine and a sine at each period; 'poles' for the filter's own cycles",
+    )
+    add(
+        "--restricted",
+        action=argparse.BooleanOptionalAction,
+        help="the restricted likelihood, for fit and the lm and lr tests (default: with any "
+        "regressor besides a constant)",
+    )
     add("--ar", type=int, metavar="P", help="the autoregressive order of the noise")
     add("--ma", type=int, metavar="Q", help="its moving-average order")
     add("--bloomfield", type=int, metavar="Q", help="Bloomfield noise of this order instead")

@@ -12,7 +12,8 @@ from jaxfrac.cli.arguments import MEMORY_TESTS, SEASONAL_TESTS
 from jaxfrac.reader.read import natural_period, read_series
 from jaxfrac.runtime.dates import show
 
-_TEST_OPTIONS = ("alternative", "rigid", "variant", "lags", "cov", "pvalue", "reps", "seed")
+_MEMORY_OPTIONS = ("alternative", "rigid", "variant", "cov", "pvalue", "restricted")
+_TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
 
 
 class Answer(NamedTuple):
@@ -86,11 +87,18 @@ def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
         if options.period is None and options.command != "fit":
             raise ValueError("--filter cycle needs --period here; 'jaxfrac fit' can estimate it.")
         filter = jf.cycle(period=options.period)
+    waves = "poles" if options.waves == ["poles"] else options.waves
+    if isinstance(waves, list) and "poles" in waves:
+        raise ValueError("--waves takes either periods or the one word 'poles'.")
+    return jf.Model(filter, _noise(options), options.trend, seasons, waves=waves)
+
+
+def _noise(options: Namespace) -> jf.Noise:
     if options.bloomfield is None:
-        return jf.Model(filter, jf.ARMA(options.ar or 0, options.ma or 0), options.trend, seasons)
+        return jf.ARMA(options.ar or 0, options.ma or 0)
     if _given(options, "ar", "ma"):
         raise ValueError("--bloomfield replaces --ar and --ma; give one kind of noise.")
-    return jf.Model(filter, jf.Bloomfield(options.bloomfield), options.trend, seasons)
+    return jf.Bloomfield(options.bloomfield)
 
 
 def _null(options: Namespace, model: jf.Model) -> list[float | None]:
@@ -105,18 +113,7 @@ def _null(options: Namespace, model: jf.Model) -> list[float | None]:
 
 def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
     unused = _given(
-        options,
-        "d",
-        "filter",
-        "ar",
-        "ma",
-        "bloomfield",
-        "plot",
-        "alternative",
-        "rigid",
-        "variant",
-        "cov",
-        "pvalue",
+        options, "d", "filter", "ar", "ma", "bloomfield", "waves", "plot", *_MEMORY_OPTIONS
     )
     if unused:
         raise ValueError(
@@ -144,7 +141,7 @@ def test(options: Namespace, y: pd.Series) -> Answer:
 
 
 def fit(options: Namespace, y: pd.Series) -> Answer:
-    fitted = jf.fit(y, _model(options, y), options.likelihood)
+    fitted = jf.fit(y, _model(options, y), options.likelihood, restricted=options.restricted)
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.spectrum(fitted))
     ahead = fitted.forecast(options.forecast)

@@ -12,7 +12,7 @@ from jaxfrac.cli.arguments import build_parser
 
 _FLAGS = (
     "column|start|end|frequency|missing|decimal|encoding|sheet|"
-    "pvalue|rigid|alternative|variant|lags|cov"
+    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves"
 )
 
 
@@ -23,6 +23,8 @@ def in_flags(message: object) -> str:
         ("dayfirst=False", "--no-dayfirst"),
         ("missing=[]", "missing=none"),
         ("rigid=True", "--rigid"),
+        ("restricted=True", "--restricted"),
+        ("restricted=False", "--no-restricted"),
     ):
         text = text.replace(old, new)
     text = re.sub(r"dayfirst=(True)?", "--dayfirst", text)

@@ -12,7 +12,8 @@ from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood, Point
 from jaxfrac.likelihood.conditional import Conditional, of_residuals
 from jaxfrac.likelihood.restricted import Restricted
-from jaxfrac.runtime.linalg import inverse_root, is_full_rank
+from jaxfrac.model.model import regressors_of
+from jaxfrac.runtime.linalg import inverse_root, is_full_rank, regress
 
 
 class Uncertainty(NamedTuple):
@@ -21,6 +22,17 @@ class Uncertainty(NamedTuple):
     covariance: jax.Array
     stderr: jax.Array
     singular: jax.Array
+
+
+def _apart_from_drift(conditional: Conditional, point: Point, beta: jax.Array) -> jax.Array:
+    """The whitened regressors, less what a small change of the frequencies can imitate."""
+
+    def innovations(frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
+        sample = conditional.whitened(point._replace(frequencies=frequencies))
+        return sample.y - beta @ sample.z, sample.z
+
+    drift, z = jax.jacfwd(innovations, has_aux=True)(point.frequencies)
+    return jax.vmap(lambda row: regress(row, drift.T).residuals)(z)
 
 
 def uncertainty(
@@ -32,18 +44,21 @@ def uncertainty(
     beta: jax.Array,
     sigma2: jax.Array,
 ) -> Uncertainty:
-    """Frequencies are held at their estimates: they converge at the rate n, so they add nothing.
+    """Frequencies are held at their estimates: they converge at the rate n, so they add nothing,
+    except to the coefficients of a wave that moves with them.
 
     Args:
         fitted: The likelihood that was maximised, of the sample filtered at `prefilter`.
     """
+    drifting = space.cycles and regressors_of(space.model).moving
     space, sample = replace(space, cycles=False), conditional.unfiltered(point)
     x, size = space.coordinates(point, point, natural=True), space.size
     restricted = isinstance(fitted, Restricted)
     held = of_residuals(space.model, sample, sample.y - beta @ sample.z)
     timed = fitted if isinstance(fitted, Restricted) else held
     slopes, errors = timed.information_terms(lambda x: space.point(point, x, natural=True), x)
-    z = conditional.whitened(point).z.T * jax.lax.rsqrt(sigma2)
+    z = _apart_from_drift(conditional, point, beta) if drifting else conditional.whitened(point).z
+    z = z.T * jax.lax.rsqrt(sigma2)
     variance_score = sample.window.clip(errors**2 - 1) / 2
     slopes = jnp.hstack([slopes, z])
     scores = jnp.column_stack([slopes * errors[:, None], variance_score])

@@ -10,8 +10,10 @@ import pandas as pd
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
 from jaxfrac.estimation.forecast import Forecast, forecast
 from jaxfrac.estimation.space import Space
+from jaxfrac.model.case import Case
 from jaxfrac.model.describe import noise_notes
 from jaxfrac.model.model import Model, Params, regressors_of
+from jaxfrac.model.past import past_notes
 from jaxfrac.runtime import display
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import record, static
@@ -238,4 +240,21 @@ class Fit(display.Report):
             notes.append(
                 "Regressors with an infinite standard error are collinear with earlier ones."
             )
-        return notes
+        case = Case(self.model, int(np.min(self.nobs)), self.params.beta.shape[-1], self.params.d)
+        return notes + self._bias_notes(case) + past_notes(case)
+
+    def _bias_notes(self, case: Case) -> list[str]:
+        """The thresholds are where the atlas finds a bias of 0.02."""
+        setting, estimated = self._setting, len(self._setting.space.directions)
+        plain = setting.likelihood == "conditional" and not setting.restricted
+        if plain and estimated and case.regressor_bias > 0.4:
+            return [
+                "Estimating the regressors biases the memory downwards in a sample this short. "
+                "Use restricted=True."
+            ]
+        if estimated > 2 and case.n < 80 * estimated:
+            return [
+                "With under 80 observations for each memory parameter their estimates are biased "
+                "downwards. A confidence set from lm_test does not depend on that."
+            ]
+        return []

@@ -11,6 +11,7 @@ from jaxfrac.inference.procedure import Outcome, Procedure
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.arma import ARMA
+from jaxfrac.model.case import Case
 from jaxfrac.model.noise import Noise
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime import checks
@@ -21,7 +22,6 @@ class Augmented(Procedure):
     lags: Lags
     cov: str
     composite = False
-    upset_by_trends = True
 
     def __post_init__(self) -> None:
         checks.choice("cov", self.cov, ("white", "ols"))
@@ -38,13 +38,13 @@ class Augmented(Procedure):
     def robust(self) -> bool:
         return self.cov == "white"
 
-    def advice(self, n: int, regressors: int) -> list[str]:
-        if self.robust and n < 50 * self.hypothesis.df:
+    def size_notes(self, case: Case) -> list[str]:
+        if self.robust and case.n < 50 * self.hypothesis.df:
             return [
                 "With under 50 observations for each parameter White's covariance is too small, "
                 "and this test rejects too often. Use pvalue='wild', or lm_test."
             ]
-        return super().advice(n, regressors)
+        return super().size_notes(case)
 
     def needs(self, n: int, regressors: int) -> int:
         columns = regressors + self.hypothesis.df + self.lags.most

@@ -32,6 +32,10 @@ class LagrangeMultiplier(Procedure):
     def robust(self) -> bool:
         return self.information == "opg"
 
+    @property
+    def remedy_for_bias(self) -> str:
+        return "restricted=True" if self.robust else "pvalue='simulated', or information='opg'"
+
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         likelihood = (
             self.likelihood(sample) if self.restricted else of_residuals(self.model, sample, x)

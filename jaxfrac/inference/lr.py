@@ -20,7 +20,9 @@ from jaxfrac.runtime.status import Status, first_failure
 
 @dataclass(frozen=True)
 class LikelihoodRatio(Procedure):
-    upset_by_trends = True
+    @property
+    def remedy_for_bias(self) -> str:
+        return "restricted=True"
 
     @property
     def title(self) -> str:

@@ -9,6 +9,7 @@ from jaxfrac.inference.hypothesis import Hypothesis
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.restricted import time_domain
 from jaxfrac.likelihood.score import Statistic
+from jaxfrac.model.case import Case
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise import Noise
 from jaxfrac.model.sample import Sample
@@ -35,8 +36,8 @@ class Procedure:
     composite: ClassVar[bool] = True
     #: Whether the test works from the periodogram, and checks that for a perfect fit itself.
     spectral: ClassVar[bool] = False
-    #: Whether fitting deterministic terms makes it reject too often in short samples.
-    upset_by_trends: ClassVar[bool] = False
+    #: The `regressor_bias` past which it rejects too often, unless it is restricted.
+    tolerated_bias: ClassVar[float] = 0.4
 
     @property
     def title(self) -> str:
@@ -46,6 +47,10 @@ class Procedure:
     def noise(self) -> Noise:
         """The model that an outcome's `tau` belongs to."""
         return self.model.noise
+
+    @property
+    def remedy_for_bias(self) -> str:
+        return "pvalue='simulated', or lm_test"
 
     def needs(self, n: int, regressors: int) -> int:
         """The observations required; any number up to n means that n will do."""
@@ -74,12 +79,19 @@ class Procedure:
         """Whether the asymptotic p-value allows for heteroskedasticity."""
         return False
 
-    def advice(self, n: int, regressors: int) -> list[str]:
-        """Notes on why the asymptotic p-value may mislead here. The thresholds are where the
-        size left 2-8% in examples/replication/comparison.py."""
-        if self.upset_by_trends and regressors > 1 and n < 250:
-            return [
-                "Fitting a trend or dummies to a sample this short biases the memory downwards, "
-                "and this test then rejects too often. Use pvalue='simulated', or lm_test."
-            ]
+    def size_notes(self, case: Case) -> list[str]:
+        """Why the asymptotic p-value may mislead here. The thresholds come from the atlas."""
+        if self.restricted or case.regressor_bias < self.tolerated_bias:
+            return []
+        return [
+            "Estimating the regressors biases the memory downwards in a sample this short, and "
+            f"this test then rejects too often. Use {self.remedy_for_bias}."
+        ]
+
+    def power_notes(self, case: Case) -> list[str]:
+        """Why another test would tell more here."""
         return []
+
+    def notes(self, case: Case, asymptotic: bool) -> list[str]:
+        """What a reader of this test's results should know."""
+        return (self.size_notes(case) if asymptotic else []) + self.power_notes(case)

@@ -9,8 +9,10 @@ import pandas as pd
 
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.inference.pvalues import Method
+from jaxfrac.model.case import Case
 from jaxfrac.model.describe import factor_table, noise_notes
 from jaxfrac.model.model import regressors_of
+from jaxfrac.model.past import past_notes
 from jaxfrac.runtime import display
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.series import Labels
@@ -209,9 +211,8 @@ class TestResult(display.Report):
                 f"Left out as collinear with earlier regressors: {names}. Centre any that varies "
                 "only in its later digits."
             )
-        if setting.method.name != "asymptotic":
-            if self.df > 1 and np.ndim(self.statistic) == 0:
-                notes.append("The p-values of the single factors are asymptotic.")
-        else:
-            notes += setting.procedure.advice(int(np.min(self.nobs)), np.shape(self.beta)[-1])
-        return notes
+        asymptotic, model = setting.method.name == "asymptotic", setting.procedure.model
+        if not asymptotic and self.df > 1 and np.ndim(self.statistic) == 0:
+            notes.append("The p-values of the single factors are asymptotic.")
+        case = Case(model, int(np.min(self.nobs)), np.shape(self.beta)[-1], self.d)
+        return notes + setting.procedure.notes(case, asymptotic) + past_notes(case)

@@ -14,6 +14,8 @@ from jaxfrac.likelihood.base import Point
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
 from jaxfrac.likelihood.whittle import Whittle, whittle
+from jaxfrac.model.case import Case
+from jaxfrac.model.filters import poles
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import Window, shortest_sample
 from jaxfrac.runtime import checks
@@ -33,11 +35,21 @@ class Robinson(Procedure):
         ordinates = len(self.hypothesis.basis) + self.noise.size + 2
         return shortest_sample(self.model.filter, ordinates, max(n, super().needs(n, regressors)))
 
-    def advice(self, n: int, regressors: int) -> list[str]:
+    def size_notes(self, case: Case) -> list[str]:
         if self.centred:
-            return super().advice(n, regressors)
+            return super().size_notes(case)
         return [
             "This variant rejects a true null too often. Use pvalue='simulated', or the default."
+        ]
+
+    def power_notes(self, case: Case) -> list[str]:
+        dropped = len(poles(self.model.filter))
+        if dropped < 3 or case.n >= 250 * dropped:
+            return []
+        return [
+            f"This test leaves out the frequencies at the filter's {dropped} poles, so at this "
+            "length it has little power against less memory, and its confidence sets are wide. "
+            "lm_test (--test lm) has much more."
         ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:

@@ -154,6 +154,17 @@ def poles(filter: Filter) -> np.ndarray:
     return group_equal(np.concatenate([factor.roots()[0] for factor in filter._factors]))[0]
 
 
+def memory_at_poles(filter: Filter, d: np.ndarray) -> np.ndarray:
+    """The total memory at each of `poles`, for each row of d. Factors may share a root."""
+    roots = [factor.roots() for factor in filter._factors]
+    owners = np.repeat(np.arange(len(roots)), [len(frequencies) for frequencies, _ in roots])
+    frequencies, multiplicities = map(np.concatenate, zip(*roots, strict=True))
+    distinct, pole = group_equal(frequencies)
+    total = np.zeros((len(distinct), len(d)))
+    np.add.at(total, pole, (d[:, owners] * multiplicities).T)
+    return total.T
+
+
 def _checked(result: Any) -> Any:
     if not is_traced(result) and not np.isfinite(result).all():
         raise ValueError("The filter overflowed at this d; use a d nearer to zero.")

@@ -77,11 +77,15 @@ class TestCall:
         return TestCall(test, model, free, tuple(sorted(options.items())))
 
     @property
+    def ours(self) -> bool:
+        """Whether the function is one of this package's tests, so that `settle` works."""
+        # A decorator copies the mark to its wrapper, but the mark still points at the original.
+        return getattr(self.function, "takes_sample", None) is self.function
+
+    @property
     def built_in(self) -> bool:
         """Whether the test takes a filtered `Sample`, and its compiled code may be kept."""
-        # A decorator copies the mark to its wrapper, but the mark still points at the original.
-        ours = getattr(self.function, "takes_sample", None) is self.function
-        return ours and all(isinstance(value, Hashable) for _, value in self.options)
+        return self.ours and all(isinstance(value, Hashable) for _, value in self.options)
 
     @property
     def cost(self) -> int:
@@ -110,6 +114,13 @@ class TestCall:
             more["seed"] = jax.random.wrap_key_data(seed, impl="threefry2x32")
         result = self.function(y, self.model, self._null(d), **dict(self.options), **more)
         return _verdict(result, getattr(self.function, "__name__", "The test"))
+
+    def is_restricted(self, y: Any, d: np.ndarray, **more: Any) -> bool | None:
+        """Whether the test uses the restricted likelihood; None if a user's test does not say.
+        For one of ours this also checks the call."""
+        if self.ours:
+            return bool(self.settle(y, d, **more).procedure.restricted)
+        return dict(self.options).get("restricted")
 
     def settle(self, y: Any, d: np.ndarray, **more: Any) -> Any:
         """Let a built-in test check its arguments while their values can be seen."""

@@ -7,6 +7,9 @@ SQLite makes each block's write atomic without rewriting the earlier ones. Forma
 - `blocks(start, stop, data, digest)`: replications start to stop - 1, with no gaps from 0. `data`
   has each output in the description's order, as little-endian (cells, replications, ...) arrays.
 
+The description's options have `"restricted": true` if the test uses the restricted likelihood, and
+no such entry otherwise, whatever the caller wrote.
+
 A digest is the SHA-256 of the description, or of "start:stop:" followed by the data.
 """
 
@@ -93,11 +96,8 @@ class Checkpoint:
         self.path = Path(path).expanduser()
         self.text = json.dumps(description, sort_keys=True)
 
-    def refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint {self.path} {reason}. It has been left as it is; use another path, "
-            "or delete it to start again."
-        )
+    def refusal(self, reason: str, remedy: str = "use another path") -> ValueError:
+        return ValueError(f"The checkpoint {self.path} {reason}. It is left as it is; {remedy}.")
 
     @contextmanager
     def _open(self) -> Iterator[sqlite3.Connection]:
@@ -133,12 +133,19 @@ class Checkpoint:
         if _digest(str(text).encode()) != digest:
             raise self.refusal("is damaged (its description fails its checksum)")
         saved, wanted = json.loads(text), json.loads(self.text)
+        was, now = (study.get("options", {}).pop("restricted", False) for study in (saved, wanted))
         for key in sorted(saved | wanted, key=lambda key: key == "outputs"):
             if saved.get(key) != wanted.get(key):
                 raise self.refusal(
                     f"belongs to a different study: its {key} is {str(saved.get(key))[:200]}, "
                     f"not {str(wanted.get(key))[:200]}"
                 )
+        if was != now:
+            raise self.refusal(
+                f"holds {'un' * (not was)}restricted statistics, which cannot be mixed with this "
+                f"study's {'un' * (not now)}restricted ones",
+                f"resume it with restricted={was}, or use another path",
+            )
 
     def blocks(self) -> Iterator[tuple[int, int, bytes]]:
         """The saved blocks in order. A missing or empty file is made into a checkpoint."""

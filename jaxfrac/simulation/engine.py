@@ -179,7 +179,9 @@ class Run:
         ):
             raise checkpoint.refusal(
                 "belongs to a different study: its first replications come out differently now, "
-                "so a function has changed"
+                "so a function has changed",
+                "use another path, or restore the function. If it calls lm_test, lr_test or fit "
+                "and the file is from jaxfrac 0.1, give those restricted=False",
             )
         return done
 

@@ -160,10 +160,11 @@ def monte_carlo(
         * np.prod(shape, dtype=float)
     )
     check_storable(size, "the filters of these cells", "Split the cells between several studies.")
-    if caller.built_in:
-        caller.settle(
-            np.arange(process.n), nulls, **inputs, exog=regressors.T if len(regressors) else None
-        )
+    restricted = caller.is_restricted(
+        np.arange(process.n), nulls, **inputs, exog=regressors.T if len(regressors) else None
+    )
+    described = {name: value for name, value in caller.options if name != "restricted"}
+    described |= inputs | ({"restricted": True} if restricted else {})
     job, shared = _Job(process, caller), (regressors, window(model.filter, process.n))
     arguments = cells, rows(nulls), Batched(inputs, input_shape), Batched(shared)
     merged = caller.built_in and not process.burn and process.model.filter == model.filter
@@ -174,7 +175,7 @@ def monte_carlo(
     verdicts = run.execute(
         lambda: {
             "test": caller.function,
-            "options": dict(caller.options) | inputs,
+            "options": described,
             "tested model": model,
             "null": shown,
             **identity(process, cells.value, regressors),

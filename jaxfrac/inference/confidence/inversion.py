@@ -1,5 +1,6 @@
 """Inverting a test."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from jaxfrac.inference.confidence.projection import centres_by_gradient, project
 from jaxfrac.inference.confidence.result import ConfidenceSet, SetSetting
 from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.inference.robinson import robinson_test
+from jaxfrac.model.case import Case
 from jaxfrac.model.model import Model, as_model, noise_position
+from jaxfrac.model.past import past_notes
 from jaxfrac.runtime import checks, display
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.series import as_series
@@ -144,10 +147,11 @@ def confidence_set(
     basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
     caller = TestCall.of(test, model, free, options)
     axes = None if grid is None or grid is False else grids.check_axes(grid, len(basis))
-    fitted = fit(y, model, exog=exog)
-    peaks, root, notes = _anchors(
-        fitted, basis, lambda start: fit(y, model, exog=exog, start=start)
-    )
+    # The search starts from the peak of the likelihood that the test itself uses.
+    restricted = caller.is_restricted(y, np.zeros(len(model.filter)), exog=exog)
+    refit = functools.partial(fit, y, model, exog=exog, restricted=restricted)
+    fitted = refit()
+    peaks, root, notes = _anchors(fitted, basis, refit)
     surface, stderr = Surface(y, exog, caller, basis, level, peaks[0]), np.linalg.norm(root, axis=1)
 
     limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
@@ -185,6 +189,8 @@ def confidence_set(
     else:
         pvalue = surface(estimate[None])[1][0]
     pieces.sort(key=lambda bounds: np.abs(estimate - np.clip(estimate, *bounds.T)).sum())
+    case = Case(model, int(labels.count), len(fitted.params.beta), fitted.params.d)
+    notes += surface.notes(case) + past_notes(case)
     return ConfidenceSet(
         estimate=estimate,
         estimate_pvalue=pvalue,

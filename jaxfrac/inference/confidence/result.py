@@ -174,4 +174,4 @@ class ConfidenceSet(display.Report):
             notes.append(f"The set reaches the edge of the search for {which}.")
         if self.pvalues is not None and (failed := int(np.isnan(self.pvalues).sum())):
             notes.append(f"The test failed at {failed:,} of {self.pvalues.size:,} nulls, left out.")
-        return notes + list(self._setting.notes) + surface.advice(self._setting.labels.count)
+        return notes + list(self._setting.notes)

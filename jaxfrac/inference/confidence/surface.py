@@ -12,7 +12,7 @@ from jaxfrac.inference.confidence.product import by_factor, nodes
 from jaxfrac.inference.driver import Settled, from_series
 from jaxfrac.inference.procedure import Procedure
 from jaxfrac.inference.pvalues import Method
-from jaxfrac.model.model import regressors_of
+from jaxfrac.model.case import Case
 from jaxfrac.model.sample import Data, prepare
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size
@@ -119,13 +119,11 @@ class Surface:
         statistics, pvalues = self._run(flat.__getitem__, len(flat), plain)
         return statistics.reshape(points.shape[:-1]), pvalues.reshape(points.shape[:-1])
 
-    def advice(self, n: int) -> list[str]:
-        """A note if the test's asymptotic p-values are known to mislead."""
-        if self.settled is None or self.settled.method.name != "asymptotic":
+    def notes(self, case: Case) -> list[str]:
+        """What is known against the test in this case."""
+        if self.settled is None:
             return []
-        return self.settled.procedure.advice(
-            n, len(regressors_of(self.caller.model)) + len(self.data[0][1])
-        )
+        return self.settled.procedure.notes(case, self.settled.method.name == "asymptotic")
 
     def accepts(self, pvalues: Any) -> Any:
         """Which p-values put their null in the set."""
