@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 REPLICATIONS := hassler_rodrigues_rubia lobato_velasco gil_alana_robinson caporale_gil_alana \
-	gil_alana_seasonality comparison
+	gil_alana_seasonality
 
-.PHONY: demo test lint docs bench replicate
+.PHONY: demo test lint docs bench replicate atlas
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/seasonal_series.py
@@ -22,6 +22,9 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/run.py
+
+atlas: $(VENV)/.examples
+	$(BIN)/python examples/atlas/run.py
 
 # make replicate JAXFRAC_DATA=folder; without the data, only the simulated tables are run.
 replicate: $(VENV)/.examples

@@ -1,0 +1,158 @@
+"""The designs of the atlas, and which methods are tried on each."""
+
+import functools
+import itertools
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+import jaxfrac as jf
+
+# Each filter, and the number of seasons that its dummies are for.
+FILTERS = {
+    "1-L": ("1-L", None),
+    "1-L^4": ("1-L^4", 4),
+    "1-L^12": ("1-L^12", 12),
+    "(1-L)(1-L^12)": ("(1-L)(1-L^12)", 12),
+    "seasonal(4)": (jf.seasonal(4), 4),
+    "seasonal(12)": (jf.seasonal(12), 12),
+    "cycle": (jf.cycle(period=11), None),
+}
+TERMS = ("constant", "trend", "dummies", "trend, dummies", "waves", "trend, waves")
+MEMORY = ("0", "0.2", "0.4", "0.75", "1", "mixed")
+LENGTHS = (100, 240, 500)
+SHOCKS = {
+    "white": "normal",
+    "AR(1)": "normal",
+    "GARCH": jf.GARCH(0.15, 0.8),
+    "t(5)": jf.StudentT(5),
+}
+PAST = 500
+
+
+class Design(NamedTuple):
+    """How series are drawn. The tested model is the generating one, and the null is true."""
+
+    filter: str
+    terms: str
+    n: int
+    noise: str = "white"
+    memory: str = "1"
+    past: bool = False
+
+    @property
+    def model(self) -> jf.Model:
+        filter, seasons = FILTERS[self.filter]
+        return jf.Model(
+            filter,
+            jf.ARMA(int(self.noise == "AR(1)")),
+            "ct" if "trend" in self.terms else "c",
+            seasons if "dummies" in self.terms else None,
+            waves="poles" if "waves" in self.terms else None,
+        )
+
+    @property
+    def d(self) -> np.ndarray:
+        count = len(self.model.filter)
+        if self.memory == "mixed":
+            return np.resize([0.75, 0.12, 0.4, 0.0, 1.0], count)
+        return np.full(count, float(self.memory))
+
+    @property
+    def specified(self) -> bool:
+        """Whether any past has a regressor at each pole. A double unit root needs two."""
+        cycles = self.filter == "1-L" or self.terms not in ("constant", "trend")
+        double = self.filter == "(1-L)(1-L^12)" and self.d.sum() > 1.4
+        return not self.past or (cycles and ("trend" in self.terms or not double))
+
+    @property
+    def targeted(self) -> bool:
+        """Whether the targets apply: monthly dummies need 240 observations."""
+        return self.specified and (self.model.seasons != 12 or self.n >= 240)
+
+    def draw(self, reps: int, batch: int = 0, shift: float = 0.0) -> np.ndarray:
+        """Each design and batch has a seed of its own, so that their errors are independent. SciPy
+        does the filtering, which spares a compilation for each design."""
+        seed, length = zlib.crc32(repr((*self, batch)).encode()), self.n + PAST * self.past
+        longest = max(LENGTHS) + PAST
+        noise = jf.simulate(
+            "1-L", jf.Params(0), longest, reps, seed, innovations=SHOCKS[self.noise]
+        )
+        response = self.model.filter.coefficients(-self.d - shift, longest)[:length]
+        response = signal.lfilter([1], [1, -0.5 * (self.noise == "AR(1)")], response)
+        y = signal.fftconvolve(noise[:, :length], response[None], axes=1)
+        return y[:, length - self.n : length]
+
+
+def every_design() -> list[Design]:
+    """The full product, less what means nothing: dummies belong to the seasonal filters, waves to
+    the cycle, and mixed memory to several factors."""
+    product = itertools.product(FILTERS, TERMS, LENGTHS, SHOCKS, MEMORY, (False, True))
+    return [
+        design
+        for design in itertools.starmap(Design, product)
+        if ("dummies" not in design.terms or FILTERS[design.filter][1])
+        and ("waves" not in design.terms or design.filter == "cycle")
+        and (design.memory != "mixed" or len(design.d) > 1)
+    ]
+
+
+def classical(test, y, model, d):
+    """A classical seasonal test with the model's terms and lags. Its last statistic is joint."""
+    seasons = 12 if model.filter == jf.Filter("1-L^12") else 4
+    if test is jf.canova_hansen_test:
+        return test(y, seasons, model.trend, lagged=bool(model.noise.size))
+    return test(y, seasons, model.trend, bool(model.seasons), model.noise.size)
+
+
+TESTS = {
+    "lm": jf.lm_test,
+    "lr": jf.lr_test,
+    "robinson": jf.robinson_test,
+    "regression": jf.regression_test,
+    "wald": jf.efficient_wald_test,
+    "fdf": jf.fdf_test,
+    "lm, unrestricted": functools.partial(jf.lm_test, restricted=False),
+    "lm, expected": functools.partial(jf.lm_test, information="expected"),
+    "lm, hessian": functools.partial(jf.lm_test, information="hessian"),
+    "robinson, 1994": functools.partial(jf.robinson_test, variant="robinson"),
+}
+CLASSICAL = {
+    "hegy": functools.partial(classical, jf.hegy_test),
+    "dhf": functools.partial(classical, jf.dhf_test),
+    "canova-hansen": functools.partial(classical, jf.canova_hansen_test),
+}
+
+
+def applies(method: str, design: Design) -> bool:
+    """Whether the method is defined for the design, with a null that is true."""
+    if method in CLASSICAL:
+        stable = method == "canova-hansen"
+        null = design.memory == ("0" if stable else "1")
+        return (
+            design.filter in ("1-L^4", "1-L^12")
+            and null
+            and (not stable or "dummies" in design.terms)
+        )
+    return {"wald": len(design.d) == 1, "fdf": design.filter == "1-L"}.get(method, True)
+
+
+def _chosen(share: float, *key: object) -> bool:
+    return np.random.default_rng(zlib.crc32(repr(key).encode())).random() < share
+
+
+def is_sampled(method: str, design: Design) -> bool:
+    """The full product would take a day. Compiling costs most, so models are sampled first, and
+    then the designs of each. `lm_test` meets every model, and `fit` every one with white noise."""
+    model = design.filter, design.terms, design.n, design.noise == "AR(1)"
+    if method == "lm":
+        return _chosen(1 if design.noise == "white" else 0.4, *design)
+    if method == "fit":
+        models = 0.15 if design.noise == "AR(1)" else 1
+        return _chosen(models, *model) and _chosen(0.4 if design.noise == "white" else 0.1, *design)
+    if method in CLASSICAL:
+        return _chosen(0.3, *model)
+    models = {"robinson": 0.5, "wald": 0.35, "fdf": 0.7}.get(method, 0.2)
+    return _chosen(models, *model) and _chosen(0.15 if method == "lr" else 0.3, *design)

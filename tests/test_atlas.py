@@ -1,0 +1,47 @@
+"""A slice of the atlas, with its own targets and margins."""
+
+import pandas as pd
+import pytest
+
+import report
+from designs import Design
+from trials import measure
+
+STATIONARY = ("0", "0.2", "0.4")
+
+
+def figures(method, designs, **options):
+    return pd.DataFrame(measure(method, designs, **options))
+
+
+@pytest.mark.parametrize(
+    ("method", "designs"),
+    [
+        ("lm", [Design("1-L^12", "dummies", 240, memory=d) for d in STATIONARY]),
+        ("lm", [Design("(1-L)(1-L^12)", "trend, dummies", 240, "GARCH", "mixed", past=True)]),
+        ("lm", [Design("1-L^4", "dummies", 100, "AR(1)", "0.2")]),
+        ("lm", [Design("cycle", "waves", 100, "t(5)", "1", past=True)]),
+        ("fit", [Design("1-L^4", "dummies", 100, memory="0.2")]),
+    ],
+)
+def test_targets_are_met(method, designs):
+    found = figures(method, designs)
+    assert found.target.all()
+    assert report.verdict(found)
+
+
+def test_a_test_that_is_off_says_so_and_its_bootstrap_mends_it():
+    designs = [Design("1-L^4", "dummies", 100, memory="0.2")]
+    asymptotic = figures("regression", designs)
+    assert report.is_off(asymptotic).all()
+    assert "pvalue='simulated'" in asymptotic.advice[0]
+    assert report.verdict(
+        pd.concat([asymptotic, figures("regression", designs, pvalue="simulated")])
+    )
+
+
+def test_a_miss_fails_the_atlas():
+    plain = figures("lm, unrestricted", [Design("1-L^4", "dummies", 100, memory="0.2")])
+    assert report.verdict(plain)
+    assert not report.verdict(plain.assign(target=True))
+    assert not report.verdict(plain.assign(advice=""))
