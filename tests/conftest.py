@@ -7,6 +7,8 @@ import jax
 import pandas as pd
 import pytest
 
+from jaxfrac.runtime import compiling
+
 # Most of the suite's time is compilation. This halves it for the tests' own uses of jit, as the
 # package does for its kernels; an XLA that lacks the flag would abort, hence the version check.
 if jax.__version__.startswith("0.10."):
@@ -14,6 +16,14 @@ if jax.__version__.startswith("0.10."):
 
 # JAX's caches grow through the run, and the collector would keep walking them while JAX traces.
 gc.set_threshold(100_000, 50, 1000)
+
+
+@pytest.fixture
+def nothing_compiled(monkeypatch):
+    """Start with no compiled code in memory or on disk."""
+    compiling.accepted_options(compiling._QUICK)
+    monkeypatch.setenv("JAXFRAC_CACHE", "off")
+    monkeypatch.setattr(compiling, "_SHARED", compiling._Programs())
 
 
 @pytest.fixture(scope="session")

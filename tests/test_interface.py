@@ -44,7 +44,7 @@ def test_nothing_is_taken_away_and_nothing_slips_in():
 
 def test_every_public_name_is_in_the_reference_and_known_to_type_checkers():
     reference = (PINNED.parents[2] / "docs/reference.md").read_text().splitlines()
-    source = Path(jf.__file__).read_text()
+    source = Path(jf.__file__).with_name("exports.py").read_text()
     for name in jf.__all__:
         assert f"::: jaxfrac.{name}" in reference
         assert f"{name} as {name}" in source

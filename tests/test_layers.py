@@ -2,7 +2,17 @@ import ast
 
 from processes import ROOT
 
-LAYERS = ["runtime", "model", "likelihood", "simulation", "estimation", "inference"]
+LAYERS = [
+    "runtime",
+    "data",
+    "report",
+    "model",
+    "likelihood",
+    "simulation",
+    "forecasting",
+    "estimation",
+    "inference",
+]
 
 
 def imports(path):
@@ -26,3 +36,20 @@ def test_each_layer_imports_only_those_before_it():
 def test_only_public_jax_is_used():
     names = [name for path in (ROOT / "jaxfrac").rglob("*.py") for name in imports(path)]
     assert not [name for name in names if name.startswith(("jax.", "optax.")) and "._" in name]
+
+
+def test_the_runtime_and_the_kernels_layers_know_no_pandas():
+    for layer in "runtime", "likelihood", "simulation":
+        for path in (ROOT / "jaxfrac" / layer).rglob("*.py"):
+            assert "pandas" not in {name.split(".")[0] for name in imports(path)}, path
+
+
+def test_only_the_exports_know_of_a_test():
+    users = {
+        path.name
+        for path in (ROOT / "jaxfrac").rglob("*.py")
+        for name in imports(path)
+        if name.startswith(("jaxfrac.inference.memory", "jaxfrac.inference.seasonal"))
+    }
+    # Robinson's is the default test of a confidence set.
+    assert users == {"exports.py", "inversion.py"}

@@ -20,6 +20,8 @@ def test_statistic(row, real):
     name, *settings = row.test.split()
     options = {key: int(v) if v.isdigit() else v for key, v in (s.split("=") for s in settings)}
     model = jf.Model(row.filter, jf.ARMA(1) if options.pop("noise", None) else None, row.trend)
+    # These figures are those of the plain likelihood.
+    options |= {"restricted": False} if name == "lm_test" else {}
     result = getattr(jf, name)(y, model, [float(d) for d in row.d.split()], **options)
     assert_allclose(result.statistic, row.statistic, rtol=1e-5)
 

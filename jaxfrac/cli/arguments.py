@@ -1,9 +1,12 @@
 """The commands and their options. Nothing here loads JAX, so that `--help` answers at once."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxfrac import __version__
+
+AddArgument = Callable[..., argparse.Action]
 
 MEMORY_TESTS = {
     "robinson": "robinson_test",
@@ -59,7 +62,7 @@ def wave(text: str) -> float | str:
     return text if text == "poles" else float(text)
 
 
-def _reading(add: Any) -> None:
+def _reading(add: AddArgument) -> None:
     add("file", help="CSV, TSV, text columns or xlsx")
     add("--column", help="the value column: its name, or its position from 0")
     add("--start", help="the first period, such as 1980Q1")
@@ -74,7 +77,7 @@ def _reading(add: Any) -> None:
     add("--sheet", help="the sheet of a workbook")
 
 
-def _model(add: Any) -> None:
+def _model(add: AddArgument) -> None:
     add(
         "--filter",
         help="polynomials such as '(1-L)(1-L^12)' (default: 1-L); 'seasonal' for a factor at each "
@@ -111,7 +114,7 @@ def _model(add: Any) -> None:
     add("--bloomfield", type=int, metavar="Q", help="Bloomfield noise of this order instead")
 
 
-def _testing(add: Any, command: str) -> None:
+def _testing(add: AddArgument, command: str) -> None:
     tests = [*MEMORY_TESTS, *(SEASONAL_TESTS if command == "test" else ())]
     add(
         "--test",
@@ -142,7 +145,7 @@ def _testing(add: Any, command: str) -> None:
     add("--seed", type=int)
 
 
-def _own(add: Any, command: str) -> None:
+def _own(add: AddArgument, command: str) -> None:
     if command == "fit":
         add("--likelihood", choices=["conditional", "whittle"], default="conditional")
         add(

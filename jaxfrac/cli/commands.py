@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ import pandas as pd
 
 import jaxfrac as jf
 from jaxfrac.cli.arguments import MEMORY_TESTS, SEASONAL_TESTS
+from jaxfrac.data import checks
+from jaxfrac.data.dates import show
+from jaxfrac.model.regressors import WavesLike
 from jaxfrac.reader.read import natural_period, read_series
-from jaxfrac.runtime.dates import show
+from jaxfrac.report.summary import Report
 
 _MEMORY_OPTIONS = ("alternative", "rigid", "variant", "cov", "pvalue", "restricted")
 _TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
@@ -19,9 +23,9 @@ _TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
 class Answer(NamedTuple):
     """A result, a function that draws it given the `plots` module, and any forecast."""
 
-    result: Any
-    draw: Callable[[Any], Any]
-    forecast: Any = None
+    result: Report
+    draw: Callable[[ModuleType], object]
+    forecast: jf.Forecast | None = None
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -63,17 +67,17 @@ def load(options: Namespace) -> pd.Series:
     return logs
 
 
-def _seasons(options: Namespace, y: pd.Series | None) -> Any:
+def _seasons(options: Namespace, y: pd.Series | None) -> int:
     period = options.period if options.period is not None or y is None else natural_period(y.index)
     if period is None or period < 2:
         raise ValueError(
             "The number of seasons cannot be taken from any dates; give it, as in --period 12."
         )
-    return period
+    return checks.whole("period", period)
 
 
 def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
-    filter: Any = options.filter or "1-L"
+    filter: jf.Filter | str = options.filter or "1-L"
     if options.period is not None and filter not in ("seasonal", "cycle") and not options.dummies:
         raise ValueError(
             "--period belongs to --filter seasonal, --filter cycle and --dummies; leave it out."
@@ -87,7 +91,7 @@ def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
         if options.period is None and options.command != "fit":
             raise ValueError("--filter cycle needs --period here; 'jaxfrac fit' can estimate it.")
         filter = jf.cycle(period=options.period)
-    waves = "poles" if options.waves == ["poles"] else options.waves
+    waves: WavesLike = "poles" if options.waves == ["poles"] else options.waves
     if isinstance(waves, list) and "poles" in waves:
         raise ValueError("--waves takes either periods or the one word 'poles'.")
     return jf.Model(filter, _noise(options), options.trend, seasons, waves=waves)
@@ -108,7 +112,7 @@ def _null(options: Namespace, model: jf.Model) -> list[float | None]:
             f"--d needs {len(model.filter)} value(s), one for each factor of "
             f"{str(model.filter)[:200]}, as in --d {example[:60]}."
         )
-    return options.d
+    return list(options.d)
 
 
 def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
@@ -166,12 +170,12 @@ def confset(options: Namespace, y: pd.Series) -> Answer:
 def power(options: Namespace, y: None) -> Answer:
     model = _model(options, y)
     null = _null(options, model)
-    values: Any = options.true or null
+    values = options.true or null
     if None in values or len(values) % len(null):
         raise ValueError(f"--true needs {len(null)} number(s) for each cell, one for each factor.")
     if len(options.noise) != model.noise.size:
         raise ValueError(f"--noise needs the true values of {model.noise.size} noise parameter(s).")
-    truth = jf.Params(np.reshape(values, (-1, len(null))), options.noise)
+    truth = jf.Params(np.array(values, float).reshape(-1, len(null)), options.noise)
     settings: dict[str, Any] = {"reps": 10_000} | _given(options, "n", "checkpoint", *_TEST_OPTIONS)
     study = jf.monte_carlo(getattr(jf, MEMORY_TESTS[options.test]), model, null, truth, **settings)
     return Answer(study, lambda plots: plots.power(study))

@@ -4,7 +4,7 @@ import csv
 import dataclasses
 import json
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ _PROPERTIES = {
 }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON has no NaN or infinity, so those become null."""
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
@@ -49,7 +49,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
 
@@ -58,19 +58,24 @@ def _csv(table: pd.DataFrame) -> str:
     if not isinstance(table.index, pd.RangeIndex):
         table = table.rename_axis(table.index.name or "period").reset_index()
     table = table.astype(object).map(_as_text).rename(columns=_as_text)
-    return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").rstrip("\n")
+    return str(
+        table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").rstrip("\n")
+    )
 
 
 def render(answer: Answer, form: str | None, data_notes: list[str]) -> str:
     """The answer in one of the formats, or else as text."""
-    results = [answer.result] + [answer.forecast] * (answer.forecast is not None)
+    results = [answer.result] if answer.forecast is None else [answer.result, answer.forecast]
     if form == "csv":
         return _csv(results[-1].to_frame())
     if form == "json":
         summary = answer.result.summary()
-        extra = {"data": summary.facts.get("Data"), "notes": [*data_notes, *summary.notes]}
+        extra: dict[str, object] = {
+            "data": summary.facts.get("Data"),
+            "notes": [*data_notes, *summary.notes],
+        }
         extra |= {} if answer.forecast is None else {"forecast": _plain(answer.forecast)}
-        return json.dumps(_plain(answer.result) | extra)
+        return json.dumps(cast(dict[str, object], _plain(answer.result)) | extra)
     return "\n\n".join(
-        result._repr_html_() if form == "html" else str(result) for result in results
+        result.summary().html() if form == "html" else str(result) for result in results
     )

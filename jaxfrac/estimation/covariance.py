@@ -1,6 +1,5 @@
 """The sampling covariance of a fit."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,11 +8,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Likelihood, Point
-from jaxfrac.likelihood.conditional import Conditional, of_residuals
-from jaxfrac.likelihood.restricted import Restricted
-from jaxfrac.model.model import regressors_of
-from jaxfrac.runtime.linalg import inverse_root, is_full_rank, regress
+from jaxfrac.likelihood.base import Likelihood, lag_weights
+from jaxfrac.model.equation import Point
+from jaxfrac.model.sample import Sample
+from jaxfrac.runtime.linalg import Regression, diagonal, inverse_root, regress
 
 
 class Uncertainty(NamedTuple):
@@ -24,65 +22,72 @@ class Uncertainty(NamedTuple):
     singular: jax.Array
 
 
-def _apart_from_drift(conditional: Conditional, point: Point, beta: jax.Array) -> jax.Array:
+def _apart_from_drift(sample: Sample, point: Point, beta: jax.Array) -> jax.Array:
     """The whitened regressors, less what a small change of the frequencies can imitate."""
 
     def innovations(frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
-        sample = conditional.whitened(point._replace(frequencies=frequencies))
-        return sample.y - beta @ sample.z, sample.z
+        white = sample.whitened(point._replace(frequencies=frequencies))
+        return white.y - beta @ white.z, white.z
 
     drift, z = jax.jacfwd(innovations, has_aux=True)(point.frequencies)
     return jax.vmap(lambda row: regress(row, drift.T).residuals)(z)
 
 
+def _placed(space: Space, regressors: int) -> np.ndarray:
+    """The matrix that spreads the estimated parameters over all of d, the noise, beta, sigma2."""
+    k, q = len(space.origin.memory), space.noise.size
+    estimated = [*(group[0] for group in space.directions), *(k + space.free_noise)]
+    return np.eye(k + q + regressors + 1)[:, [*estimated, *range(k + q, k + q + regressors + 1)]]
+
+
 def uncertainty(
     space: Space,
-    conditional: Conditional,
-    fitted: Likelihood,
+    likelihood: Likelihood,
     point: Point,
-    prefilter: jax.Array,
-    beta: jax.Array,
+    white: Sample,
+    regression: Regression,
     sigma2: jax.Array,
+    sample: Sample,
 ) -> Uncertainty:
     """Frequencies are held at their estimates: they converge at the rate n, so they add nothing,
     except to the coefficients of a wave that moves with them.
 
     Args:
-        fitted: The likelihood that was maximised, of the sample filtered at `prefilter`.
+        white: The `sample` whitened at the point, with its `regression`.
     """
-    drifting = space.cycles and regressors_of(space.model).moving
-    space, sample = replace(space, cycles=False), conditional.unfiltered(point)
-    x, size = space.coordinates(point, point, natural=True), space.size
-    restricted = isinstance(fitted, Restricted)
-    held = of_residuals(space.model, sample, sample.y - beta @ sample.z)
-    timed = fitted if isinstance(fitted, Restricted) else held
-    slopes, errors = timed.information_terms(lambda x: space.point(point, x, natural=True), x)
-    z = _apart_from_drift(conditional, point, beta) if drifting else conditional.whitened(point).z
-    z = z.T * jax.lax.rsqrt(sigma2)
-    variance_score = sample.window.clip(errors**2 - 1) / 2
-    slopes = jnp.hstack([slopes, z])
-    scores = jnp.column_stack([slopes * errors[:, None], variance_score])
-    information = slopes.T @ slopes
-    if restricted:
-        information = block_diag(information[:size, :size], information[size:, size:])
-    root = own = inverse_root(block_diag(information, timed.count / 2))
-    if not isinstance(fitted, Conditional):
-        moved = point._replace(shift=point.shift - prefilter)
-        spectral = fitted.linearise(lambda x: space.point(moved, x, natural=True), x).slopes
-        own = inverse_root(block_diag(spectral.T @ spectral, z.T @ z, fitted.count / 2))
-    # Heteroskedasticity shows in the time domain only, so both sandwiches take their filling there.
-    standardised = scores @ root
-    both = jnp.stack([own @ own.T, own @ (standardised.T @ standardised) @ own.T])
-    singular = ~is_full_rank(own[:size, :size]) | ~is_full_rank(root[:size, :size])
-    unknown = (jnp.diag(own) == 0) | (singular & (jnp.arange(len(own)) < size))
+    space, moving = space.with_frequencies_of(point), sample.equation.first_wave is not None
+    x, size = space.coordinates(point, natural=True), space.size
 
-    k, q = len(point.shift), len(point.tau)
-    rows = [*(group[0] for group in space.directions), *(k + space.free_noise)]
-    place = np.eye(k + q + len(beta) + 1)[:, [*rows, *range(k + q, k + q + len(beta) + 1)]]
+    def point_at(x: jax.Array) -> Point:
+        return space.point(x, natural=True)
+
+    weights = lag_weights(sample.equation, point_at, x, len(sample.y))
+    slopes, errors = likelihood.score_terms(white, regression, weights)
+    z = _apart_from_drift(sample, point, regression.beta) if moving else white.z
+    z = z.T * jax.lax.rsqrt(sigma2)
+    columns = jnp.hstack([slopes, z])
+    scores = jnp.column_stack([columns * errors[:, None], white.window.clip(errors**2 - 1) / 2])
+    root = own = inverse_root(block_diag(*likelihood.time_domain_information(slopes, z)))
+    if (information := likelihood.information(point_at, x, z)) is not None:
+        own = inverse_root(block_diag(information, likelihood.count / 2))
+    # Heteroskedasticity shows in the time domain only, so both sandwiches take their filling there.
+    filling = scores @ root @ own.T
+    both = jnp.stack([own @ own.T, filling.T @ filling])
+
+    place, k = _placed(space, len(white.z)), len(point.memory)
+    in_use = jnp.concatenate([jnp.ones(k), space.noise.in_use, jnp.ones(len(white.z) + 1)]) @ place
+    dynamic, lost = np.arange(len(own)) < size, diagonal(own) == 0
+    singular = ((lost | (diagonal(root) == 0)) & dynamic & (in_use > 0)).any()
+    unknown = jnp.dot(place, lost | (singular & dynamic)) > 0
     units = jnp.concatenate(
-        [jnp.ones(k + q), jnp.full(len(beta), sample.scale), (sigma2 * sample.scale**2)[None]]
+        [
+            jnp.ones(k + space.noise.size),
+            jnp.full(len(white.z), sample.scale),
+            (sigma2 * sample.scale**2)[None],
+        ]
     )
-    both, unknown = jnp.matmul(place, both) @ place.T, jnp.dot(place, unknown) > 0
-    variance = jnp.where(unknown, jnp.inf, jnp.diagonal(both, axis1=1, axis2=2))
-    covariance = jnp.where(jnp.diag(unknown), jnp.inf, both * units[:, None] * units)
-    return Uncertainty(covariance, jnp.sqrt(variance) * units, singular)
+    both = jnp.where(
+        unknown & np.eye(len(place), dtype=bool), jnp.inf, jnp.matmul(place, both) @ place.T
+    )
+    stderr = jnp.sqrt(jax.vmap(diagonal)(both)) * units
+    return Uncertainty(both * units[:, None] * units, stderr, singular)

@@ -1,36 +1,41 @@
 """Checks of a fit's residuals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.filters import poles
-from jaxfrac.model.model import Model, Params
-from jaxfrac.model.weights import filtered, log_gains
-from jaxfrac.runtime import checks
-from jaxfrac.runtime.compiling import call
+from jaxfrac.data import checks
+from jaxfrac.model.equation import Equation, equation_of
+from jaxfrac.model.filters.filter import factors_of, poles, unknown_cycles
+from jaxfrac.model.filters.weights import filtered, log_gains
+from jaxfrac.model.model import Model
+from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.model.params import Params
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.compiling import Compiled
 from jaxfrac.runtime.precision import is_traced, scope, to_numpy
-from jaxfrac.runtime.pytrees import Bound
 
 
 class LjungBox(NamedTuple):
     """A portmanteau test of the first `lags` autocorrelations."""
 
-    statistic: Any
+    statistic: np.ndarray
     df: int
-    pvalue: Any
+    pvalue: np.ndarray
     lags: int
 
 
 def _default_lags(model: Model, n: int, estimated: int) -> int:
     periods = [2 * np.pi / g for g in poles(model.filter) if g > 0] + [model.seasons or 0]
-    periods.append((getattr(model.noise, "seasonal", None) or [0])[-1])
-    return max(estimated + 1, min(max(10 + estimated, round(2 * max(periods))), n // 4))
+    periods.append(dynamics_of(model.noise).season)
+    return max(estimated + 1, min(max(10 + estimated, round(2 * float(max(periods)))), n // 4))
 
 
-def ljung_box(model: Model, residuals: Any, nobs: Any, estimated: int, lags: Any) -> LjungBox:
+def ljung_box(
+    model: Model, residuals: Array, nobs: Array, estimated: int, lags: int | None
+) -> LjungBox:
     """Ljung and Box's test of residuals that are zero after their first `nobs`."""
     from scipy import special
 
@@ -60,16 +65,16 @@ class Spectra(NamedTuple):
 
 
 def _spectra(
-    model: Model, params: Params, left: jax.Array, innovations: jax.Array, fine: jax.Array
+    equation: Equation, params: Params, left: jax.Array, innovations: jax.Array, fine: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     x = filtered(
-        model.filter._factors,
-        model.noise._colour(innovations, params.noise),
+        equation.filter,
+        equation.noise.colour(innovations, params.noise),
         -left,
         params.frequencies,
     )
     periodogram = jnp.abs(jnp.fft.rfft(x)[1:]) ** 2 / (2 * np.pi * len(x))
-    return periodogram, model.noise._log_spectrum(fine, params.noise)
+    return periodogram, equation.noise.log_spectrum(fine, params.noise)
 
 
 def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spectra:
@@ -78,13 +83,17 @@ def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spe
     fine, left = np.pi * (np.arange(2000) + 0.5) / 2000, params.d - differences
     with scope():
         periodogram, log_noise = to_numpy(
-            call(Bound(_spectra, model), params, left, innovations, fine, quick=True)
+            Compiled(_spectra, quick=True)(equation_of(model), params, left, innovations, fine)
         )
-    gains = log_gains(model.filter._factors, fine)
-    gains[list(model.filter._unknown)] = np.log(
+    gains = log_gains(factors_of(model.filter), fine)
+    gains[list(unknown_cycles(model.filter))] = np.log(
         2 * np.abs(np.cos(fine) - np.cos(params.frequencies)[:, None])
     )
-    density = params.sigma2 / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
+    density = np.asarray(params.sigma2) / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
     return Spectra(
-        2 * np.pi * np.arange(1, n // 2 + 1) / n, periodogram, fine, density, differences
+        2 * np.pi * np.arange(1, n // 2 + 1) / n,
+        np.asarray(periodogram),
+        fine,
+        density,
+        differences,
     )

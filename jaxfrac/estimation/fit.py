@@ -1,165 +1,47 @@
 """Maximum likelihood estimation."""
 
-import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypedDict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxfrac.estimation.covariance import uncertainty
-from jaxfrac.estimation.optimise import Solution
-from jaxfrac.estimation.result import Fit, FitSetting
-from jaxfrac.estimation.search import search
+from jaxfrac.data import checks
+from jaxfrac.data.series import too_short
+from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
+from jaxfrac.estimation.estimator import Estimates, Estimator
+from jaxfrac.estimation.optimise import Climbing
+from jaxfrac.estimation.result import Fit, FitSetting, Rival
 from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Likelihood, Point
-from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
+from jaxfrac.likelihood.forms import point_of
 from jaxfrac.likelihood.functions import check_prefilter
-from jaxfrac.likelihood.restricted import choose_restricted, time_domain
-from jaxfrac.likelihood.whittle import whittle
-from jaxfrac.model.describe import BOUNDARY
-from jaxfrac.model.model import Model, Params, as_model, check_noise, check_params
-from jaxfrac.model.sample import prepare, unfiltered
-from jaxfrac.model.window import Window, shortest_sample
-from jaxfrac.runtime import checks
-from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.likelihood.restricted import choose_restricted
+from jaxfrac.model.equation import Point
+from jaxfrac.model.filters.filter import check_null, first_lag, unknown_cycles
+from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.model.params import Params, check_noise, check_params
+from jaxfrac.model.prepare import Data, prepare
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.series import too_short
-from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.runtime.status import Status, raise_if_failed
+
+if TYPE_CHECKING:
+    import optax
 
 
-@dataclass(frozen=True)
-class _Estimator:
-    space: Space
-    likelihood: str
-    restricted: bool
-    optimizer: Any
-    max_steps: int
+class Fixed(TypedDict, total=False):
+    """Parameters to hold, with None for those that are estimated."""
 
-    def maximise(
-        self,
-        space: Space,
-        likelihood: Likelihood,
-        origin: Point,
-        start: Point | None,
-        taken_out: jax.Array,
-        size: int,
-    ) -> tuple[Point, Solution]:
-        """The best point and all the peaks, from `start` or else from a global search."""
-        options: dict[str, Any] = {"optimizer": self.optimizer, "max_steps": self.max_steps}
-        if start is None and space.size:
-            peaks = search(space, likelihood, origin, taken_out, size, **options)
-        else:
-            found = space.climb(
-                likelihood, origin, space.coordinates(origin, start or origin), **options
-            )
-            peaks = jax.tree.map(lambda field: field[None], found)
-        return space.attach(likelihood, origin, peaks.x[0]), peaks
-
-    def __call__(
-        self,
-        y: jax.Array,
-        exog: jax.Array,
-        window: Window,
-        origin: Point,
-        start: Point | None,
-        prefilter: Any,
-    ) -> dict[str, Any]:
-        space, model = self.space, self.space.model
-        sample = unfiltered(model, y, exog, window)
-        conditional = Conditional(sample, model)
-        fitted: Likelihood = time_domain(sample, model, self.restricted)
-        spectral = self.likelihood == "whittle"
-        point, taken_out, converged = origin, sample.d, jnp.array(True)
-        if prefilter is None or space.cycles:
-            point, peaks = self.maximise(space, fitted, origin, start, sample.d, len(y))
-            point, converged = _folded(point), peaks.converged[0]
-        if spectral:
-            # Whittle's likelihood jumps as a pole crosses the grid, so the frequencies stay put.
-            space, taken_out = (
-                replace(space, cycles=False),
-                point.shift if prefilter is None else prefilter,
-            )
-            tuned = sample.tuned(model, point.frequencies)
-            x = tuned.filtered(model, taken_out, point.frequencies).regression().residuals
-            fitted = whittle(model, window, window.periodogram(x), point.frequencies)
-            origin = Point(origin.shift - taken_out, point.frequencies, origin.tau)
-            start = point if prefilter is None else start
-            start = start and start._replace(shift=start.shift - taken_out)
-            point, peaks = self.maximise(space, fitted, origin, start, taken_out, len(y))
-            converged &= peaks.converged[0]
-        relative = point
-        point = point._replace(shift=point.shift + taken_out)
-        regression = conditional.regression(point)
-        if spectral:
-            sigma2 = 2 * math.pi * fitted.level(relative)  # type: ignore[attr-defined]
-            loglik = -fitted.count * (fitted.loss(relative) + jnp.log(sample.scale) + 0.5)
-        else:
-            squares = regression.residuals @ regression.residuals
-            sigma2 = squares / fitted.count
-            spread = jnp.log(2 * math.pi * squares / window.n) / 2 + jnp.log(sample.scale)
-            loglik = -window.n * (spread + 0.5)
-        errors = uncertainty(space, conditional, fitted, point, taken_out, regression.beta, sigma2)
-        degenerate = sample.is_fitted_by(sample.regression())
-        status = first_failure(
-            (degenerate, Status.DEGENERATE),
-            (~jnp.isfinite(loglik), Status.NOT_FINITE),
-            (~converged, Status.NOT_CONVERGED),
-            (errors.singular, Status.SINGULAR),
-        )
-        estimates = {
-            "params": Params(
-                point.shift,
-                point.tau,
-                point.frequencies,
-                regression.beta * sample.scale,
-                sigma2 * sample.scale**2,
-            ),
-            "stderr": _as_params(errors.stderr[0], point),
-            "sandwich_stderr": _as_params(errors.stderr[1], point),
-            "covariance": errors.covariance[0],
-            "sandwich_covariance": errors.covariance[1],
-            "loglik": loglik,
-            "_innovations": regression.residuals * sample.scale,
-            "_rival": _rival(space, origin, peaks, taken_out, fitted.count),
-        }
-        return jax.tree.map(lambda value: jnp.where(degenerate, jnp.nan, value), estimates) | {
-            "prefilter": taken_out if spectral else None,
-            "converged": converged & ~degenerate,
-            "on_boundary": (jnp.abs(model.noise._position(point.tau)) > BOUNDARY).any(),
-            "status": status,
-            "nobs": jnp.asarray(window.n).astype(int),
-            "_estimated": self.space.size + (jnp.diag(regression.root) > 0).sum() + 1,
-        }
+    d: MemoryLike
+    noise: MemoryLike
 
 
-def _folded(point: Point) -> Point:
-    """Only the cosine of a frequency matters, so an optimiser may leave [0, pi]."""
-    folded = jnp.abs((point.frequencies + math.pi) % (2 * math.pi) - math.pi)
-    return point._replace(frequencies=jnp.clip(folded, 1e-9, math.pi - 1e-9))
-
-
-def _as_params(values: jax.Array, like: Point) -> Params:
-    d, noise, beta, sigma2 = jnp.split(
-        values, [len(like.shift), len(like.shift) + len(like.tau), len(values) - 1]
-    )
-    return Params(d, noise, jnp.full_like(like.frequencies, jnp.nan), beta, sigma2[0])
-
-
-def _rival(
-    space: Space, origin: Point, peaks: Solution, taken_out: jax.Array, count: Any
-) -> tuple[Params, jax.Array]:
-    """The second peak, and how far below the first it is; infinitely far if there is none."""
-    points = jax.vmap(lambda x: _folded(space.point(origin, x)))(peaks.x)
-    places = jnp.hstack([points.shift, points.tau, points.frequencies * count])
-    distinct = peaks.converged & (jnp.abs(places - places[0]).max(1) > 0.05)
-    gaps = jnp.where(distinct, (peaks.value - peaks.value[0]) * count, jnp.inf)
-    second = jax.tree.map(lambda field: field[jnp.argmin(gaps)], points)
-    return Params(second.shift + taken_out, second.tau, second.frequencies), gaps.min()
-
-
-def _space(model: Model, fixed: Any) -> tuple[Space, Point]:
+def _space(model: Model, fixed: Fixed | None) -> Space:
     """What is estimated, and the values of the rest."""
     fixed = {} if fixed is None else fixed
     if not isinstance(fixed, dict) or not set(fixed) <= {"d", "noise"}:
@@ -168,10 +50,8 @@ def _space(model: Model, fixed: Any) -> tuple[Space, Point]:
             "frequency with cycle(g), and a coefficient by subtracting its term from y."
         )
     filter, noise = model.filter, model.noise
-    d, free = checks.partly_given(
-        "fixed['d']", fixed.get("d", [None] * len(filter)), len(filter), filter._meaning()
-    )
-    tau = np.zeros(noise.size)
+    d, free = check_null(filter, fixed.get("d", [None] * len(filter)), "fixed['d']")
+    tau: Array = np.zeros(noise.size)
     held: tuple[int, ...] = ()
     if "noise" in fixed:
         if not noise.size:
@@ -188,22 +68,93 @@ def _space(model: Model, fixed: Any) -> tuple[Space, Point]:
     if d.ndim > 1 or tau.ndim > 1:
         raise ValueError("fixed takes one vector for each key; use jax.vmap or a loop for several.")
     directions = tuple((i,) for i in range(len(filter)) if free[i])
-    frequencies = np.full(len(filter._unknown), 1.0)
-    return Space(model, directions, held, bool(filter._unknown)), Point(d, frequencies, tau)
+    origin = Point(d, np.ones(len(unknown_cycles(filter))), tau)
+    return Space(dynamics_of(noise), origin, directions, held, bool(unknown_cycles(filter)))
+
+
+def _climbing(optimizer: "optax.GradientTransformation | None", max_steps: int | None) -> Climbing:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.60}."
+        )
+    steps = (200 if optimizer is None else 5000) if max_steps is None else max_steps
+    return Climbing(optimizer, checks.whole("max_steps", steps, 1, 10**9))
+
+
+def _start(model: Model, start: Params | None) -> Batched:
+    if start is None:
+        return Batched(None)
+    # beta and sigma2 need no start, so the params of another fit will do as they are.
+    plain = replace(start, beta=None, sigma2=None) if isinstance(start, Params) else start
+    given, shape = check_params(model, plain)
+    return Batched(point_of(given), shape)
+
+
+def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters: int) -> None:
+    needed = first_lag(model.filter) + parameters + data.regressors + 2
+    for n in np.unique(data.labels.count).tolist():
+        if (enough := kind.needs(model.filter, parameters, max(needed, n))) > n:
+            raise too_short(n, enough, "this fit", "a smaller model")
+
+
+def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
+    """In a small call, the noise padded so that other orders share its compilation."""
+    noise = space.noise.padded()
+    equation = Batched(replace(data.arguments.equation.value, noise=noise))
+    return (
+        replace(space, noise=noise, origin=space.origin._replace(tau=np.zeros(noise.size))),
+        replace(data, arguments=data.arguments._replace(equation=equation)),
+    )
+
+
+def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> Fit:
+    """Drop the padding, and name the parts. `in_use` marks the noise parameters that are real."""
+    k, noise, m = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
+    kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(m), -1]
+    covariance, stderr = found.covariance[..., kept[:, None], kept], found.stderr[..., kept]
+    (_, cycles, tau), rival = found.point, found.rival
+    no_stderr = (jnp if is_traced(cycles) else np).full_like(cycles, np.nan)
+
+    def as_params(values: Array) -> Params:
+        beta = values[..., k + len(noise) : -1]
+        return Params(
+            values[..., :k], values[..., k : k + len(noise)], no_stderr, beta, values[..., -1][()]
+        )
+
+    return Fit(
+        params=Params(
+            found.point.memory, tau[..., noise], cycles, found.beta[..., :m], found.sigma2
+        ),
+        stderr=as_params(stderr[..., 0, :]),
+        sandwich_stderr=as_params(stderr[..., 1, :]),
+        covariance=covariance[..., 0, :, :],
+        sandwich_covariance=covariance[..., 1, :, :],
+        loglik=found.loglik,
+        converged=found.converged,
+        on_boundary=found.on_boundary,
+        status=found.status,
+        nobs=found.nobs,
+        prefilter=found.pilot,
+        _rank=found.rank,
+        _innovations=found.innovations,
+        _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
+        _y=data.arguments.y.value,
+        _setting=setting,
+    )
 
 
 @precise
 def fit(
-    y: Any,
-    model: Any,
-    likelihood: str = "conditional",
+    y: SeriesLike,
+    model: ModelLike,
+    likelihood: LikelihoodName = "conditional",
     *,
     restricted: bool | None = None,
-    prefilter: Any = None,
-    exog: Any = None,
-    fixed: dict[str, Any] | None = None,
+    prefilter: ArrayLike | None = None,
+    exog: ExogLike | None = None,
+    fixed: Fixed | None = None,
     start: Params | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
 ) -> Fit:
     """Estimate the memory, the noise, the regression and any unknown frequencies.
@@ -233,45 +184,30 @@ def fit(
         >>> estimates.d.round(1), estimates.frequencies.round(2)
         (array([0.4]), array([0.63]))
     """
-    model = as_model(model)
-    spectral = checks.choice("likelihood", likelihood, ("conditional", "whittle")) == "whittle"
-    if prefilter is not None and not spectral:
+    model, climbing = as_model(model), _climbing(optimizer, max_steps)
+    forms = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
+    if prefilter is not None and not forms.plain.piloted:
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.60}."
-        )
-    steps = (200 if optimizer is None else 5000) if max_steps is None else max_steps
-    space, origin = _space(model, fixed)
-    batches = {"start": Batched(None), "prefilter": Batched(None)}
-    if start is not None:
-        # beta and sigma2 need no start, so the params of another fit will do as they are.
-        plain = replace(start, beta=None, sigma2=None) if isinstance(start, Params) else start
-        given, shape = check_params(model, plain)
-        batches["start"] = Batched(Point(given.d, given.frequencies, given.noise), shape)
-    if prefilter is not None:
-        prefilter = check_prefilter(model, prefilter)
-        batches["prefilter"] = Batched(prefilter, prefilter.shape[:-1])
-    data = prepare(y, model, exog, pad=not is_traced(origin), **batches)
-    needed = model.filter._first_lag + space.size + data.regressors(model) + 2
-    for n in np.unique(data.labels.count):
-        enough = (
-            shortest_sample(model.filter, space.size + 2, max(needed, int(n)))
-            if spectral
-            else needed
-        )
-        if enough > n:
-            raise too_short(n, enough, "this fit", "a smaller model")
-    obstacle = "likelihood='whittle'" * spectral
-    restricted = choose_restricted(restricted, model, data.regressors(model), obstacle)
-    estimator = _Estimator(
-        space, likelihood, restricted, optimizer, checks.whole("max_steps", steps, 1, 10**9)
+    space, starts = _space(model, fixed), _start(model, start)
+    pilots = Batched(None) if prefilter is None else rows(check_prefilter(model, prefilter))
+    data = prepare(y, model, exog, pad=not is_traced(space), start=starts, prefilter=pilots)
+    _require_length(model, data, forms.plain, space.size)
+    obstacle = "" if forms.restricted else f"likelihood={likelihood!r}"
+    restricted = choose_restricted(restricted, model, data.regressors, obstacle)
+    counts = len(space.directions), len(space.free_noise)
+    setting = FitSetting(
+        model, likelihood, restricted, *counts, data.labels, data.shape, data.exog_names
     )
-    fields = map_batch(
-        estimator, *data.arguments, Batched(origin), *batches.values(), cost=2 * data.size
+    data = data.with_spare_regressors()
+    if data.small and start is None and not space.held:
+        space, data = _with_spare_orders(space, data)
+    estimator = Estimator(
+        forms.restricted if restricted and forms.restricted else forms.plain, climbing
     )
-    if not is_traced(fields):
-        hopeless = np.isin(fields["status"], (Status.DEGENERATE, Status.NOT_FINITE))
-        raise_if_failed(fields["status"] * hopeless, not data.shape, "y cannot be fitted")
-    setting = FitSetting(space, likelihood, data.labels, data.shape, data.exog_names, restricted)
-    return Fit(**fields, _y=data.arguments[0].value, _setting=setting)
+    found = map_batch(
+        estimator, *data.arguments, Batched(space), starts, pilots, cost=2 * data.size
+    )
+    if not is_traced(found):
+        hopeless = np.isin(found.status, (Status.DEGENERATE, Status.NOT_FINITE))
+        raise_if_failed(found.status * hopeless, not data.shape, "y cannot be fitted")
+    return _as_fit(found, space.noise.in_use, data, setting)

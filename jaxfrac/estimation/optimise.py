@@ -2,19 +2,35 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.runtime.linalg import inverse_root
+from jaxfrac.runtime.arrays import Tree, choose, epsilon
+from jaxfrac.runtime.linalg import diagonal, inverse_root
 
-Loss = Callable[[jax.Array, Any], jax.Array]
+if TYPE_CHECKING:
+    import optax
+
+D = TypeVar("D")
+Loss = Callable[[jax.Array, D], jax.Array]
 ValueAndGrad = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 # Both in the units of the parameters, which are of order one.
 _RIDGE = 1e-3
 _LONGEST_STEP = 0.5
+
+
+@dataclass(frozen=True)
+class Climbing:
+    """How to search: with L-BFGS or another optax optimiser, for at most `max_steps` evaluations,
+    until the scaled gradient is under `eps**digits`."""
+
+    optimizer: "optax.GradientTransformation | None" = None
+    max_steps: int = 200
+    digits: float = 0.4
 
 
 class Solution(NamedTuple):
@@ -23,7 +39,6 @@ class Solution(NamedTuple):
     x: jax.Array
     value: jax.Array
     converged: jax.Array
-    steps: jax.Array
 
 
 class _State(NamedTuple):
@@ -31,15 +46,11 @@ class _State(NamedTuple):
     value: jax.Array
     gradient: jax.Array
     step: jax.Array
-    memory: Any
+    memory: Tree
     evaluations: jax.Array
 
 
-def _choose(condition: jax.Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Any, Callable[[_State], _State]]:
+def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Tree, Callable[[_State], _State]]:
     """L-BFGS with a backtracking search that shares the loop's one call of the objective.
 
     optax's zoom search nests a second loop around a second copy of the objective, which compiles
@@ -49,8 +60,8 @@ def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Any, Callable[[_Sta
 
     size = len(root)
     solver = optax.lbfgs(memory_size=min(2 * size, 10), scale_init_precond=False, linesearch=None)
-    fresh = solver.init(jnp.zeros(size))
-    rounding = 16 * jnp.finfo(root.dtype).eps
+    forgotten = solver.init(jnp.zeros(size))
+    rounding = 16 * epsilon(root)
 
     def advance(state: _State) -> _State:
         x = state.x + state.step
@@ -62,20 +73,20 @@ def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Any, Callable[[_Sta
         # Where the surface curves the wrong way, forget the past and stride downhill.
         concave = ((gradient - state.gradient) @ state.step < 0) | ~(step @ gradient < 0)
         stride = jnp.maximum(1, 2 * jnp.linalg.norm(state.step) / jnp.linalg.norm(gradient))
-        step, memory = _choose(concave, (-stride * gradient, fresh), (step, memory))
+        step, memory = choose(concave, (-stride * gradient, forgotten), (step, memory))
         step *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(root @ step).max())
         parabola = jnp.nan_to_num(-slope / (2 * (value - state.value - slope)))
         shorter = state._replace(step=state.step * jnp.clip(parabola, 0.1, 0.5))
-        return _choose(
+        return choose(
             accepted, _State(x, value, gradient, step, memory, state.evaluations), shorter
         )
 
-    return fresh, advance
+    return forgotten, advance
 
 
 def _follow(
-    evaluate: ValueAndGrad, size: int, optimizer: Any
-) -> tuple[Any, Callable[[_State], _State]]:
+    evaluate: ValueAndGrad, size: int, optimizer: "optax.GradientTransformation"
+) -> tuple[Tree, Callable[[_State], _State]]:
     """Any optax optimiser, with its steps taken as they come."""
     import optax
 
@@ -96,20 +107,16 @@ def descend(
     evaluate: ValueAndGrad,
     start: jax.Array,
     curvature: jax.Array,
-    *,
-    optimizer: Any = None,
-    max_steps: int = 200,
-    digits: float = 0.4,
-    active: Any = True,
+    climbing: Climbing,
+    active: jax.Array | bool = True,
 ) -> Solution:
     """Minimise a function of order one, given its value and gradient and a rough Hessian.
 
-    The search stops when the scaled gradient is under `eps**digits`. If `active` is false it does
-    not begin, and the value is infinite.
+    If `active` is false the search does not begin, and the value is infinite.
     """
-    size = len(start)
+    size, optimizer = len(start), climbing.optimizer
     root = inverse_root(curvature + _RIDGE * jnp.eye(size))
-    eps = float(jnp.finfo(start.dtype).eps)
+    eps = epsilon(start)
 
     def scaled(v: jax.Array) -> tuple[jax.Array, jax.Array]:
         value, gradient = evaluate(start + root @ v)
@@ -121,9 +128,11 @@ def descend(
 
     def unfinished(state: _State) -> jax.Array:
         moving = (jnp.abs(state.step).max() > eps) | (optimizer is not None)
-        steep = jnp.linalg.norm(state.gradient) > eps**digits
-        return (
-            active & (state.evaluations < max_steps) & ((state.evaluations == 0) | (moving & steep))
+        steep = jnp.linalg.norm(state.gradient) > eps**climbing.digits
+        return jnp.asarray(
+            active
+            & (state.evaluations < climbing.max_steps)
+            & ((state.evaluations == 0) | (moving & steep))
         )
 
     zeros = jnp.zeros(size)
@@ -134,18 +143,20 @@ def descend(
         unfinished, lambda s: advance(s)._replace(evaluations=s.evaluations + 1), first
     )
     converged = (jnp.linalg.norm(last.gradient) < eps**0.3) & jnp.isfinite(last.value)
-    converged &= (jnp.diag(root) > 0).all()
-    return Solution(start + root @ last.x, last.value, converged, last.evaluations)
+    converged &= (diagonal(root) > 0).all()
+    return Solution(start + root @ last.x, last.value, converged)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_minimiser(loss: Loss, x: jax.Array, data: Any) -> jax.Array:
+def as_minimiser(loss: Loss[D], x: jax.Array, data: D) -> jax.Array:
     """x itself, differentiable in `data` as the minimiser of `loss(x, data)`."""
     return x
 
 
 @as_minimiser.defjvp
-def _implicit(loss: Loss, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _implicit(
+    loss: Loss[D], primals: tuple[jax.Array, D], tangents: tuple[jax.Array, D]
+) -> tuple[jax.Array, jax.Array]:
     x, data = as_minimiser(loss, *primals), primals[1]
     root = inverse_root(jax.hessian(loss)(x, data))
     _, push = jax.jvp(lambda data: jax.grad(loss)(x, data), (data,), (tangents[1],))

@@ -2,22 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.types import ExogLike, Labelled, SeriesLike
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
-from jaxfrac.estimation.forecast import Forecast, forecast
-from jaxfrac.estimation.space import Space
+from jaxfrac.forecasting.forecast import History, forecast
+from jaxfrac.forecasting.result import Forecast
 from jaxfrac.model.case import Case
 from jaxfrac.model.describe import noise_notes
-from jaxfrac.model.model import Model, Params, regressors_of
+from jaxfrac.model.filters.filter import unknown_cycles
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.params import Params
 from jaxfrac.model.past import past_notes
-from jaxfrac.runtime import display
+from jaxfrac.report import text
+from jaxfrac.report.summary import Report, Summary
+from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import record, static
-from jaxfrac.runtime.series import Labels
 from jaxfrac.runtime.status import REASONS, Status, describe_failures, status_names
 
 # A second peak within this much log-likelihood is one that a 5% test could not tell apart.
@@ -26,24 +31,32 @@ CLOSE_RIVAL = 1.92
 
 @dataclass(frozen=True)
 class FitSetting:
-    """What was fitted, and to which data."""
+    """What was fitted, and to which data. `memories` and `noises` count what was estimated."""
 
-    space: Space
+    model: Model
     likelihood: str
+    restricted: bool
+    memories: int
+    noises: int
     labels: Labels
-    series: tuple[int, ...]
+    series: Shape
     exog_names: tuple[str, ...]
-    restricted: bool = False
+
+
+class Rival(NamedTuple):
+    """The likelihood's second peak, and how far below the first it is: infinity if none."""
+
+    params: Params
+    gap: Array
 
 
 def _vector(params: Params) -> np.ndarray:
-    return np.concatenate(
-        [params.d, params.noise, params.beta, np.asarray(params.sigma2)[..., None]], -1
-    )
+    beta, sigma2 = np.asarray(params.beta), np.asarray(params.sigma2)
+    return np.concatenate([params.d, params.noise, beta, sigma2[..., None]], -1)
 
 
 @record
-class Fit(display.Report):
+class Fit(Report):
     """Estimates for one series, or for a batch along leading axes.
 
     Attributes:
@@ -67,24 +80,24 @@ class Fit(display.Report):
     params: Params
     stderr: Params
     sandwich_stderr: Params
-    covariance: Any
-    sandwich_covariance: Any
-    loglik: Any
-    converged: Any
-    on_boundary: Any
-    status: Any
-    nobs: Any
-    prefilter: Any
-    _estimated: Any
-    _innovations: Any
-    _rival: tuple[Params, Any]
-    _y: Any
+    covariance: Array
+    sandwich_covariance: Array
+    loglik: Array
+    converged: Array
+    on_boundary: Array
+    status: Array
+    nobs: Array
+    prefilter: Array | None
+    _rank: Array
+    _innovations: Array
+    _rival: Rival
+    _y: Array
     _setting: FitSetting = static()
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._setting.space.model
+        return self._setting.model
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -106,22 +119,29 @@ class Fit(display.Report):
         )
         return (
             *front,
-            *display.distinct(regressors_of(self.model).names + self._setting.exog_names, taken),
+            *text.distinct(regressors_of(self.model).names + self._setting.exog_names, taken),
             "sigma2",
         )
 
     @property
-    def aic(self) -> Any:
+    def _estimated(self) -> Array:
+        setting = self._setting
+        cycles = len(unknown_cycles(setting.model.filter))
+        return self._rank + (setting.memories + setting.noises + cycles + 1)
+
+    @property
+    def aic(self) -> Array:
         """Akaike's criterion; the regressors and the variance count as parameters."""
         return 2 * self._estimated - 2 * self.loglik
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> Array:
         """Schwarz's criterion."""
-        return np.log(self._setting.labels.count) * self._estimated - 2 * self.loglik
+        penalty: np.ndarray = np.log(self._setting.labels.count)
+        return self._estimated * penalty - 2 * self.loglik
 
     @property
-    def residuals(self) -> Any:
+    def residuals(self) -> Labelled:
         """The estimated innovations, with the labels of the data."""
         return self._setting.labels.restore(self._innovations)
 
@@ -131,13 +151,17 @@ class Fit(display.Report):
         The default `lags` is 10 plus the number of estimated memory and noise parameters, or two
         seasonal periods if that is more, but at most a quarter of the sample.
         """
-        space = self._setting.space
-        used = len(space.directions) + len(space.free_noise)
+        used = self._setting.memories + self._setting.noises
         return ljung_box(self.model, self._innovations, self.nobs, used, lags)
 
     @precise
     def forecast(
-        self, steps: int, level: float = 0.95, *, y: Any = None, exog: Any = None
+        self,
+        steps: int,
+        level: float = 0.95,
+        *,
+        y: SeriesLike | None = None,
+        exog: ExogLike | None = None,
     ) -> Forecast:
         """Forecasts with normal intervals, which take the estimates as the truth.
 
@@ -150,7 +174,7 @@ class Fit(display.Report):
                 its span come first.
         """
         setting = self._setting
-        own = self._y, self._innovations, setting.labels, setting.series
+        own = History(self._y, self._innovations, setting.labels, setting.series)
         return forecast(self.model, self.params, own, setting.exog_names, steps, level, y, exog)
 
     def to_frame(self) -> pd.DataFrame:
@@ -159,9 +183,9 @@ class Fit(display.Report):
         estimate, stderr = _vector(self.params), _vector(self.stderr)
         if np.ndim(self.loglik):
             table = self._setting.labels.frame(np.shape(self.loglik), self._setting.series)
-            table |= display.columns("", self.names, estimate)
-            table |= display.columns("", frequencies, self.params.frequencies)
-            table |= display.columns("", [f"stderr[{name}]" for name in self.names], stderr)
+            table |= text.columns("", self.names, estimate)
+            table |= text.columns("", frequencies, self.params.frequencies)
+            table |= text.columns("", [f"stderr[{name}]" for name in self.names], stderr)
             table |= {
                 name: np.ravel(getattr(self, name))
                 for name in ("loglik", "aic", "bic", "nobs", "on_boundary")
@@ -173,15 +197,15 @@ class Fit(display.Report):
             "sandwich_stderr": _vector(self.sandwich_stderr),
         }
         table |= {
-            "lower": estimate - display.Z95 * stderr,
-            "upper": estimate + display.Z95 * stderr,
+            "lower": estimate - text.Z95 * stderr,
+            "upper": estimate + text.Z95 * stderr,
         }
         frame = pd.DataFrame(table, index=pd.Index(self.names, name="parameter"))
         for name, value in zip(frequencies, self.params.frequencies, strict=True):
             frame.loc[name, "estimate"] = value
         return frame
 
-    def summary(self) -> display.Summary:
+    def summary(self) -> Summary:
         setting, table = self._setting, self.to_frame()
         kind = "restricted " * setting.restricted + setting.likelihood
         title = f"{kind.capitalize()} maximum likelihood fit"
@@ -193,59 +217,67 @@ class Fit(display.Report):
             facts["Converged"] = f"{np.sum(self.converged):,} of {np.size(self.converged):,}"
             dynamics = self.names[: len(self.model.filter) + self.model.noise.size]
             errors = [f"stderr[{name}]" for name in dynamics[: len(self.model.filter)]]
-            cycles = [f"g{i + 1}" for i in range(len(self.model.filter._unknown))]
+            cycles = [f"g{i + 1}" for i in range(len(unknown_cycles(self.model.filter)))]
             shown = table.columns.intersection(
                 ["series", *dynamics, *cycles, *errors, "loglik", "status"]
             )
-            return display.Summary(
+            return Summary(
                 title, facts, [table[shown]], describe_failures(self.status) + self._notes()
             )
         if self.prefilter is not None:
-            facts["Prefilter"] = display.numbers(self.prefilter)
+            facts["Prefilter"] = text.numbers(self.prefilter)
         facts["Log-likelihood"] = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
         facts["Log-likelihood"] += ", unrestricted" * setting.restricted
         check = self.ljung_box()
-        tested = f"{display.number(check.statistic)} at {check.lags} lags"
-        facts["Ljung-Box"] = f"{tested}, p-value {display.pvalue(check.pvalue)}"
+        tested = f"{text.number(check.statistic)} at {check.lags} lags"
+        facts["Ljung-Box"] = f"{tested}, p-value {text.pvalue(check.pvalue)}"
         facts["Intervals"] = "95%, normal"
-        notes = [f"Do not rely on this fit: {REASONS[Status(self.status)]}."] if self.status else []
+        notes = (
+            [f"Do not rely on this fit: {REASONS[Status(int(self.status))]}."]
+            if self.status
+            else []
+        )
         notes += self._notes()
         if check.pvalue < 0.05:
             notes.append("The residuals are autocorrelated; try a richer noise model.")
         shown = table.astype(object)
         shown.loc[table["stderr"] == 0, "stderr":] = ["fixed", *[math.nan] * 3]
-        return display.Summary(title, facts, [shown], notes)
+        return Summary(title, facts, [shown], notes)
 
     def _notes(self) -> list[str]:
         single, (rival, gap) = np.ndim(self.loglik) == 0, self._rival
         notes = noise_notes(self.model.noise, self.params.noise, "At the estimate, ")
-        if single and len(cycles := self.params.frequencies):
+        cycles = self.params.frequencies
+        if single and len(cycles):
             notes.append(
-                f"The estimated period is {display.numbers(2 * math.pi / cycles)} observations. A "
+                f"The estimated period is {text.numbers(2 * math.pi / cycles)} observations. A "
                 "frequency's estimate is not asymptotically normal, so it has no standard error."
             )
         if np.any(gap < CLOSE_RIVAL):
             where = f"for {np.sum(gap < CLOSE_RIVAL):,} series"
             if single:
                 parts = {"d": rival.d, "noise": rival.noise, "frequency": rival.frequencies}
-                values = ", ".join(
-                    f"{k} = {display.numbers(v)}" for k, v in parts.items() if len(v)
-                )
+                values = ", ".join(f"{k} = {text.numbers(v)}" for k, v in parts.items() if len(v))
                 where = f"at {values}, only {gap:.2f} lower"
             notes.append(
                 f"The log-likelihood has a second peak {where}. Standard errors do not allow for "
-                "that; use confidence_set()."
+                f"that; {'fix the frequency and ' * bool(cycles.shape[-1])}use confidence_set()."
             )
-        if (np.isinf(self.stderr.beta) & (np.asarray(self.params.beta) == 0)).any():
+        if (np.isinf(np.asarray(self.stderr.beta)) & (np.asarray(self.params.beta) == 0)).any():
             notes.append(
                 "Regressors with an infinite standard error are collinear with earlier ones."
             )
-        case = Case(self.model, int(np.min(self.nobs)), self.params.beta.shape[-1], self.params.d)
+        case = Case(
+            self.model,
+            int(np.min(self.nobs)),
+            np.shape(np.asarray(self.params.beta))[-1],
+            self.params.d,
+        )
         return notes + self._bias_notes(case) + past_notes(case)
 
     def _bias_notes(self, case: Case) -> list[str]:
         """The thresholds are where the atlas finds a bias of 0.02."""
-        setting, estimated = self._setting, len(self._setting.space.directions)
+        setting, estimated = self._setting, self._setting.memories
         plain = setting.likelihood == "conditional" and not setting.restricted
         if plain and estimated and case.regressor_bias > 0.4:
             return [
@@ -258,3 +290,8 @@ class Fit(display.Report):
                 "downwards. A confidence set from lm_test does not depend on that."
             ]
         return []
+
+
+def rival_of(fitted: Fit) -> Rival:
+    """The second peak, which confidence sets look at too."""
+    return fitted._rival  # noqa: SLF001

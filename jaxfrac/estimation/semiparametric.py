@@ -1,98 +1,43 @@
 """Estimates of the memory at one frequency, from the periodogram near it."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxfrac.estimation.optimise import Loss, as_minimiser, descend
-from jaxfrac.model.factors import write_frequency
-from jaxfrac.model.filters import as_frequency, cycle
+from jaxfrac.data import checks
+from jaxfrac.data.series import require_length
+from jaxfrac.data.types import SeriesLike
+from jaxfrac.estimation.memory_estimate import EXACT, PLAIN, REGRESSION, MemoryEstimate
+from jaxfrac.estimation.optimise import D, Loss, as_minimiser, descend
+from jaxfrac.estimation.search import FOR_TESTS
+from jaxfrac.model.equation import Equation
+from jaxfrac.model.filters.filter import as_frequency, cycle, pieces
+from jaxfrac.model.filters.weights import filtered
 from jaxfrac.model.model import Model
-from jaxfrac.model.sample import prepare, unfiltered
-from jaxfrac.model.weights import filtered
+from jaxfrac.model.prepare import prepare
+from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
-from jaxfrac.runtime import checks, display
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
+from jaxfrac.runtime.compiling import as_views
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound, record, static
-from jaxfrac.runtime.series import Labels, require_length
-from jaxfrac.runtime.status import (
-    Status,
-    describe_failures,
-    first_failure,
-    raise_if_failed,
-    status_names,
-)
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 
 _LONG_RUN = Model("1-L", trend="n")
-_CYCLE = cycle()._factors
-_PLAIN, _EXACT, _REGRESSION = "Local Whittle", "Exact local Whittle", "Log-periodogram"
 
 
-@record
-class MemoryEstimate(display.Report):
-    """A semiparametric estimate, or a batch of them.
-
-    Attributes:
-        d: The memory; NaN where it could not be estimated.
-        stderr: Its standard error.
-        frequency: Where it was estimated.
-        m: The number of Fourier steps used on each side.
-        nobs: The number of observations.
-        status: 0 where all went well.
-    """
-
-    d: Any
-    stderr: Any
-    frequency: Any
-    m: Any
-    nobs: Any
-    status: Any
-    _method: str = static()
-    _labels: Labels = static()
-    _series: tuple[int, ...] = static()
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each series and frequency, with a 95% interval."""
-        d, stderr = np.ravel(self.d), np.ravel(self.stderr)
-        table = self._labels.frame(np.shape(self.d), self._series)
-        table |= {"frequency": np.ravel(self.frequency), "m": np.ravel(self.m), "d": d}
-        table |= {
-            "stderr": stderr,
-            "lower": d - display.Z95 * stderr,
-            "upper": d + display.Z95 * stderr,
-        }
-        return pd.DataFrame(
-            table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
-        )
-
-    def summary(self) -> display.Summary:
-        notes = describe_failures(self.status)
-        if self._method != _EXACT and np.any((self.d > 0.75) | (self.d < -0.5)):
-            notes.append(
-                "This estimator needs d from -1/2 to 3/4; use local_whittle with exact=True."
-            )
-        unwanted = (
-            ["nobs"] + ["status"] * (not np.any(self.status)) + ["series"] * (not self._series)
-        )
-        table = self.to_frame().drop(columns=unwanted, errors="ignore")
-        table["frequency"] = table["frequency"].map(write_frequency)
-        facts = {"Data": self._labels.span(), "Intervals": "95%, normal"}
-        return display.Summary(f"{self._method} estimate", facts, [table], notes)
-
-
-def _centred(values: jax.Array, weights: jax.Array) -> jax.Array:
+def _centred(values: jax.Array, weights: Array) -> jax.Array:
     return jnp.where(weights > 0, values - (weights * values).sum() / weights.sum(), 0)
 
 
-def _minimise(loss: Loss, start: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
+def _minimise(loss: Loss[D], start: jax.Array, data: D) -> tuple[jax.Array, jax.Array]:
     fixed, start = jax.lax.stop_gradient((data, start[None]))
-    found = descend(lambda d: jax.value_and_grad(loss)(d, fixed), start, 3 * jnp.eye(1), digits=0.6)
+    found = descend(lambda d: jax.value_and_grad(loss)(d, fixed), start, 3 * jnp.eye(1), FOR_TESTS)
     return as_minimiser(loss, found.x, data)[0], found.converged
 
 
@@ -107,10 +52,10 @@ def _plain_loss(d: jax.Array, data: tuple[jax.Array, jax.Array]) -> jax.Array:
 
 
 def band_estimate(
-    periodogram: jax.Array, weights: jax.Array, log_distance: jax.Array
+    periodogram: jax.Array, weights: Array, log_distance: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The local Whittle estimate from the weighted ordinates, and whether it converged."""
-    power = weights * periodogram
+    power = periodogram * weights
     data = power / power.sum(), _centred(log_distance, weights)
     return _minimise(_plain_loss, jnp.zeros(()), data)
 
@@ -127,14 +72,19 @@ def _wave(frequency: jax.Array, n: int) -> jax.Array:
     return jnp.stack([jnp.cos(frequency * jnp.arange(n)), jnp.sin(frequency * jnp.arange(n))])
 
 
-def _exact_loss(d: jax.Array, data: Any) -> jax.Array:
+def _exact_loss(d: jax.Array, data: tuple[jax.Array, jax.Array, Window, jax.Array]) -> jax.Array:
     y, frequency, window, weights = data
     # Shimotsu (2010): past d = 1/2 the first observation estimates the level better than the mean.
     trust = (1 + jnp.cos(4 * math.pi * jnp.clip(d[0] - 0.5, 0, 0.25))) / 2
     level = y.sum() / window.n + (frequency == 0) * (1 - trust) * (y[0] - y.sum() / window.n)
     # At 0 and pi the cycle is the square of 1-L or 1+L.
     inside = (frequency > 0) & (frequency < math.pi)
-    x = filtered(_CYCLE, window.clip(y - level), jnp.where(inside, d, d / 2), frequency[None])
+    x = filtered(
+        as_views(pieces(cycle())),
+        window.clip(y - level),
+        jnp.where(inside, d, d / 2),
+        frequency[None],
+    )
     width = weights.shape[-1]
     offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
     conjugate = jnp.where(inside & (weights > 0), 2 * jnp.sin(frequency + offsets / 2), 1)
@@ -147,12 +97,13 @@ def _kernel(
     method: str,
     width: int,
     y: jax.Array,
-    exog: jax.Array,
+    z: jax.Array,
     window: Window,
+    equation: Equation,
     frequency: jax.Array,
     m: jax.Array,
-) -> dict[str, Any]:
-    sample = unfiltered(_LONG_RUN, y, exog, window)
+) -> dict[str, jax.Array]:
+    sample = unfiltered(y, z, window, equation)
     y, j = sample.y, jnp.arange(1, width + 1)
     # At 0 and pi the two sides are mirror images, and count as one.
     weights = jnp.tile(
@@ -160,15 +111,15 @@ def _kernel(
     )
     periodogram = _sides(window, (y - y.sum() / window.n) * _wave(frequency, len(y)), width)
     distance = window.frequencies[1 : width + 1]
-    nu = _centred(jnp.log(jnp.sin(distance / 2) if method == _REGRESSION else distance), weights)
+    nu = _centred(jnp.log(jnp.sin(distance / 2) if method == REGRESSION else distance), weights)
     variance = 1 / (4 * (weights * nu**2).sum())
-    if method == _REGRESSION:
+    if method == REGRESSION:
         d, converged, variance = (
             _slope(periodogram, weights, nu),
             jnp.array(True),
             variance * math.pi**2 / 6,
         )
-    elif method == _PLAIN:
+    elif method == PLAIN:
         d, converged = band_estimate(periodogram, weights, nu)
     else:
         data, grid = (y, frequency, window, weights), jnp.linspace(-1, 3, 21)
@@ -191,10 +142,12 @@ def _kernel(
     }
 
 
-def _estimate(method: str, y: Any, m: Any, frequency: Any, exponent: float) -> MemoryEstimate:
-    if is_traced(m, frequency):
+def _estimate(
+    method: str, y: SeriesLike, m: ArrayLike | None, given: ArrayLike, exponent: float
+) -> MemoryEstimate:
+    if is_traced(m, given):
         raise ValueError("m and frequency must be plain numbers; pass arrays of them for a batch.")
-    frequency = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", frequency))
+    frequency = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", given))
     data = prepare(y, _LONG_RUN, None, frequency=Batched(frequency, frequency.shape))
     n, edge = np.asarray(data.labels.count), np.minimum(frequency, math.pi - frequency)
     # The band must stop short of 0 and pi; by default it goes at most half way to them.
@@ -206,24 +159,30 @@ def _estimate(method: str, y: Any, m: Any, frequency: Any, exponent: float) -> M
             math.ceil(np.max(3 / np.where(edge > 0, room / 2, 0.45))),
         )
         require_length(data.labels, needed, "a band around this frequency", "give m")
-        m = np.floor(np.minimum(n**exponent, n * share) + 1e-9).astype(int)
+        steps = np.floor(np.minimum(n**exponent, n * share) + 1e-9).astype(int)
     else:
-        m = np.vectorize(lambda value: checks.whole("m", value, 2), otypes=[int])(m)
-        checks.common_shape(y=data.shape, frequency=frequency.shape, m=m.shape)
-        if (m > (most := np.ceil(n * room - 1e-9) - 1)).any():
+        steps = np.vectorize(lambda value: checks.whole("m", value, 2), otypes=[int])(m)
+        checks.common_shape(y=data.shape, frequency=frequency.shape, m=steps.shape)
+        if (steps > (most := np.ceil(n * room - 1e-9) - 1)).any():
             raise ValueError(
-                f"m={np.max(m)} makes the band reach frequency 0 or pi; with these observations "
-                f"use at most {int(np.min(most))}."
+                f"m={np.max(steps)} makes the band reach frequency 0 or pi; with these "
+                f"observations use at most {int(np.min(most))}."
             )
-    width = min(round_up(int(np.max(m))), data.size // 2)
-    arguments = *data.arguments, Batched(frequency, frequency.shape), Batched(m, np.shape(m))
+    width = min(round_up(int(np.max(steps))), data.size // 2)
+    arguments = (
+        *data.arguments,
+        Batched(frequency, frequency.shape),
+        Batched(steps, np.shape(steps)),
+    )
     fields = map_batch(Bound(_kernel, method, width), *arguments, cost=data.size)
     raise_if_failed(fields["status"], not data.shape, "The memory of y cannot be estimated")
     return MemoryEstimate(**fields, _method=method, _labels=data.labels, _series=data.shape)
 
 
 @precise
-def local_whittle(y: Any, m: Any = None, frequency: Any = 0, exact: bool = False) -> MemoryEstimate:
+def local_whittle(
+    y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0, exact: bool = False
+) -> MemoryEstimate:
     r"""The local Whittle estimate of the memory at a frequency.
 
     The standard error is $1 / (2 \sqrt{\sum_j \nu_j^2})$, with $\nu_j$ the centred log distances
@@ -244,15 +203,17 @@ def local_whittle(y: Any, m: Any = None, frequency: Any = 0, exact: bool = False
         >>> print(jf.local_whittle(y, exact=True).d.round(1))
         1.3
     """
-    return _estimate(_EXACT if checks.flag("exact", exact) else _PLAIN, y, m, frequency, 0.65)
+    return _estimate(EXACT if checks.flag("exact", exact) else PLAIN, y, m, frequency, 0.65)
 
 
 @precise
-def log_periodogram(y: Any, m: Any = None, frequency: Any = 0) -> MemoryEstimate:
+def log_periodogram(
+    y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0
+) -> MemoryEstimate:
     r"""The regression of the log periodogram on $-2 \log |2 \sin(\lambda/2)|$, with $\lambda$ the
     distance from `frequency` (Geweke and Porter-Hudak).
 
     The arguments are those of `local_whittle`, but `m` defaults to $\lfloor \sqrt n \rfloor$. The
     standard error uses the known error variance $\pi^2/6$.
     """
-    return _estimate(_REGRESSION, y, m, frequency, 0.5)
+    return _estimate(REGRESSION, y, m, frequency, 0.5)

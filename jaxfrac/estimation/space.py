@@ -1,16 +1,17 @@
-"""The parameters that an optimiser may move, and maximising a likelihood over them."""
+"""The parameters that an optimiser may move."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.estimation.optimise import Solution, as_minimiser, descend
-from jaxfrac.likelihood.base import Likelihood, Point
-from jaxfrac.model.model import Model
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.model.equation import Point
+from jaxfrac.model.noise.dynamics import Autocovariances, Dynamics
+from jaxfrac.runtime.pytrees import record, static
 
+#: Groups of factors whose memory moves together, one parameter a group.
 Directions = tuple[tuple[int, ...], ...]
 
 
@@ -22,111 +23,107 @@ def incidence(directions: Directions, factors: int) -> np.ndarray:
     return matrix
 
 
-@dataclass(frozen=True)
+@record
 class Space:
     """A vector x has the moves of the memory, then the noise, then the frequencies.
 
     Attributes:
-        directions: The groups of factors whose memory is estimated, one parameter a group.
+        origin: Where the memory moves from, and the values of all that is not estimated.
+        directions: The groups of factors whose memory is estimated.
         held: The noise parameters that are not estimated.
         cycles: Whether the unknown frequencies are estimated.
     """
 
-    model: Model
-    directions: Directions = ()
-    held: tuple[int, ...] = ()
-    cycles: bool = False
+    noise: Dynamics
+    origin: Point
+    directions: Directions = static(default=())
+    held: tuple[int, ...] = static(default=())
+    cycles: bool = static(default=False)
 
     @property
     def basis(self) -> np.ndarray:
-        return incidence(self.directions, len(self.model.filter))
+        return incidence(self.directions, len(self.origin.memory))
 
     @property
     def free_noise(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.model.noise.size), self.held)
+        return np.setdiff1d(np.arange(self.noise.size), self.held)
+
+    @property
+    def noise_part(self) -> slice:
+        """Where the noise is in x."""
+        return slice(len(self.directions), len(self.directions) + len(self.free_noise))
 
     @property
     def size(self) -> int:
-        cycles = self.cycles * len(self.model.filter._unknown)
-        return len(self.directions) + len(self.free_noise) + cycles
+        return int(self.noise_part.stop) + self.cycles * len(self.origin.frequencies)
 
-    def point(self, origin: Point, x: jax.Array, natural: bool = False) -> Point:
+    @property
+    def _is_plain(self) -> bool:
+        """Whether each factor has a direction of its own, so that no basis is needed."""
+        return self.directions == tuple((i,) for i in range(len(self.origin.memory)))
+
+    def with_frequencies_of(self, point: Point) -> "Space":
+        """This space with the frequencies held."""
+        return replace(
+            self, origin=self.origin._replace(frequencies=point.frequencies), cycles=False
+        )
+
+    def point(self, x: jax.Array, natural: bool = False) -> Point:
         """The parameters at x. Unless it is `natural`, any x gives valid noise."""
-        ends = len(self.directions), len(self.directions) + len(self.free_noise)
-        moves, tau, cycles = x[: ends[0]], x[ends[0] : ends[1]], x[ends[1] :]
+        (shift, frequencies, tau), part = self.origin, self.noise_part
         if self.held:
             # Partial autocorrelations cannot hold one coefficient still; `loss` guards the range.
-            tau = origin.tau.at[self.free_noise].set(tau)
-        elif not natural:
-            tau = self.model.noise._constrain(tau)
-        shift = origin.shift + moves @ self.basis if self.directions else origin.shift
-        return Point(shift, cycles if self.cycles else origin.frequencies, tau)
-
-    def coordinates(self, origin: Point, point: Point, natural: bool = False) -> jax.Array:
-        """The inverse of `point`."""
-        parts = []
+            tau = jnp.asarray(tau).at[self.free_noise].set(x[part])
+        elif self.noise.size:
+            tau = x[part] * self.noise.in_use if natural else self.noise.constrain(x[part])
         if self.directions:
-            parts.append(self.basis @ (point.shift - origin.shift) / self.basis.sum(1))
-        plain = self.held or natural
-        parts.append(
-            point.tau[self.free_noise] if plain else self.model.noise._unconstrain(point.tau)
-        )
-        return jnp.concatenate([*parts, point.frequencies] if self.cycles else parts)
+            moves = x[: part.start]
+            shift = self.origin.memory + (moves if self._is_plain else moves @ self.basis)
+        return Point(shift, x[part.stop :] if self.cycles else frequencies, tau)
 
-    def loss(self, x: jax.Array, data: tuple[Likelihood, Point]) -> jax.Array:
-        likelihood, origin = data
-        point = self.point(origin, x)
-        if not self.held:
-            return likelihood.loss(point)
-        valid = (jnp.abs(self.model.noise._position(point.tau)) <= 1).all()
-        return jnp.where(valid, likelihood.loss(point), jnp.inf)
+    def _joined(self, point: Point, noise: jax.Array) -> jax.Array:
+        parts = [noise, jnp.asarray(point.frequencies)] if self.cycles else [noise]
+        if self.directions:
+            moves = jnp.asarray(point.memory - self.origin.memory)
+            parts.insert(0, moves if self._is_plain else self.basis @ moves / self.basis.sum(1))
+        return jnp.concatenate(parts)
 
-    def guess(self, likelihood: Likelihood, origin: Point, point: Point) -> jax.Array:
-        """The x with this memory and these frequencies, and noise that roughly suits them."""
-        tau = self.model.noise._guess(likelihood.autocovariances(point))
+    def coordinates(self, point: Point, natural: bool = False) -> jax.Array:
+        """The inverse of `point`."""
+        tau = jnp.asarray(point.tau)
         if self.held:
-            mixed = origin.tau.at[self.free_noise].set(tau[self.free_noise])
-            valid = (jnp.abs(self.model.noise._position(mixed)) < 1).all()
-            tau = jnp.where(valid, mixed, origin.tau)
-        return self.coordinates(origin, point._replace(tau=tau))
+            return self._joined(point, tau[self.free_noise])
+        return self._joined(point, tau if natural else self.noise.unconstrain(tau))
 
-    def climb(
-        self, likelihood: Likelihood, origin: Point, start: jax.Array, **options: Any
-    ) -> Solution:
-        """The maximum that is reached from `start`. It carries no derivatives; see `attach`."""
-        likelihood, origin, start = jax.lax.stop_gradient((likelihood, origin, start))
-        if not self.size:
-            value = self.loss(start, (likelihood, origin))
-            return Solution(start, value, jnp.isfinite(value), jnp.int32(0))
-        slopes = likelihood.linearise(lambda x: self.point(origin, x), start).slopes
-        return descend(
-            lambda x: jax.value_and_grad(self.loss)(x, (likelihood, origin)),
-            start,
-            slopes.T @ slopes / likelihood.count,
-            **options,
-        )
+    def guess(self, point: Point, autocovariances: Autocovariances) -> jax.Array:
+        """The x with this point's memory and frequencies, and noise that roughly suits what they
+        leave, which has these autocovariances."""
+        free = self.noise.guess(autocovariances)
+        if not self.held:
+            return self._joined(point, free)
+        given = jnp.asarray(self.origin.tau)
+        mixed = given.at[self.free_noise].set(self.noise.constrain(free)[self.free_noise])
+        valid = (jnp.abs(self.noise.position(mixed)) < 1).all()
+        return self._joined(point, jnp.where(valid, mixed, given)[self.free_noise])
 
-    def with_other_noise(self, x: jax.Array) -> jax.Array:
-        """Starts like x, with the noise near its other likely peaks."""
-        where = slice(len(self.directions), len(self.directions) + self.model.noise.size)
-        others = [] if self.held else self.model.noise._other_starts(x[where])
-        return jnp.array([x.at[where].set(other) for other in others]).reshape(len(others), len(x))
+    def guarded(self, point: Point, loss: jax.Array) -> jax.Array:
+        """The loss, or infinity where held parameters put the noise outside its range."""
+        if not self.held:
+            return loss
+        return jnp.where((jnp.abs(self.noise.position(point.tau)) <= 1).all(), loss, jnp.inf)
 
-    def attach(self, likelihood: Likelihood, origin: Point, x: jax.Array) -> Point:
-        """The parameters at a maximum, differentiable in the data."""
-        return self.point(origin, as_minimiser(self.loss, x, (likelihood, origin)))
+    def with_other_noise(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Starts like x, with the noise near its other likely peaks; and which are worth trying."""
+        if self.held:
+            return jnp.zeros((0, len(x))), jnp.zeros(0, bool)
+        others, worthwhile = self.noise.other_starts(x[self.noise_part])
+        spread = jnp.broadcast_to(x, (len(others), len(x)))
+        part = self.noise_part
+        return jnp.hstack([spread[:, : part.start], others, spread[:, part.stop :]]), worthwhile
 
 
-def estimate_noise(likelihood: Likelihood) -> tuple[jax.Array, jax.Array]:
-    """The best noise parameters when no memory is left, and whether the search converged."""
-    space, origin = Space(likelihood.model), Point(None, jnp.zeros(0), jnp.zeros(0))
-    if not space.size:
-        return origin.tau, jnp.array(True)
-    first = space.guess(likelihood, origin, origin)
-    # A statistic should be smooth in the null, so go well past statistical accuracy.
-    peaks = jax.lax.map(
-        lambda start: space.climb(likelihood, origin, start, digits=0.65),
-        jnp.vstack([first, space.with_other_noise(first)]),
-    )
-    best = jnp.argsort(peaks.value)[0] if len(peaks.value) > 1 else 0
-    return space.attach(likelihood, origin, peaks.x[best]).tau, peaks.converged[best]
+def loss_at(x: jax.Array, problem: tuple[Space, Likelihood]) -> jax.Array:
+    """The likelihood's loss at x."""
+    space, likelihood = problem
+    point = space.point(x)
+    return space.guarded(point, likelihood.loss(point))

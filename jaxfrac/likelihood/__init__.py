@@ -1,1 +1,1 @@
-"""The two log-likelihoods, and scores and information by autodiff."""
+"""The likelihoods, a file for each, and their scores and information."""

@@ -1,21 +1,24 @@
-"""What the two likelihoods have in common, so that optimisers and tests can take either."""
+"""What every likelihood supplies, so that the search, `fit` and the tests can take any."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 
-from jaxfrac.model.model import Model
-from jaxfrac.model.noise import Autocovariances
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.filters.filter import Filter
+from jaxfrac.model.noise.dynamics import Autocovariances
+from jaxfrac.model.sample import Sample
+from jaxfrac.model.whitener import Whitener
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.fourier import convolve, lag
+from jaxfrac.runtime.linalg import Regression
+from jaxfrac.runtime.pytrees import record
 
-
-class Point(NamedTuple):
-    """Parameters relative to a filtered sample. `shift` is the memory that is left in it; None
-    means zero and spares the filtering."""
-
-    shift: Any
-    frequencies: Any
-    tau: Any
+#: From an optimiser's coordinates to the parameters.
+PointAt = Callable[[jax.Array], Point]
 
 
 class Linearised(NamedTuple):
@@ -26,21 +29,123 @@ class Linearised(NamedTuple):
     errors: jax.Array
 
 
-class Likelihood(Protocol):
-    """A likelihood of one series, with the regression and the variance concentrated out."""
+class Maximum(NamedTuple):
+    """What a fit reports, in the units of the sample's `y`, of which there are `terms`."""
+
+    loglik: jax.Array
+    sigma2: jax.Array
+    terms: Array
+
+
+def lagged_products(x: jax.Array) -> Autocovariances:
+    """Ordinary, non-circular autocovariances about zero, up to scale."""
+    return lambda lags: jnp.stack([lag(x, int(steps)) for steps in lags]) @ x
+
+
+def lag_weights(equation: Equation, point_at: PointAt, x: jax.Array, n: int) -> jax.Array:
+    """Row i has the weight of each past innovation in minus the derivative of e_t in x_i: the
+    derivative of the logarithm of the whole filter."""
+    slopes: jax.Array = jax.jacfwd(lambda x: equation.log_filter(point_at(x), n))(x)
+    return -slopes.T
+
+
+@record
+class Likelihood:
+    """A likelihood of one series, with the regression and the variance concentrated out.
+
+    A subclass must write `loss_of`. The other methods suit a likelihood of the innovations that is
+    close to the Gaussian one; one that is not overrides them.
+    """
+
+    sample: Sample
+    whitener: Whitener | None
+
+    #: Whether `of` needs a first estimate, which the conditional likelihood then gives.
+    piloted: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, sample: Sample, pilot: Point | None = None) -> Self:
+        """The likelihood, ready to be evaluated at many points."""
+        return cls(sample, Whitener.of(sample))
+
+    @classmethod
+    def at_null(cls, sample: Sample) -> Self:
+        """The likelihood, for points at or next to the memory that has been taken out."""
+        return cls(sample, None)
+
+    @classmethod
+    def needs(cls, filter: Filter, parameters: int, n: int) -> int:
+        """n if that many observations will do, and else a larger number that will."""
+        return n
 
     @property
-    def model(self) -> Model: ...
-
-    @property
-    def count(self) -> Any:
+    def count(self) -> Array:
         """The number of observations that it is worth."""
+        return self.sample.window.n
+
+    def whitened(self, point: Point) -> Sample:
+        """The sample after the filter and the inverse of the noise."""
+        if self.whitener is None or point.shift is None:
+            return self.sample.whitened(point)
+        return self.whitener(point)
+
+    def regression(self, point: Point) -> Regression:
+        """The innovations at the best regression coefficients."""
+        return self.whitened(point).regression()
+
+    def loss_of(self, regression: Regression) -> jax.Array:
+        """Minus the log-likelihood over `count`, up to a constant, from the regression of the
+        whitened sample. Its residuals are zero in any padding."""
+        raise NotImplementedError
 
     def loss(self, point: Point) -> jax.Array:
-        """Minus the log-likelihood per observation, up to a constant."""
+        return self.loss_of(self.regression(point))
 
-    def linearise(self, point_at: Callable[[jax.Array], Point], x: jax.Array) -> Linearised:
-        """Derivatives in x, where the parameters are `point_at(x)`."""
+    def probe(self, point: Point) -> tuple[jax.Array, Autocovariances]:
+        """The loss, and the autocovariances of what the point leaves unexplained."""
+        regression = self.regression(point)
+        return self.loss_of(regression), lagged_products(regression.residuals)
 
-    def autocovariances(self, point: Point) -> Autocovariances:
-        """Those of what is left once the memory and the regressors are taken out."""
+    def linearise(self, point_at: PointAt, x: jax.Array) -> Linearised:
+        """The derivatives in x of the innovations, with the regression following along."""
+
+        def innovations(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return (self.regression(point_at(x)).residuals,) * 2
+
+        jacobian, e = jax.jacfwd(innovations, has_aux=True)(x)
+        sigma = jnp.sqrt(e @ e / self.count)
+        return Linearised(-jacobian / sigma, e / sigma)
+
+    def curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
+        """Roughly the Hessian of the loss in x, to scale a search by."""
+        equation, n = self.sample.equation, self.sample.window.n
+        if point_at(x).shift is None or equation.first_wave is not None:
+            slopes = self.linearise(point_at, x).slopes
+            return slopes.T @ slopes / self.count
+        # The expected information needs no pass over the data, and so far less code.
+        weights = lag_weights(equation, point_at, x, len(self.sample.y))
+        return weights * jnp.maximum(1 - jnp.arange(len(self.sample.y)) / n, 0) @ weights.T
+
+    def maximum(self, point: Point, regression: Regression) -> Maximum:
+        """The log-likelihood and the variance at an estimate, whose regression is given."""
+        e = regression.residuals
+        constant = (1 + math.log(2 * math.pi)) / 2
+        loglik = -(self.loss_of(regression) + constant) * self.count
+        return Maximum(loglik, e @ e / self.count, self.count)
+
+    def score_terms(self, white: Sample, regression: Regression, weights: jax.Array) -> Linearised:
+        """Each observation's score for the parameters with these `lag_weights`, from the whitened
+        sample and its regression."""
+        e = regression.residuals
+        e *= jax.lax.rsqrt(e @ e / white.window.n)
+        return Linearised(white.window.clip(convolve(e, weights)).T, e)
+
+    def time_domain_information(self, slopes: jax.Array, z: jax.Array) -> list[Array]:
+        """The diagonal blocks of the information that goes with `score_terms`: about their
+        parameters, the coefficients of the whitened regressors z, and log sigma2."""
+        columns = jnp.hstack([slopes, z])
+        return [columns.T @ columns, self.sample.window.n / 2]
+
+    def information(self, point_at: PointAt, x: jax.Array, z: jax.Array) -> jax.Array | None:
+        """The information about x and the coefficients of z, if it is not the time domain's."""
+        return None

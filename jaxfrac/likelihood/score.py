@@ -1,7 +1,7 @@
 """The score statistic of any log-likelihood, by autodiff."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxfrac.runtime.linalg import inverse_root, is_full_rank
 from jaxfrac.runtime.status import Status, first_failure
 
 Terms = Callable[[jax.Array], jax.Array]
+Information: TypeAlias = Literal["opg", "hessian", "expected"]
 
 
 class Statistic(NamedTuple):
@@ -23,13 +24,14 @@ class Statistic(NamedTuple):
 
 def outer_product(terms: Terms, theta: jax.Array) -> jax.Array:
     """The sum of the outer products of each term's score."""
-    scores = jax.jacfwd(terms)(theta)
+    scores: jax.Array = jax.jacfwd(terms)(theta)
     return scores.T @ scores
 
 
 def negative_hessian(terms: Terms, theta: jax.Array) -> jax.Array:
     """The observed information."""
-    return -jax.hessian(lambda theta: terms(theta).sum())(theta)
+    hessian: jax.Array = jax.hessian(lambda theta: terms(theta).sum())(theta)
+    return -hessian
 
 
 OBSERVED = {"opg": outer_product, "hessian": negative_hessian}

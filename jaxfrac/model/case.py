@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac.model.filters import memory_at_poles, poles
+from jaxfrac.model.filters.filter import memory_at_poles, poles
 from jaxfrac.model.model import Model
+from jaxfrac.runtime.arrays import Array
 
 # From this memory at frequency zero a constant is filtered down to its first few observations.
 _CONSTANT_VANISHES = 0.9
@@ -19,14 +20,14 @@ class Case(NamedTuple):
     model: Model
     n: int
     regressors: int
-    d: np.ndarray
+    d: Array
 
     @property
     def regressor_bias(self) -> float:
         """How far estimating the regressors moves a score, roughly in its standard deviations.
         Each takes out one Fourier frequency at a pole, where the score's weight is about log n."""
         filter = self.model.filter
-        memory = memory_at_poles(filter, np.reshape(self.d, (-1, len(filter))))
+        memory = memory_at_poles(filter, np.asarray(self.d).reshape(-1, len(filter)))
         long_run = memory[:, poles(filter) == 0].sum(1)
         harmless = self.model.trend != "n" and (long_run >= _CONSTANT_VANISHES).all()
         return (self.regressors - int(harmless)) * math.log(self.n) / math.sqrt(self.n)

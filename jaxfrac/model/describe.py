@@ -1,27 +1,28 @@
 """Filters and noise estimates in words, for summaries."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfrac.model.factors import write_frequency
-from jaxfrac.model.filters import Filter
-from jaxfrac.model.model import noise_position
-from jaxfrac.model.noise import Noise
-from jaxfrac.runtime.display import few, number
+from jaxfrac.model.filters.factors import write_frequency
+from jaxfrac.model.filters.filter import Filter, factors_of
+from jaxfrac.model.filters.weights import Frequencies
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.params import noise_position
+from jaxfrac.report.text import few, number
+from jaxfrac.runtime.arrays import Array
 
 BOUNDARY = 0.999
 
 
-def factor_frequencies(filter: Filter, frequencies: Any = ()) -> list[np.ndarray]:
+def factor_frequencies(filter: Filter, frequencies: Frequencies = ()) -> list[np.ndarray]:
     """The frequencies of each factor's roots."""
     unknown = iter(frequencies)
-    return [np.array([next(unknown)]) if f.unknown else f.roots()[0] for f in filter._factors]
+    return [np.array([next(unknown)]) if f.unknown else f.roots()[0] for f in factors_of(filter)]
 
 
-def factor_table(filter: Filter, frequencies: Any = ()) -> pd.DataFrame:
+def factor_table(filter: Filter, frequencies: Frequencies = ()) -> pd.DataFrame:
     """A row for each factor, with the frequencies and periods of its roots."""
     roots = [
         g if len(g) <= 4 else g[[0, 1, 2, -1]] for g in factor_frequencies(filter, frequencies)
@@ -36,12 +37,12 @@ def factor_table(filter: Filter, frequencies: Any = ()) -> pd.DataFrame:
     )
 
 
-def on_boundary(noise: Noise, tau: Any) -> np.ndarray:
+def on_boundary(noise: Noise, tau: Array) -> np.ndarray:
     """Whether estimates have reached the edge of their range."""
-    return (np.abs(noise_position(noise, tau)) > BOUNDARY).any(-1)
+    return np.asarray((np.abs(noise_position(noise, tau)) > BOUNDARY).any(-1))
 
 
-def noise_notes(noise: Noise, tau: Any, lead: str) -> list[str]:
+def noise_notes(noise: Noise, tau: Array, lead: str) -> list[str]:
     """A note if any estimate is on the boundary."""
     edge = on_boundary(noise, tau)
     if not edge.any():

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from jaxfrac.model.case import Case
-from jaxfrac.model.filters import memory_at_poles, poles
+from jaxfrac.model.filters.filter import memory_at_poles, poles, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.regressors import Regressors
-from jaxfrac.runtime.display import few, number
+from jaxfrac.report.text import few, number
 
 # From about this memory the past distorts a test; one unit higher it leaves a slope as well.
 _LINGERS = 0.39
@@ -21,7 +21,7 @@ _LINGERS = 0.39
 def _cyclical_remedy(model: Model) -> str:
     """Dummies if the filter's cycles are those of a season, and waves otherwise."""
     cycles = poles(model.filter)[poles(model.filter) > 0]
-    if len(cycles) and not model.seasons and not model.filter._unknown:
+    if len(cycles) and not model.seasons and not unknown_cycles(model.filter):
         seasons = round(2 * math.pi / cycles[0])
         if len(cycles) == seasons // 2 and Regressors("c", seasons).covers(cycles).all():
             return f"seasons={seasons}"
@@ -38,7 +38,7 @@ def past_notes(case: Case) -> list[str]:
     exposed = (memory > _LINGERS) & ~regressors.covers(frequencies)
     periods = [number(2 * math.pi / g) for g in frequencies[exposed & (frequencies > 0)]]
     places = [f"at period{'s' * (len(periods) > 1)} {few(periods)}"] * bool(periods)
-    if not regressors.moving and (d[:, list(filter._unknown)] > _LINGERS).any():
+    if not regressors.moving and (d[:, list(unknown_cycles(filter))] > _LINGERS).any():
         places.append("at the estimated frequency")
     remedies = [_cyclical_remedy(model)] * bool(places)
     long_run = memory[frequencies == 0].sum()

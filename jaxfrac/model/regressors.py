@@ -1,20 +1,23 @@
 """The deterministic regressors: a constant, a trend, seasonal dummies and waves."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import Literal, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.runtime import checks
-from jaxfrac.runtime.display import few, number
+from jaxfrac.data import checks
+from jaxfrac.report.text import few, number
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
 
 _POLYNOMIALS = {"n": (), "c": ("const",), "ct": ("const", "trend")}
-TRENDS = tuple(_POLYNOMIALS)
+Trend: TypeAlias = Literal["n", "c", "ct"]
+#: Periods, or "poles" for the filter's own cycles.
+WavesLike: TypeAlias = Sequence[float] | np.ndarray | float | Literal["poles"] | None
 # Frequencies this close, in radians, are one frequency that has been rounded in two ways.
 _SAME = 1e-9
 
@@ -34,7 +37,7 @@ class Regressors:
     moving: int = 0
 
     def __post_init__(self) -> None:
-        checks.choice("trend", self.trend, TRENDS)
+        checks.option("trend", self.trend, Trend)
 
     def __len__(self) -> int:
         waves = 2 * (len(self.periods) + self.moving) - (2 in self.periods)
@@ -66,44 +69,40 @@ class Regressors:
         waves += [f"{kind}[g{i + 1}]" for i in range(self.moving) for kind in ("cos", "sin")]
         return (*_POLYNOMIALS[self.trend], *(f"season{i + 1}" for i in self._dummies), *waves)
 
-    def rows(self, n: int, frequencies: Any = None) -> jax.Array:
-        """A row for each term. The moving waves are zero while `frequencies` is None."""
-        time = jnp.arange(n)
-        polynomial = jnp.stack([jnp.ones(n), time + 1.0])[: len(_POLYNOMIALS[self.trend])]
+    def rows(self, n: int, xp: ModuleType = np) -> Array:
+        """A row for each term, zero for the moving waves. With `jax.numpy` for `xp` the rows are
+        computed inside a traced function, and are not constants of it."""
+        time = xp.arange(n)
+        polynomial = xp.stack([xp.ones(n), time + 1.0])[: len(_POLYNOMIALS[self.trend])]
         dummies = time % (self.seasons or 1) == np.array(self._dummies, int)[:, None]
         rows = [polynomial, dummies.astype(float)]
         if self.periods:
             periods = np.array(self.periods)[:, None]
             wanted = np.hstack([periods > 0, periods != 2]).ravel()
-            rows.append(_waves((time + 1) % periods * (2 * math.pi / periods))[wanted])
-        if self.moving:
-            blank = frequencies is None
-            rows.append(jnp.zeros((2 * self.moving, n)) if blank else _moving(frequencies, n))
-        return jnp.concatenate(rows)
+            rows.append(sinusoids((time + 1) % periods * (2 * math.pi / periods), xp)[wanted])
+        joined: Array = xp.concatenate([*rows, xp.zeros((2 * self.moving, n))])
+        return joined
 
-    def beside(self, exog: jax.Array, frequencies: Any = None) -> jax.Array:
-        """The terms, then the rows of `exog`."""
-        return jnp.concatenate([self.rows(exog.shape[-1], frequencies), exog])
-
-    def moved(self, z: jax.Array, frequencies: jax.Array) -> jax.Array:
-        """The result of `beside`, with the moving waves at other frequencies."""
-        waves = _moving(frequencies, z.shape[-1])
-        return z.at[len(self) - len(waves) : len(self)].set(waves)
+    def beside(self, exog: Array, traced: bool = False) -> Array:
+        """The terms, then the rows of `exog`, which may be a batch."""
+        xp = jnp if traced or is_traced(exog) else np
+        *batch, _, n = exog.shape
+        terms = xp.broadcast_to(self.rows(n, xp), (*batch, len(self), n))
+        joined: Array = xp.concatenate([terms, exog], -2)
+        return joined
 
     def covers(self, frequencies: np.ndarray) -> np.ndarray:
         """At which of these frequencies the fixed terms can follow any sinusoid."""
         step = 2 * math.pi / (self.seasons or 1)
         seasonal = np.abs(frequencies - step * np.round(frequencies / step)) < _SAME
         waves = np.abs(frequencies[:, None] - 2 * math.pi / np.array(self.periods)) < _SAME
-        return (seasonal & (self.trend != "n" or bool(self.seasons))) | waves.any(1)
+        return np.asarray((seasonal & (self.trend != "n" or bool(self.seasons))) | waves.any(1))
 
 
-def _waves(phases: jax.Array) -> jax.Array:
-    return jnp.stack([jnp.cos(phases), jnp.sin(phases)], 1).reshape(-1, phases.shape[-1])
-
-
-def _moving(frequencies: Any, n: int) -> jax.Array:
-    return _waves(jnp.asarray(frequencies)[:, None] * jnp.arange(1, n + 1))
+def sinusoids(phases: Array, xp: ModuleType = jnp) -> Array:
+    """A cosine and then a sine for each row of phases."""
+    pairs: Array = xp.stack([xp.cos(phases), xp.sin(phases)], 1)
+    return pairs.reshape(-1, phases.shape[-1])
 
 
 def periods_of(frequencies: Iterable[float]) -> tuple[float, ...]:
@@ -112,7 +111,7 @@ def periods_of(frequencies: Iterable[float]) -> tuple[float, ...]:
     return tuple(float(round(p)) if abs(p - round(p)) < _SAME * p else p for p in periods)
 
 
-def check_waves(waves: Any) -> tuple[float, ...] | str:
+def check_waves(waves: WavesLike) -> tuple[float, ...] | str:
     """The `waves` of a model: `"poles"`, or distinct periods."""
     if isinstance(waves, str):
         if waves != "poles":
@@ -125,7 +124,7 @@ def check_waves(waves: Any) -> tuple[float, ...] | str:
             "waves must be plain numbers. To differentiate in a period, use cycle() with "
             "waves='poles'."
         )
-    periods = np.atleast_1d(checks.finite("waves", () if waves is None else waves))
+    periods = np.atleast_1d(checks.plain("waves", () if waves is None else waves))
     if periods.ndim > 1 or (periods < 2).any():
         raise ValueError(
             f"waves must be a list of periods, each at least 2 observations, not {waves!r:.60}. "

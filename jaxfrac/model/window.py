@@ -6,14 +6,14 @@ compilation serves many lengths. Its DFT then comes from Bluestein's identity.
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.filters import Filter, poles
-from jaxfrac.model.weights import log_gains
+from jaxfrac.model.filters.filter import Filter, factors_of, poles, unknown_cycles
+from jaxfrac.model.filters.weights import log_gains
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record
 
 # In Fourier steps: a pole this close to a Fourier frequency is on it.
@@ -35,27 +35,27 @@ class Window:
         chirps: Bluestein's two sequences; None without padding.
     """
 
-    n: Any
-    frequencies: Any
-    counts: Any
-    distance: Any
-    kept: Any
-    gains: Any
-    mask: Any = None
-    chirps: Any = None
+    n: Array
+    frequencies: Array
+    counts: Array
+    distance: Array
+    kept: Array
+    gains: Array
+    mask: Array | None = None
+    chirps: tuple[Array, Array] | None = None
 
-    def clip(self, x: jax.Array) -> jax.Array:
+    def clip(self, x: Array) -> jax.Array:
         """Zero the padding."""
-        return x if self.mask is None else x * self.mask
+        return jnp.asarray(x if self.mask is None else x * self.mask)
 
-    def dft(self, x: jax.Array) -> jax.Array:
+    def dft(self, x: Array) -> jax.Array:
         """The DFT of x, which is zero in the padding, up to a phase at each frequency."""
         if self.chirps is None:
             return jnp.fft.rfft(x)
         spread = jnp.fft.fft(x * self.chirps[0], 2 * x.shape[-1]) * self.chirps[1]
         return jnp.fft.ifft(spread)[..., : len(self.counts)]
 
-    def periodogram(self, x: jax.Array) -> jax.Array:
+    def periodogram(self, x: Array) -> jax.Array:
         """|sum_t x_t exp(i frequency t)|^2 / (2 pi n)."""
         dft = self.dft(x)
         return (dft.real**2 + dft.imag**2) / (2 * math.pi * self.n)
@@ -64,7 +64,7 @@ class Window:
 def _distance(filter: Filter, n: int, j: np.ndarray) -> np.ndarray:
     places = np.r_[-n, poles(filter) * n / (2 * math.pi), 2 * n + j[-1]]
     above = np.searchsorted(places, j)
-    return np.minimum(places[above] - j, j - places[above - 1])
+    return np.asarray(np.minimum(places[above] - j, j - places[above - 1]))
 
 
 @functools.lru_cache(16)
@@ -76,12 +76,12 @@ def window(filter: Filter, n: int, size: int | None = None) -> Window:
     distance = _distance(filter, n, j)
     kept = counts * (distance > 1 - ON_GRID)
     fields = (
-        np.float64(n),
+        np.array(float(n)),
         frequencies,
         counts,
         distance,
         kept,
-        log_gains(filter._factors, frequencies),
+        log_gains(factors_of(filter), frequencies),
     )
     if size is None:
         return Window(*fields)
@@ -95,8 +95,8 @@ def shortest_sample(filter: Filter, ordinates: int, n: int) -> int:
     """n itself if its kept frequencies number `ordinates` and tell the memory from the variance,
     or else the next length whose do. More is not always enough: a pole on a Fourier frequency
     costs one of them, and a pole off the grid two."""
-    known = tuple(factor for factor in filter._factors if not factor.unknown)
-    ordinates += 2 * len(filter._unknown)
+    known = tuple(factor for factor in factors_of(filter) if not factor.unknown)
+    ordinates += 2 * len(unknown_cycles(filter))
 
     def enough(n: int) -> bool:
         j = np.arange(1, n // 2 + 1)

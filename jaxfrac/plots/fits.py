@@ -1,29 +1,30 @@
 """Plots of a fitted model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
 
+from jaxfrac.data import checks
+from jaxfrac.data.dates import as_times
 from jaxfrac.estimation.diagnostics import fitted_spectra
-from jaxfrac.estimation.forecast import Forecast
 from jaxfrac.estimation.result import Fit
+from jaxfrac.forecasting.result import Forecast, history_of
 from jaxfrac.model.describe import factor_frequencies
-from jaxfrac.plots.style import BLUE, PALE, expect, frequency_axis, legend, tidy_axes
-from jaxfrac.runtime import checks
-from jaxfrac.runtime.dates import as_times
+from jaxfrac.plots.style import BLUE, PALE, expect, frequency_axis, legend, refuse_batch, tidy_axes
 
 
-def spectrum(fitted: Fit, ax: Any = None) -> Any:
+def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
     """The periodogram of the series less its regression, and the fitted spectrum.
 
     A factor whose memory is past 1/2 is first differenced a whole number of times, because the
     periodogram of a non-stationary series does not estimate its spectrum.
     """
-    expect(fitted, Fit, batch=getattr(fitted, "loglik", 0.0))
+    expect(fitted, Fit)
+    refuse_batch(np.ndim(fitted.loglik) > 0)
+    residuals = np.asarray(fitted.residuals)
     grid, periodogram, fine, density, differences = fitted_spectra(
-        fitted.model, fitted.params, fitted._innovations[: fitted.nobs]
+        fitted.model, fitted.params, residuals[~np.isnan(residuals)]
     )
     ax = tidy_axes(ax)
     ax.semilogy(grid, periodogram, ".", color="0.6", markersize=3, label="periodogram")
@@ -38,30 +39,32 @@ def spectrum(fitted: Fit, ax: Any = None) -> Any:
     return ax
 
 
-def _text(name: Any) -> str:
+def _text(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
 def _positions(index: pd.Index) -> np.ndarray:
     if isinstance(index, pd.PeriodIndex):
-        return index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
-    return (
+        return np.asarray(
+            index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
+        )
+    return np.asarray(
         index.tz_localize(None).to_numpy()
         if isinstance(index, pd.DatetimeIndex)
         else index.to_numpy()
     )
 
 
-def forecast(ahead: Forecast, ax: Any = None, *, history: int | None = None) -> Any:
+def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = None) -> Axes:
     """Forecasts and their intervals, after the last `history` observations (by default four times
     as many as there are steps, and at least 40)."""
     expect(ahead, Forecast)
-    expect(ahead, Forecast, batch=ahead._mean[..., 0])
-    table, labels = ahead.to_frame(), ahead._labels
+    refuse_batch(np.ndim(ahead.mean) > 1)
+    table, (observed, labels) = ahead.to_frame(), history_of(ahead)
     shown = max(40, 4 * len(table)) if history is None else checks.whole("history", history, 1)
-    past = ahead._history[: labels.count][-shown:]
-    stop = labels.first + labels.count
-    times = None if labels.index is None else as_times(labels.index[labels.first : stop])
+    past = observed[: labels.longest][-shown:]
+    stop = labels.stop
+    times = None if labels.index is None else as_times(labels.index[labels.start : stop])
     if times is None:
         index = pd.RangeIndex(stop - len(past), stop + len(table))
     else:
@@ -73,7 +76,8 @@ def forecast(ahead: Forecast, ax: Any = None, *, history: int | None = None) -> 
     band = [np.r_[past[-1], table[end]] for end in ("lower", "upper")]
     ax.fill_between(
         np.r_[before[-1:], after],
-        *band,
+        band[0],
+        band[1],
         color=PALE,
         linewidth=0,
         label=f"{100 * ahead.level:g}% interval",

@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 
+from jaxfrac.estimation.memory_estimate import MemoryEstimate
 from jaxfrac.estimation.result import Fit
-from jaxfrac.estimation.semiparametric import MemoryEstimate
-from jaxfrac.inference.confidence.result import ConfidenceSet
+from jaxfrac.inference.confidence.result import ConfidenceSet, surface_of
 from jaxfrac.model.describe import factor_frequencies
 from jaxfrac.plots.style import (
     BLUE,
@@ -20,16 +21,17 @@ from jaxfrac.plots.style import (
     frequency_axis,
     legend,
     memory_label,
+    refuse_batch,
     tidy_axes,
 )
-from jaxfrac.runtime import display
+from jaxfrac.report import text
 
 
-def _curve(found: ConfidenceSet, ax: Any) -> Any:
+def _curve(found: ConfidenceSet, axis: np.ndarray, ax: Axes) -> Axes:
     # The grid hugs the set and skips what lies between its pieces; the curve should do neither.
-    low, high = found.grid[0][[0, -1]] + 0.2 * np.ptp(found.grid[0]) * np.array([-1, 1])
+    low, high = axis[[0, -1]] + 0.2 * np.ptp(axis) * np.array([-1, 1])
     d = np.union1d(np.linspace(min(low, 1), max(high, 1), 250), [*found.estimate, 1])
-    pvalues = found._setting.surface(d[:, None])[1]
+    pvalues = surface_of(found)(d[:, None])[1]
     ax.plot(d, pvalues, color=BLUE)
     for number, (piece,) in enumerate(found.pieces):
         ax.axvspan(
@@ -46,8 +48,10 @@ def _curve(found: ConfidenceSet, ax: Any) -> Any:
     return ax
 
 
-def _pair(found: ConfidenceSet, i: int, j: int, ax: Any) -> None:
+def _pair(found: ConfidenceSet, i: int, j: int, ax: Axes) -> None:
     """The set projected on two parameters: the highest p-value over the others."""
+    assert found.grid is not None
+    assert found.pvalues is not None
     others = tuple(k for k in range(len(found.names)) if k not in (i, j))
     pvalues = np.nan_to_num(found.pvalues).max(others).T
     # On the scale of the normal quantile the edge is nearly linear between nodes.
@@ -65,24 +69,25 @@ def _pair(found: ConfidenceSet, i: int, j: int, ax: Any) -> None:
     ax.set(xlabel=memory_label(found.names[i]), ylabel=memory_label(found.names[j]))
 
 
-def confidence_set(found: ConfidenceSet, ax: Any = None) -> Any:
+def confidence_set(
+    found: ConfidenceSet, ax: Axes | Sequence[Axes] | np.ndarray | None = None
+) -> Axes | np.ndarray:
     """A p-value curve for one parameter, a contour for two, and a contour of each pair for more.
 
     For more than two, `ax` is a sequence with an axes for each pair. A set without a grid is
     drawn by `memory`.
     """
     expect(found, ConfidenceSet)
-    if found.grid is None:
-        return memory(found, ax)
-    if len(found.names) == 1:
-        return _curve(found, tidy_axes(ax))
+    if found.grid is None or len(found.names) == 1:
+        only = None if ax is None else np.array(ax, object).item()
+        return _curve(found, found.grid[0], tidy_axes(only)) if found.grid else memory(found, only)
     pairs = list(itertools.combinations(range(len(found.names)), 2))
     if ax is None:
         shape = -(-len(pairs) // 3), min(len(pairs), 3)
         size = (4.4, 4) if len(pairs) == 1 else (9, 3.2 * shape[0])
         figure = pyplot.figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(*shape, i + 1) for i in range(len(pairs))]
-    if len(panels := np.ravel(ax)) != len(pairs):
+    if len(panels := np.array(ax, object).ravel()) != len(pairs):
         raise ValueError(f"This set needs {len(pairs)} axes, one for each pair of parameters.")
     for (i, j), panel in zip(pairs, panels, strict=True):
         _pair(found, i, j, tidy_axes(panel))
@@ -93,32 +98,32 @@ def confidence_set(found: ConfidenceSet, ax: Any = None) -> Any:
     return panels[0] if len(pairs) == 1 else panels
 
 
-def memory(result: Fit | ConfidenceSet | MemoryEstimate, ax: Any = None) -> Any:
+def memory(result: Fit | ConfidenceSet | MemoryEstimate, ax: Axes | None = None) -> Axes:
     """The memory at each frequency, with intervals. A factor is drawn at each of its roots."""
     expect(result, Fit, ConfidenceSet, MemoryEstimate)
     label, extra = "estimate and 95% interval", np.empty((0, 0, 2))
     if isinstance(result, ConfidenceSet):
-        filter = result._setting.surface.caller.model.filter
+        filter = surface_of(result).caller.model.filter
         places = dict(zip(filter.names, factor_frequencies(filter), strict=True))
         roots = [places.get(name, np.concatenate(list(places.values()))) for name in result.names]
         d, bounds = result.estimate, result.intervals if result.empty else result.pieces[0]
         label, extra = f"estimate and {100 * result.level:g}% set", result.pieces[1:]
     else:
         if isinstance(result, Fit):
-            expect(result, Fit, batch=result.loglik)
+            refuse_batch(np.ndim(result.loglik) > 0)
             roots, d, stderr = (
                 factor_frequencies(result.model.filter, result.params.frequencies),
-                result.params.d,
-                result.stderr.d,
+                np.asarray(result.params.d),
+                np.asarray(result.stderr.d),
             )
         else:
-            expect(result, MemoryEstimate, batch=np.empty(result._series))
+            refuse_batch(len(set(result.to_frame().get("series", ()))) > 1)
             roots, d, stderr = (
                 list(np.reshape(result.frequency, (-1, 1))),
                 np.ravel(result.d),
                 np.ravel(result.stderr),
             )
-        bounds = d[:, None] + display.Z95 * stderr[:, None] * np.array([-1, 1])
+        bounds = d[:, None] + text.Z95 * stderr[:, None] * np.array([-1, 1])
     ax, owner = tidy_axes(ax), np.repeat(np.arange(len(roots)), [len(g) for g in roots])
     places_x = np.concatenate(roots)
     # Factors that share a root stand side by side.
@@ -132,10 +137,10 @@ def memory(result: Fit | ConfidenceSet | MemoryEstimate, ax: Any = None) -> Any:
             *piece[owner].T,
             color=PALE,
             linewidth=3,
-            label=None if number else "other pieces",
+            label="" if number else "other pieces",
         )
     ax.vlines(x, *bounds[owner].T, color=BLUE)
-    ax.plot(x, d[owner], **ESTIMATE | {"label": label})
+    ax.plot(x, d[owner], **ESTIMATE)[0].set_label(label)
     frequency_axis(ax, np.unique(places_x.round(12)))
     ax.set_ylabel("memory $d$")
     legend(ax)

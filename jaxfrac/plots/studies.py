@@ -1,13 +1,15 @@
 """Plots of Monte Carlo studies."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from jaxfrac.data import checks
+from jaxfrac.inference.studies.study import Study, rate_stderr
 from jaxfrac.plots.style import expect, legend, memory_label, tidy_axes
-from jaxfrac.runtime import checks, display
-from jaxfrac.simulation.study import Study
+from jaxfrac.report import text
+
+_RESULTS = ["rejection_rate", "stderr", "size_adjusted_power", "critical_value", "failures"]
 
 
 def _cell_label(name: str) -> str:
@@ -19,12 +21,12 @@ def _cell_label(name: str) -> str:
 
 def power(
     study: Study,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     level: float = 0.05,
     size_adjusted: bool = False,
     label: str | None = None,
-) -> Any:
+) -> Axes:
     """Rejection rates with their Monte Carlo error.
 
     One varying parameter gives a curve with 95% bars; call again with the same axes and a
@@ -33,7 +35,7 @@ def power(
     expect(study, Study)
     adjusted = checks.flag("size_adjusted", size_adjusted)
     rates = study.size_adjusted_power(level) if adjusted else study.rejection_rate(level)
-    cells = pd.DataFrame(study._cells())
+    cells = study.to_frame(level).drop(columns=_RESULTS, errors="ignore")
     cells = cells.loc[:, cells.nunique() > 1].T.drop_duplicates().T
     if cells.shape[1] not in (1, 2):
         raise ValueError(
@@ -41,7 +43,7 @@ def power(
             f"{cells.shape[1]}."
         )
     names = [_cell_label(name) for name in cells]
-    rates, errors = np.ravel(rates), np.ravel(display.Z95 * study._stderr(rates))
+    rates, errors = np.ravel(rates), np.ravel(text.Z95 * rate_stderr(study, rates))
     quantity = "size-adjusted power" if adjusted else "rejection rate"
     ax = tidy_axes(ax)
     if len(names) == 1:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 
-from jaxfrac.model.factors import write_frequency
+from jaxfrac.model.filters.factors import write_frequency
 
 BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"
 ESTIMATE: dict[str, Any] = {
@@ -28,20 +29,23 @@ UNIT_ROOT: dict[str, Any] = {
 }
 
 
-def tidy_axes(ax: Any, size: tuple[float, float] = (6, 3.6)) -> Any:
+def tidy_axes(ax: Axes | None, size: tuple[float, float] = (6, 3.6)) -> Axes:
     if ax is None:
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def expect(result: Any, *kinds: type, batch: Any = 0.0) -> None:
+def expect(result: object, *kinds: type) -> None:
     if not isinstance(result, kinds):
         raise ValueError(
             f"This plot takes a {' or '.join(k.__name__ for k in kinds)}, not a "
             f"{type(result).__name__}."
         )
-    if np.ndim(batch):
+
+
+def refuse_batch(is_batch: bool) -> None:
+    if is_batch:
         raise ValueError("This plot shows one series, but the result is a batch; pass one series.")
 
 
@@ -52,7 +56,7 @@ def memory_label(name: str) -> str:
     return "$d$ for ${}$".format(re.sub(r"\^(\d+)", r"^{\1}", formula))
 
 
-def frequency_axis(ax: Any, poles: Any) -> None:
+def frequency_axis(ax: Axes, poles: np.ndarray) -> None:
     """Ticks at 0, pi and a few poles, and at quarters of pi where there is room."""
     marks = [0, math.pi]
     for g, room in [(g, 0.3) for g in poles if len(poles) <= 9] + [
@@ -70,7 +74,7 @@ def frequency_axis(ax: Any, poles: Any) -> None:
     ax.set(xlim=(-0.12, math.pi + 0.12), xlabel="frequency, and period in observations")
 
 
-def legend(ax: Any, columns: int = 4) -> None:
+def legend(ax: Axes, columns: int = 4) -> None:
     ax.legend(
         frameon=False,
         ncols=columns,

@@ -7,9 +7,11 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
+
+from jaxfrac.data.types import FilePath
 
 MAX_BYTES = 50 * 2**20
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -53,7 +55,7 @@ def _too_large(size: int) -> ValueError:
     )
 
 
-def read_bytes(path: Any) -> bytes:
+def read_bytes(path: FilePath) -> bytes:
     """The content of a local file."""
     try:
         file = Path(path).expanduser()
@@ -118,7 +120,7 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04")
 
 
-def workbook_rows(content: bytes, sheet: Any) -> list[Row]:
+def workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
     """The rows of an xlsx sheet, with numbers and dates written in their plainest form."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:

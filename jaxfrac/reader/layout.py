@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfrac.data.periods import month_number
 from jaxfrac.reader.cells import DELIMITERS, Row, split
 from jaxfrac.reader.numbers import MISSING, is_number
 from jaxfrac.reader.times import Time, from_fractions, parse_time
-from jaxfrac.runtime.periods import month_number
 
 _SAMPLE = 1500
 _SEARCHED_COLUMNS = 12

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+
+#: Codes for missing values; None for the usual ones.
+Missing: TypeAlias = str | float | Sequence[str | float] | None
 
 MISSING = {
     *("", ".", "..", "...", "-", "--", "\u2013", "\u2014", "\u2026", ":", "?", "#n/a", "#na"),
@@ -38,9 +41,9 @@ def is_number(text: str) -> bool:
     return number(text, ".") is not None or number(text, ",") is not None
 
 
-def missing_codes(missing: Any) -> tuple[set[str], set[float]]:
+def missing_codes(missing: Missing) -> tuple[set[str], set[float]]:
     """The words and the numbers that mean "missing"."""
-    given = [] if missing is None else [missing] if np.ndim(missing) == 0 else missing
+    given = [] if missing is None else np.ravel(np.array(missing, object)).tolist()
     words = [str(code).strip().lower() for code in given]
     values = [number(word, "," if "," in word else ".") for word in words]
     return {*MISSING, *words}, {value for value in values if value is not None}
@@ -84,7 +87,11 @@ def _suspect(values: np.ndarray) -> float | None:
 
 
 def parse_column(
-    cells: Sequence[str], lines: Sequence[int], delimiter: str, decimal: str | None, missing: Any
+    cells: Sequence[str],
+    lines: Sequence[int],
+    delimiter: str,
+    decimal: str | None,
+    missing: Missing,
 ) -> np.ndarray:
     """The values of a column, with NaN where they are missing."""
     words, codes = missing_codes(missing)

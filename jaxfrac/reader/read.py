@@ -1,19 +1,24 @@
 """`read_series`."""
 
-from typing import Any
+from datetime import date
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxfrac.data import checks
+from jaxfrac.data.dates import show
+from jaxfrac.data.periods import PER_YEAR
+from jaxfrac.data.types import FilePath
 from jaxfrac.reader import cells, layout, numbers, times
-from jaxfrac.runtime import checks
-from jaxfrac.runtime.dates import show
-from jaxfrac.runtime.periods import PER_YEAR
+
+#: The first or the last period to read.
+Bound: TypeAlias = str | int | date | pd.Period
 
 _KINDS = {"Y": "years", "Q": "quarters", "M": "months", "D": "full dates"}
 
 
-def _column(table: layout.Table, column: Any) -> int:
+def _column(table: layout.Table, column: str | int | None) -> int:
     names = table.columns
     if column is None and len(names) == 1:
         return next(iter(names))
@@ -82,10 +87,10 @@ def _in_order(y: pd.Series, lines: list[int], notes: list[str]) -> pd.Series:
     return y.reindex(times.complete(y.index))
 
 
-def _bound(index: pd.Index, name: str, value: Any) -> Any:
+def _bound(index: pd.Index, name: str, value: Bound) -> object:
     """The first (start) or last (end) label that a period covers."""
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
-        return checks.whole(name, int(value) if str(value).isdecimal() else value)
+        return checks.whole(name, int(str(value)) if str(value).isdecimal() else value)
     time = times.parse_time(str(value))
     if time is None or (time[0] == "D" and (time[1].either or time[1].year < 100)):
         raise ValueError(
@@ -111,16 +116,16 @@ def _mend(y: pd.Series, gaps: str) -> pd.Series:
 
 
 def read_series(
-    path: Any,
+    path: FilePath,
     column: str | int | None = None,
     *,
-    start: Any = None,
-    end: Any = None,
-    frequency: str | None = None,
-    missing: Any = None,
-    gaps: str = "keep",
+    start: Bound | None = None,
+    end: Bound | None = None,
+    frequency: Literal["Y", "Q", "M", "D"] | None = None,
+    missing: numbers.Missing = None,
+    gaps: Literal["keep", "drop", "interpolate"] = "keep",
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.Series:

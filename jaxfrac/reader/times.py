@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfrac.runtime.periods import PER_YEAR, month_number, ordinal, parse_period
+from jaxfrac.data.periods import PER_YEAR, month_number, ordinal, parse_period
 
 _MOST_PERIODS = 5_000_000
 _CLOCK = re.compile(
@@ -33,6 +33,7 @@ class Date(NamedTuple):
     either: bool = False
 
 
+#: A frequency's letter, and what goes with it: an ordinal, a fraction of a year or a `Date`.
 Time = tuple[str, Any]
 
 

@@ -1,1 +1,1 @@
-"""The edge between Python and JAX: input checks, precision, blocking, devices, display."""
+"""Running JAX well: precision, compiled code, blocks, devices, FFTs and small algebra."""

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 
@@ -21,13 +21,17 @@ _ACCELERATOR_BLOCK = 2**22
 _QUIET_SECONDS = 2.0
 
 
-def workers() -> list[Any]:
-    """The device of each worker thread: a thread per core on CPUs, two per accelerator."""
+def usable_devices() -> list[jax.Device]:
+    """Every local device, unless the caller has chosen a default one."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
-        devices = jax.local_devices(backend=chosen)
-    else:
-        devices = [chosen]
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+def workers() -> list[jax.Device]:
+    """The device of each worker thread: a thread per core on CPUs, two per accelerator."""
+    devices = usable_devices()
     if devices[0].platform != "cpu":
         return devices * 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -46,7 +50,7 @@ def block_size(cost: int, total: int) -> int:
 
 
 def run_blocks(
-    task: Callable[[int, Any], T], starts: Sequence[int], x64: bool = True
+    task: Callable[[int, jax.Device | None], T], starts: Sequence[int], x64: bool = True
 ) -> Iterator[T]:
     """Yield `task(start, device)` in order, with a bounded number of blocks in flight.
 
@@ -59,7 +63,7 @@ def run_blocks(
 
     def run(number: int) -> T:
         with scope(x64):
-            return jax.device_get(task(starts[number], places[number % len(places)]))
+            return cast(T, jax.device_get(task(starts[number], places[number % len(places)])))
 
     if len(starts) <= 1 or len(devices) == 1:
         yield from map(run, range(len(starts)))
@@ -78,7 +82,7 @@ def run_blocks(
 
 
 @contextmanager
-def progress(total: int, unit: str, done: int = 0) -> Iterator[Callable[[int], Any]]:
+def progress(total: int, unit: str, done: int = 0) -> Iterator[Callable[[int], object]]:
     """A function to report finished work to. A bar appears if a person is left waiting."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not watched or jax.process_index() != 0:

@@ -1,71 +1,157 @@
-"""Calling kernels: one place that compiles them, and decides how hard to optimise."""
+"""Running kernels: the one place that compiles them, and keeps what it has compiled."""
 
-import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
 
+from jaxfrac.runtime import disk_cache
+from jaxfrac.runtime.arrays import Tree
+from jaxfrac.runtime.blocks import usable_devices
 from jaxfrac.runtime.precision import is_traced
 
-_THOROUGH = (
+R = TypeVar("R")
+Option = tuple[str, bool | int | str]
+
+_THOROUGH: tuple[Option, ...] = (
     # XLA's older CPU code generator compiles these kernels in half the time.
     ("xla_cpu_use_fusion_emitters", False),
+    # Splitting the code for threads costs more time than it saves, and more memory maps.
+    ("xla_cpu_parallel_codegen_split_count", 1),
     # Each core has a block of its own, so handing parts of one to other threads only costs time.
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
 # Without LLVM's optimiser it halves again, which matters more when there is little to compute.
-_QUICK = (*_THOROUGH, ("xla_backend_optimization_level", 0))
-
-
-def _apply(kernel: Callable[..., Any], *arguments: Any) -> Any:
-    return kernel(*arguments)
-
-
-@functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
-    """The options, if they are for this device and this XLA still has them."""
-    if options and jax.default_backend() == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-            return dict(options)
-    return None
+# Short sums need not be split into trees either.
+_QUICK = (
+    *_THOROUGH[:-1],
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
+    ("xla_backend_optimization_level", 0),
+)
+# A program holds up to about a thousand memory maps, of the 65,530 that Linux allows a process.
+MOST_PROGRAMS = 48
 
 
 @functools.cache
-def _compiler(options: tuple[tuple[str, Any], ...]) -> Any:
-    return jax.jit(_apply, static_argnums=0, compiler_options=_accepted(options))
+def accepted_options(options: tuple[Option, ...]) -> tuple[Option, ...]:
+    """Those of the options that this version of XLA still has."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        singly = [accepted_options((option,)) for option in options] if options[1:] else []
+        return sum(singly, ())
+    return options
 
 
-def once(function: Callable[..., Any]) -> Any:
-    """Compile a function that calls a user's code, for the length of one request. Kept any longer
-    it could go stale, when the user changes a variable that the code reads."""
-    return jax.jit(lambda *arguments: function(*arguments), compiler_options=_accepted(_THOROUGH))
-
-
-@functools.lru_cache(128)
-def kept(kernel: Callable[..., Any]) -> Any:
-    """As `once`, for a hashable kernel whose code may be reused."""
-    return once(kernel)
-
-
-def fresh(tree: Any) -> Any:
+def as_views(tree: R) -> R:
     """The same NumPy data in new objects. JAX 0.10 remembers the dtype of an array object across
     `enable_x64` scopes, so one that outlives a call must never be handed to it."""
-    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
+    return cast(R, jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree))
 
 
-def call(
-    kernel: Callable[..., Any], *arguments: Any, quick: bool = False, device: Any = None
-) -> Any:
-    """Run a hashable kernel, which is compiled once for each shape of its arguments."""
-    arguments = fresh(arguments)
-    if is_traced(arguments):
-        return _compiler(())(kernel, *arguments)
-    if device is not None:
-        arguments = jax.device_put(arguments, device)
-    return _compiler(_QUICK if quick else _THOROUGH)(kernel, *arguments)
+class _Programs:
+    """The programs that were used last. One that falls out gives its memory back."""
+
+    def __init__(self) -> None:
+        self._recent: OrderedDict[Hashable, Callable[[], Callable[..., Tree]]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, build: Callable[[], Callable[..., Tree]]) -> Callable[..., Tree]:
+        with self._lock:
+            program = self._recent.pop(key, None) or _BuiltOnce(build)
+            self._recent[key] = program
+            if len(self._recent) > MOST_PROGRAMS:
+                self._recent.popitem(last=False)
+        return program()
+
+
+class _BuiltOnce:
+    """Threads that want the same program wait for the first to build it."""
+
+    def __init__(self, build: Callable[[], Callable[..., Tree]]) -> None:
+        self._build, self._lock = functools.cache(build), threading.Lock()
+
+    def __call__(self) -> Callable[..., Tree]:
+        with self._lock:
+            return self._build()
+
+
+_SHARED = _Programs()
+
+
+def _abstract(leaf: Tree) -> object:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
+
+
+class Compiled(Generic[R]):
+    """A hashable kernel, compiled for each shape of its arguments. Equal kernels share their
+    code, in this process and through the disk.
+
+    Args:
+        quick: Compile fast, and run more slowly.
+        users_code: The kernel calls a user's function. Its code then lasts only as long as this
+            object: kept any longer it could go stale, when a variable that it reads is changed.
+    """
+
+    def __init__(
+        self, kernel: Callable[..., R], *, quick: bool = False, users_code: bool = False
+    ) -> None:
+        self.kernel, self._quick, self._users_code = kernel, quick, users_code
+        self._programs = _Programs() if users_code else _SHARED
+
+    def __call__(self, *arguments: object, device: jax.Device | None = None) -> R:
+        arguments = as_views(arguments)
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self.kernel(*jax.tree.map(jax.numpy.asarray, arguments))
+        if device is not None:
+            arguments = jax.device_put(arguments, device)
+        return cast(R, self._program(arguments, device or usable_devices()[0])(*arguments))
+
+    def output_shapes(self, *arguments: object) -> R:
+        """The shape and dtype of each result. Arguments may be `jax.ShapeDtypeStruct`s."""
+        program = self._program(as_views(arguments), usable_devices()[0])
+        return cast(R, cast(jax.stages.Compiled, program).out_info)
+
+    def _program(self, arguments: tuple[object, ...], device: jax.Device) -> Callable[..., Tree]:
+        leaves, structure = jax.tree.flatten(arguments)
+        kernel, shapes = self.kernel, tuple(map(_abstract, leaves))
+        signature = None if self._users_code else kernel, structure, shapes
+        if is_traced(leaves):
+            # JAX keeps traces for as long as their function lives, so each gets a new one.
+            return self._programs.get(signature, lambda: jax.jit(lambda *given: kernel(*given)))
+        options = (_QUICK if self._quick else _THOROUGH) if device.platform == "cpu" else ()
+        key = signature, options, jax.dtypes.canonicalize_dtype(float)
+        on_disk = None if self._users_code else key
+        return self._programs.get(
+            (key, device),
+            lambda: disk_cache.load_or_compile(
+                on_disk, device, lambda: _compile(kernel, structure, shapes, options, device)
+            ),
+        )
+
+
+def _compile(
+    kernel: Callable[..., object],
+    structure: jax.tree_util.PyTreeDef,
+    shapes: tuple[Tree, ...],
+    options: tuple[Option, ...],
+    device: jax.Device,
+) -> jax.stages.Compiled:
+    """From shapes alone, so that the cache keeps no one's data alive."""
+    sharding, canonical = jax.sharding.SingleDeviceSharding(device), jax.dtypes.canonicalize_dtype
+    leaves = [
+        jax.ShapeDtypeStruct((), canonical(leaf), sharding=sharding, weak_type=True)
+        if isinstance(leaf, type)
+        else jax.ShapeDtypeStruct(leaf[0], canonical(leaf[1]), sharding=sharding)
+        for leaf in shapes
+    ]
+    settings = dict(accepted_options(options)) if options else None
+    jitted = jax.jit(lambda *given: kernel(*given), compiler_options=settings)
+    with jax.default_device(device):
+        return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile()

@@ -4,14 +4,32 @@ Plain JAX rather than LAPACK: these matrices are tiny and come in large batches,
 column must be left out instead of turning everything into NaN.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.runtime.arrays import epsilon
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """As `jnp.diag`, which traces a version for each kind of device."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def _traced_once(function: Callable[P, R]) -> Callable[P, R]:
+    """Within a kernel, later calls with the same shapes copy the first one's trace."""
+    return cast(Callable[P, R], jax.jit(function, inline=True))
 
 
 @jax.custom_jvp
+@_traced_once
 def inverse_root(matrix: jax.Array) -> jax.Array:
     """Upper-triangular W with W' A W = I, so that W W' inverts A: Gram-Schmidt on a Gram matrix.
 
@@ -20,21 +38,26 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     if size == 0:
         return matrix
-    floor = jnp.finfo(matrix.dtype).eps ** 0.75 * jnp.abs(jnp.diag(matrix))
+    floor = epsilon(matrix) ** 0.75 * jnp.abs(diagonal(matrix))
     if size == 1:
         return jnp.where(matrix > floor, jax.lax.rsqrt(matrix), 0)
 
     def eliminate(j: jax.Array, both: jax.Array) -> jax.Array:
         # Rows of `both` are columns of [A; W], which get the same column operations.
-        pivot = both[j, j]
-        scale = jnp.where(pivot > floor[j], jax.lax.rsqrt(pivot), 0)
-        unit = both[j] * scale
-        order = jnp.arange(size)[:, None]
-        later = both - (unit[:size, None] * unit)
-        return jnp.where(order > j, later, jnp.where(order == j, unit, both))
+        at_j = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=j, keepdims=False, allow_negative_indices=False
+        )
+        pivot = at_j(row := at_j(both))
+        unit = row * jax.lax.select(
+            pivot > at_j(floor), jax.lax.rsqrt(pivot), np.zeros((), both.dtype)
+        )
+        order = jax.lax.broadcasted_iota(j.dtype, both.shape, 0)
+        done = jax.lax.select(order == j, jax.lax.broadcast(unit, (size,)), both)
+        return jax.lax.select(order > j, both - unit[:size, None] * unit, done)
 
-    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return jax.lax.fori_loop(0, size, eliminate, start)[:, size:].T
+    start = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1)
+    finished: jax.Array = jax.lax.fori_loop(0, size, eliminate, start)
+    return finished[:, size:].T
 
 
 @inverse_root.defjvp
@@ -42,18 +65,22 @@ def _inverse_root_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     root = inverse_root(*primals)
-    half_upper = jnp.triu(jnp.ones_like(root)) - jnp.eye(len(root), dtype=root.dtype) / 2
-    return root, -root @ (root.T @ tangents[0] @ root * half_upper)
+    return root, _root_tangent(root, tangents[0])
+
+
+def _root_tangent(root: jax.Array, tangent: jax.Array) -> jax.Array:
+    half_upper = (np.eye(len(root)) / 2 - np.tri(len(root)).T).astype(root.dtype)
+    return root @ (root.T @ tangent @ root * half_upper)
 
 
 def is_full_rank(root: jax.Array) -> jax.Array:
     """Whether `inverse_root` kept every column of this block."""
-    return (jnp.diag(root) > 0).all()
+    return (diagonal(root) > 0).all()
 
 
 def half_log_determinant(root: jax.Array) -> jax.Array:
     """Half the log determinant of the columns that `inverse_root` kept."""
-    pivots = jnp.diag(root)
+    pivots = diagonal(root)
     return -jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()
 
 
@@ -74,15 +101,36 @@ class Regression(NamedTuple):
     size: jax.Array
 
 
-def regress(y: jax.Array, regressors: jax.Array) -> Regression:
-    """Least squares of y on the rows of `regressors`."""
+@jax.custom_jvp
+@_traced_once
+def _regress(y: jax.Array, regressors: jax.Array) -> Regression:
     gram = regressors @ regressors.T
     root, beta = inverse_root(gram), jnp.zeros(len(regressors), y.dtype)
     # The second pass recovers the digits that the normal equations lose.
-    for _ in range(2 if len(regressors) else 0):
-        step = root @ (root.T @ (regressors @ y))
+    for _ in range(2):
+        step = root @ ((regressors @ y) @ root)
         y, beta = y - step @ regressors, beta + step
-    return Regression(y, beta, root, beta**2 @ jnp.diag(gram))
+    return Regression(y, beta, root, beta**2 @ diagonal(gram))
+
+
+@_regress.defjvp
+def _regress_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[Regression, Regression]:
+    # The derivative of the normal equations is far less code than that of the two passes.
+    (_, z), (dy, dz), fitted = primals, tangents, _regress(*primals)
+    e, beta, root, size = fitted
+    moved = dy - beta @ dz
+    dbeta, half = root @ ((z @ moved + dz @ e) @ root), dz @ z.T
+    droot = _root_tangent(root, half + half.T)
+    return fitted, Regression(moved - dbeta @ z, dbeta, droot, jnp.zeros_like(size))
+
+
+def regress(y: jax.Array, regressors: jax.Array) -> Regression:
+    """Least squares of y on the rows of `regressors`."""
+    if not len(regressors):
+        return Regression(y, y[:0], jnp.zeros((0, 0), y.dtype), jnp.zeros((), y.dtype))
+    return _regress(y, regressors)
 
 
 def regress_spectra(
@@ -100,7 +148,7 @@ def regress_spectra(
     def less(a: jax.Array, slope: jax.Array, b: jax.Array) -> jax.Array:
         return jax.lax.complex(a.real - slope * b.real, a.imag - slope * b.imag)
 
-    floor, size = jnp.finfo(weights.dtype).eps ** 0.75, jnp.zeros((), weights.dtype)
+    floor, size = epsilon(weights) ** 0.75, jnp.zeros((), weights.dtype)
     done: list[tuple[jax.Array, jax.Array]] = []
     for z in regressors:
         explained = jnp.zeros_like(size)

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -21,14 +21,14 @@ class UnknownOptionError(ValueError, TypeError):
     """Bad input, and also what Python calls a TypeError."""
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value is unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def to_numpy(tree: R) -> R:
     """Copy JAX leaves to the host; those without axes become NumPy scalars."""
-    return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)
+    return cast(R, jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree))
 
 
 @contextmanager
@@ -37,8 +37,14 @@ def scope(x64: bool = True) -> Iterator[None]:
     previous = getattr(_chosen, "active", False)
     _chosen.active = True
     try:
-        # Without "highest", a GPU would round float32 matrix products to ten bits.
-        with jax.core.eval_context(), jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        with (
+            jax.core.eval_context(),
+            jax.enable_x64(x64),
+            # Without this a GPU would round float32 matrix products to ten bits.
+            jax.default_matmul_precision("highest"),
+            # The other generator would give a seed other draws.
+            jax.threefry_partitionable(True),
+        ):
             yield
     finally:
         _chosen.active = previous

@@ -2,19 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
+def static(*, default: object = dataclasses.MISSING) -> Any:
     """Mark a field of a `record` as structure rather than data."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
-def added(default: Any) -> Any:
+def added(default: T) -> T:
     """Mark a field that checkpoints were once written without. At its default it is left out of
     their descriptions, so that they still match."""
     return dataclasses.field(default=default, metadata={"added": True})
@@ -29,15 +29,15 @@ def record(cls: type[T]) -> type[T]:
 
 
 @dataclasses.dataclass(frozen=True, init=False)
-class Bound:
+class Bound(Generic[T]):
     """`functools.partial` that compares by value, so that equal settings share a compilation."""
 
-    function: Callable[..., Any]
+    function: Callable[..., T]
     settings: tuple[Hashable, ...]
 
-    def __init__(self, function: Callable[..., Any], *settings: Hashable) -> None:
+    def __init__(self, function: Callable[..., T], *settings: Hashable) -> None:
         object.__setattr__(self, "function", function)
         object.__setattr__(self, "settings", settings)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> T:
         return self.function(*self.settings, *args)

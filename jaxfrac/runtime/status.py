@@ -1,12 +1,12 @@
 """Why an element of a batch has no result."""
 
 import enum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
 
 
@@ -33,16 +33,16 @@ REASONS = {
 }
 
 
-def first_failure(*checks: Any) -> jax.Array:
+def first_failure(*checks: Array | tuple[Array | bool, Status]) -> jax.Array:
     """The first code that applies. Each check is a (failed, code) pair or an earlier status."""
     status = jnp.zeros((), jnp.int8)
     for check in reversed(checks):
-        failed, code = check if isinstance(check, tuple) else (check != 0, check)
-        status = jnp.where(failed, jnp.asarray(code, jnp.int8), status)
+        failed, code = (check[0], np.int8(check[1])) if isinstance(check, tuple) else (check, check)
+        status = jnp.where(failed, code, status)
     return status
 
 
-def raise_if_failed(status: Any, one_series: bool, what: str = "y cannot be tested") -> None:
+def raise_if_failed(status: Array, one_series: bool, what: str = "y cannot be tested") -> None:
     """Raise for a lone computation that failed, or for one series that is degenerate throughout."""
     if is_traced(status) or not (codes := np.asarray(status)).any():
         return
@@ -50,7 +50,7 @@ def raise_if_failed(status: Any, one_series: bool, what: str = "y cannot be test
         raise ValueError(f"{what}: {REASONS[Status(codes.flat[0])]}.")
 
 
-def describe_failures(status: Any) -> list[str]:
+def describe_failures(status: Array) -> list[str]:
     """A sentence for each kind of failure in a batch."""
     codes = np.asarray(status)
     return [
@@ -60,6 +60,8 @@ def describe_failures(status: Any) -> list[str]:
     ]
 
 
-def status_names(status: Any) -> np.ndarray:
+def status_names(status: Array) -> np.ndarray:
     """The codes as words, flattened."""
-    return np.array([code.name.lower().replace("_", " ") for code in Status])[np.ravel(status)]
+    return np.asarray(
+        np.array([code.name.lower().replace("_", " ") for code in Status])[np.ravel(status)]
+    )

@@ -23,19 +23,19 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfrac.model.filters import Filter
+from jaxfrac.data.types import FilePath
+from jaxfrac.model.filters.filter import Filter, factors_of
 from jaxfrac.simulation.innovations import OwnSampler
 
 FORMAT = 1
 _APPLICATION = 0x4A584643
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> object:
     """A value as JSON that is the same in every process and every release."""
     if value is None or isinstance(value, str | bool):
         return value
@@ -45,7 +45,7 @@ def describe(value: Any) -> Any:
             return str(numbers.tolist())
         return f"array {numbers.shape} {hashlib.sha256(numbers.tobytes()).hexdigest()[:16]}"
     if isinstance(value, Filter):
-        return [[list(piece) for piece in factor.pieces] for factor in value._factors]
+        return [[list(piece) for piece in factor.pieces] for factor in factors_of(value)]
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, dict):
@@ -65,14 +65,14 @@ def describe(value: Any) -> Any:
     return {name: numbers} if numbers else name
 
 
-def _numbers_in(function: Any) -> list[str]:
+def _numbers_in(function: object) -> list[str]:
     """The decimal constants in a user's function, and the numbers that it reads from outside.
     Unlike its bytecode or its trace, these do not change with the version of Python or JAX."""
     if not inspect.isfunction(function) or function.__module__.startswith("jaxfrac."):
         return []
     outside = inspect.getclosurevars(function)
     read = [*outside.nonlocals.values(), *outside.globals.values(), *(function.__defaults__ or ())]
-    found: list[Any] = [
+    found: list[object] = [
         constant for constant in function.__code__.co_consts if isinstance(constant, float)
     ]
     found += [value for value in read if isinstance(value, int | float | np.number)]
@@ -90,7 +90,7 @@ def _span(start: int, stop: int) -> bytes:
 class Checkpoint:
     """The file for the study with this description."""
 
-    def __init__(self, path: Any, description: dict[str, Any]) -> None:
+    def __init__(self, path: FilePath, description: dict[str, object]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path = Path(path).expanduser()

@@ -5,12 +5,14 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, Literal, TypeAlias, cast
 
 import jax
 import numpy as np
 
-from jaxfrac.runtime import checks, cluster
+from jaxfrac.data import checks
+from jaxfrac.data.types import FilePath, SeedLike
+from jaxfrac.runtime import cluster
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.blocks import (
     block_size,
@@ -20,17 +22,22 @@ from jaxfrac.runtime.blocks import (
     run_blocks,
     workers,
 )
-from jaxfrac.runtime.compiling import call, fresh, kept, once
+from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.precision import is_traced, scope
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.simulation import kernels
 from jaxfrac.simulation.checkpoint import Checkpoint, describe
-from jaxfrac.simulation.process import Process
+from jaxfrac.simulation.kernels import Cell, R, Shared
+from jaxfrac.simulation.process import Shocks
 from jaxfrac.simulation.randomness import MAX_REPS, as_seed
+
+Precision: TypeAlias = Literal["float64", "float32"] | type[np.floating] | np.dtype
 
 # Chunks of one cell in a call, with the draws counted as seven: enough that Python's share of the
 # time is small, and few enough that the shocks stay in cache.
 _CHUNKS = 128
+# A study of at most this many observations is over before optimised code could repay its wait.
+_BRIEF = 2**18
 # Calls per worker between exchanges of results in a cluster.
 _ROUND = 4
 # On resuming, this share of the saved work is redone as a check, up to this many replications.
@@ -45,10 +52,12 @@ class Plan:
     seed: np.ndarray
     dtype: str
     block: int | None
-    checkpoint: Any
+    checkpoint: FilePath | None
 
     @staticmethod
-    def of(reps: Any, seed: Any, dtype: Any, block: Any, checkpoint: Any) -> "Plan":
+    def of(
+        reps: int, seed: SeedLike, dtype: Precision, block: int | None, checkpoint: FilePath | None
+    ) -> "Plan":
         name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
         return Plan(
             checks.whole("reps", reps, 1),
@@ -59,7 +68,7 @@ class Plan:
         )
 
 
-def refuse_tracers(function: str, *arguments: Any) -> None:
+def refuse_tracers(function: str, *arguments: object) -> None:
     """Studies are driven from Python, a block at a time."""
     if is_traced(arguments):
         raise ValueError(
@@ -68,25 +77,25 @@ def refuse_tracers(function: str, *arguments: Any) -> None:
         )
 
 
-class Run:
+class Run(Generic[R]):
     """One study: its compiled stages, and the arrays that its results go into."""
 
     def __init__(
         self,
-        process: Process,
+        shocks: Shocks,
         plan: Plan,
-        job: kernels.Job,
+        job: kernels.Job[Cell, Shared, R],
         cells: Batched,
-        shared: Any,
+        shared: Shared,
         cost: int,
-        own_code: bool,
+        users_code: bool,
     ) -> None:
-        """`own_code` says that the job calls a user's function, and `cost` how many series' worth
+        """`users_code` says that the job calls a user's function, and `cost` how many series' worth
         of memory a replication holds."""
         self.plan, self.shape = plan, cells.shape
         count = math.prod(cells.shape)
         width = min(
-            plan.block or block_size(process.shocks.length * cost, plan.reps),
+            plan.block or block_size(shocks.length * cost, plan.reps),
             plan.reps if plan.block else MAX_REPS,
         )
         chunks = (
@@ -94,20 +103,23 @@ class Run:
             if plan.block
             else max(1, min(_CHUNKS // ((count + 7) * cost), round_up(plan.reps) // (8 * width)))
         )
-        check_storable(64 * width * process.shocks.length, "one block", "Use a smaller block.")
+        check_storable(64 * width * shocks.length, "one block", "Use a smaller block.")
         self.step = chunks * width
-        self._draw = Bound(kernels.draw, process.shocks, (chunks, width), plan.dtype)
-        apply = Bound(kernels.apply_job, job)
-        self._apply = once(apply) if own_code else kept(apply)
+        draw = Bound(kernels.draw, shocks, (chunks, width), plan.dtype)
+        quick = plan.reps * count * shocks.length * cost <= _BRIEF
+        self.draw = Compiled(draw, quick=quick, users_code=shocks.users_code)
+        self.apply: Compiled[R] = Compiled(
+            Bound(kernels.apply_job, job), quick=quick, users_code=users_code
+        )
         flat = jax.tree.map(
             lambda x: np.reshape(x, (count, *np.shape(x)[len(self.shape) :])), cells.value
         )
         with scope(self.x64):
-            inputs = fresh((flat, shared))
-            self._placed = functools.cache(lambda device: jax.device_put(fresh(inputs), device))
-            shocks = jax.ShapeDtypeStruct((chunks, width, process.shocks.length), plan.dtype)
+            inputs = flat, shared
+            self.inputs = functools.cache(lambda device: jax.device_put(as_views(inputs), device))
+            drawn = jax.ShapeDtypeStruct((chunks, width, shocks.length), plan.dtype)
             seeds = jax.ShapeDtypeStruct((chunks, width, 2), np.uint32)
-            layout = jax.eval_shape(self._apply, shocks, seeds, *inputs)
+            layout = self.apply.output_shapes(drawn, seeds, *self.inputs(None))
         named, self.structure = jax.tree.flatten_with_path(layout)
         if not named:
             raise ValueError(
@@ -130,10 +142,11 @@ class Run:
     def x64(self) -> bool:
         return self.plan.dtype == "float64"
 
-    def _block(self, start: int, device: Any) -> list[Any]:
+    def block(self, start: int, device: jax.Device | None) -> list[jax.Array]:
+        """The outputs of the replications from `start`."""
         with scope():
-            drawn = call(self._draw, self.plan.seed, np.uint32(start), device=device)
-        return jax.tree.leaves(self._apply(*drawn, *self._placed(device)))
+            drawn = self.draw(self.plan.seed, np.uint32(start), device=device)
+        return jax.tree.leaves(self.apply(*drawn, *self.inputs(device), device=device))
 
     def _span(self, start: int, stop: int | None = None) -> list[np.ndarray]:
         return [
@@ -142,7 +155,7 @@ class Run:
 
     def _compute(self, starts: range) -> Iterator[int]:
         """Fill in the blocks at these starts, yielding each start when it is done."""
-        for start, leaves in zip(starts, run_blocks(self._block, starts, self.x64), strict=True):
+        for start, leaves in zip(starts, run_blocks(self.block, starts, self.x64), strict=True):
             for target, leaf in zip(self._span(start), leaves, strict=True):
                 target[...] = leaf[:, : target.shape[1]]
             yield start
@@ -188,7 +201,7 @@ class Run:
     def _reproduces(self, count: int) -> bool:
         """A description names a user's function but cannot see inside it; its results can."""
         tolerance = 1e-6 if self.x64 else 1e-2
-        blocks = run_blocks(self._block, range(0, count, self.step), self.x64)
+        blocks = run_blocks(self.block, range(0, count, self.step), self.x64)
         again = [np.concatenate(leaves, 1)[:, :count] for leaves in zip(*blocks, strict=True)]
         # On another device an optimiser may now and then end on another peak.
         return all(
@@ -214,14 +227,14 @@ class Run:
             cluster.unpack(
                 cluster.gather(cluster.pack(span if jax.process_index() == 0 else []))[0], span
             )
-        return done
+        return int(done)
 
-    def execute(self, identity: Callable[[], dict[str, Any]]) -> Any:
+    def execute(self, identity: Callable[[], dict[str, object]]) -> R:
         """The outputs as (cells..., reps, ...). `identity` gives all that they depend on."""
         plan, checkpoint, done = self.plan, None, 0
         if plan.checkpoint is not None or jax.process_count() > 1:
             seed = str(int(plan.seed[0]) << 32 | int(plan.seed[1]))
-            description = describe(identity()) | {
+            description = {name: describe(part) for name, part in identity().items()} | {
                 "seed": seed,
                 "dtype": plan.dtype,
                 "outputs": self.outputs,
@@ -241,6 +254,5 @@ class Run:
                     checkpoint.save(done, stop, cluster.pack(self._span(done, stop)))
                 advance(stop - done)
                 done = stop
-        return jax.tree.unflatten(
-            self.structure, [a.reshape(self.shape + a.shape[1:]) for a in self.stored]
-        )
+        leaves = [a.reshape(self.shape + a.shape[1:]) for a in self.stored]
+        return cast(R, jax.tree.unflatten(self.structure, leaves))

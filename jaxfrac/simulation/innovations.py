@@ -4,12 +4,13 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 Sampler = Callable[[jax.Array, int], jax.Array]
+Innovations: TypeAlias = Literal["normal"] | Sampler
 
 _GARCH_WARM_UP = 256
 
@@ -68,7 +69,7 @@ class GARCH:
 
 
 class OwnSampler:
-    """A user's sampler. It compares by identity, so each request traces it afresh."""
+    """A user's sampler. Code that calls it is compiled for one request, and not kept."""
 
     def __init__(self, function: Sampler) -> None:
         self.function = function
@@ -83,7 +84,7 @@ class OwnSampler:
         return shocks.astype(float)
 
 
-def as_sampler(innovations: Any) -> Sampler:
+def as_sampler(innovations: Innovations) -> Sampler:
     """Check the `innovations` argument."""
     if isinstance(innovations, StudentT | GARCH):
         return innovations

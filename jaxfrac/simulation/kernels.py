@@ -1,39 +1,38 @@
 """The two compiled stages of a block of replications: drawing shocks, and using them."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.model.model import Params
+from jaxfrac.model.params import Params
 from jaxfrac.runtime.fourier import Spectra, invert, spectra, transform
-from jaxfrac.simulation.process import Process, Shocks
+from jaxfrac.simulation.process import Shocks, Source
 from jaxfrac.simulation.randomness import TEST_SEEDS, key_for
 
-
-class Job(Hashable, Protocol):
-    """What is done in one replication of one cell."""
-
-    def __call__(self, shocks: Spectra, cell: Any, shared: Any, seed: jax.Array) -> Any:
-        """`seed` is this replication's own, for any randomness that the job needs."""
+Cell = TypeVar("Cell")
+Shared = TypeVar("Shared")
+R = TypeVar("R")
+#: What is done in one replication of one cell: from the shocks, the cell, what all cells share,
+#: and the replication's own seed, for any randomness that the job needs. It must be hashable.
+Job = Callable[[Spectra, Cell, Shared, jax.Array], R]
 
 
 class Recipe(NamedTuple):
     """What turns shocks into the series of one cell."""
 
     response: jax.Array
-    mean: Any
+    mean: jax.Array
 
-    def series(self, process: Process, shocks: Spectra) -> jax.Array:
-        x = invert(shocks.padded * self.response, process.shocks.length)
-        return x[process.burn :] + self.mean
+    def series(self, shocks: Spectra, n: int, burn: int) -> jax.Array:
+        return invert(shocks.padded * self.response, n + burn)[burn:] + self.mean
 
 
-def recipe(process: Process, params: Params, exog: jax.Array) -> Recipe:
+def recipe(source: Source, params: Params) -> Recipe:
     """Computed once for each cell, in float64."""
-    response = transform(process.sigma(params) * process.response(params))
-    return Recipe(response, jnp.asarray(process.mean(params, exog)))
+    response = transform(source.sigma(params) * source.response(params))
+    return Recipe(response, jnp.asarray(source.mean(params)))
 
 
 def draw(
@@ -49,14 +48,17 @@ def draw(
         return shocks(seed, number).astype(dtype), own_seed
 
     numbers = start + jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape)
-    return jax.lax.map(jax.vmap(one), numbers)
+    drawn, seeds = jax.lax.map(jax.vmap(one), numbers)
+    return drawn, seeds
 
 
-def apply_job(job: Job, shocks: jax.Array, seeds: jax.Array, cells: Any, shared: Any) -> Any:
+def apply_job(
+    job: Job[Cell, Shared, R], shocks: jax.Array, seeds: jax.Array, cells: Cell, shared: Shared
+) -> R:
     """The job's outputs, as (cells, replications, ...). Only one chunk of one cell is alive at a
     time, so the work stays in cache and memory does not grow with either."""
 
-    def chunk(drawn: tuple[jax.Array, jax.Array]) -> Any:
+    def chunk(drawn: tuple[jax.Array, jax.Array]) -> object:
         prepared = jax.vmap(spectra)(drawn[0])
         each = jax.vmap(job, (0, None, None, 0))
         return jax.lax.map(lambda cell: each(prepared, cell, shared, drawn[1]), cells)
@@ -64,4 +66,4 @@ def apply_job(job: Job, shocks: jax.Array, seeds: jax.Array, cells: Any, shared:
     def by_cell(x: jax.Array) -> jax.Array:
         return x.swapaxes(0, 1).reshape(x.shape[1], x.shape[0] * x.shape[2], *x.shape[3:])
 
-    return jax.tree.map(by_cell, jax.lax.map(chunk, (shocks, seeds)))
+    return cast(R, jax.tree.map(by_cell, jax.lax.map(chunk, (shocks, seeds))))

@@ -1,21 +1,25 @@
 """Drawing series from a model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.model import Model, Params, as_model, check_params, regressors_of
-from jaxfrac.model.weights import weights
-from jaxfrac.runtime import checks
+from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.series import as_regressors
+from jaxfrac.data.types import ExogLike, SeedLike
+from jaxfrac.model.equation import Equation, Point, equation_of
+from jaxfrac.model.model import Model, ModelLike, as_model, regressors_of
+from jaxfrac.model.params import Params, check_params
+from jaxfrac.runtime.arrays import Array, Scalar, pick
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.fourier import convolve
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.series import Labels, as_regressors
-from jaxfrac.simulation.innovations import Sampler, as_sampler
+from jaxfrac.runtime.pytrees import Bound, record, static
+from jaxfrac.simulation.innovations import Innovations, OwnSampler, Sampler, as_sampler
 from jaxfrac.simulation.randomness import MAX_REPS, SHOCKS, as_seed, key_for
 
 
@@ -26,44 +30,73 @@ class Shocks:
     sampler: Sampler
     length: int
 
-    def __call__(self, seed: jax.Array, number: jax.Array) -> jax.Array:
+    def __call__(self, seed: Array, number: Array) -> jax.Array:
         return self.sampler(key_for(seed, SHOCKS, number), self.length)
+
+    @property
+    def users_code(self) -> bool:
+        return isinstance(self.sampler, OwnSampler)
+
+
+@record
+class Source:
+    """A process as kernels take it. A series is `convolve(shocks, sigma * response)[burn:] + mean`.
+
+    Attributes:
+        z: The regressors; none if they have no coefficients.
+    """
+
+    equation: Equation
+    z: Array
+    burn: int = static()
+
+    @property
+    def length(self) -> int:
+        """That of the shocks."""
+        return int(self.z.shape[-1]) + self.burn
+
+    def response(self, params: Params, taken_out: Scalar = 0.0) -> jax.Array:
+        """The response to a unit shock, after filtering at `taken_out`. Merging the two filters
+        is cheaper than applying one after the other, and more accurate."""
+        point = Point(params.d - taken_out, params.frequencies, params.noise)
+        return self.equation.response(point, self.length)
+
+    def sigma(self, params: Params) -> Scalar:
+        return 1.0 if params.sigma2 is None else jnp.sqrt(params.sigma2)
+
+    def mean(self, params: Params) -> Scalar:
+        if params.beta is None:
+            return 0.0
+        return params.beta @ self.equation.tuned(self.z, params.frequencies)
 
 
 @dataclass(frozen=True)
 class Process:
-    """A series is `convolve(shocks, sigma * response)[burn:] + mean`."""
+    """What is drawn: n observations of a model, after `burn` that are thrown away."""
 
     model: Model
     n: int
     burn: int
     shocks: Shocks
 
-    def response(self, params: Params, taken_out: Any = 0.0) -> jax.Array:
-        """The response to a unit shock, after filtering at `taken_out`. Merging the two filters
-        is cheaper than applying one after the other, and more accurate."""
-        factors, length = self.model.filter._factors, self.shocks.length
-        memory = weights(factors, length, taken_out - params.d, params.frequencies)
-        return self.model.noise._colour(memory, params.noise)
+    def source(self, params: Params, exog: Array) -> Source:
+        z = exog[:0] if params.beta is None else regressors_of(self.model).beside(exog)
+        return Source(equation_of(self.model), z, self.burn)
 
-    def sigma(self, params: Params) -> Any:
-        return 1.0 if params.sigma2 is None else jnp.sqrt(params.sigma2)
 
-    def mean(self, params: Params, exog: jax.Array) -> Any:
-        if params.beta is None:
-            return 0.0
-        return params.beta @ regressors_of(self.model).beside(exog, params.frequencies)
-
-    def __call__(
-        self, params: Params, exog: jax.Array, seed: jax.Array, number: jax.Array
-    ) -> jax.Array:
-        x = convolve(self.shocks(seed, number), self.sigma(params) * self.response(params))
-        return x[self.burn :] + self.mean(params, exog)
+def _series(shocks: Shocks, source: Source, params: Params, seed: Array, number: Array) -> Array:
+    x = convolve(shocks(seed, number), source.sigma(params) * source.response(params))
+    return x[source.burn :] + source.mean(params)
 
 
 def check_process(
-    model: Any, params: Params, n: int, burn: int, innovations: Any, exog: Any
-) -> tuple[Process, Batched, Any]:
+    model: ModelLike,
+    params: Params,
+    n: int,
+    burn: int,
+    innovations: Innovations,
+    exog: ExogLike | None,
+) -> tuple[Process, Batched, Array]:
     """The process, its parameters and the rows of `exog`."""
     n, burn = checks.whole("n", n, 1), checks.whole("burn", burn)
     check_storable(64 * (n + burn), f"one series of {n + burn:,} and its FFTs", "Use a smaller n.")
@@ -73,7 +106,7 @@ def check_process(
     return process, check_params(model, params, names), regressors
 
 
-def require_effect(exog: Any, params: Params) -> None:
+def require_effect(exog: ExogLike | None, params: Params) -> None:
     """Refuse regressors that would not enter the series."""
     if exog is not None and params.beta is None:
         raise ValueError("exog has no effect while beta is None; give Params(beta=...).")
@@ -81,16 +114,16 @@ def require_effect(exog: Any, params: Params) -> None:
 
 @precise
 def simulate(
-    model: Any,
+    model: ModelLike,
     params: Params,
     n: int,
     reps: int | None = None,
-    seed: Any = 0,
+    seed: SeedLike = 0,
     *,
-    innovations: Any = "normal",
+    innovations: Innovations = "normal",
     burn: int = 0,
-    exog: Any = None,
-) -> Any:
+    exog: ExogLike | None = None,
+) -> Array:
     """Draw series from a model.
 
     Replication r depends only on the seed and r, and is the series that `replicate` and
@@ -126,11 +159,13 @@ def simulate(
             size, "these series", "Use replicate(), which keeps only a function of each."
         )
         numbers = Batched(np.arange(reps, dtype=np.uint32), (reps,))
-        axis = len(cells.shape)
-        spread = jax.tree.map(lambda x: x[(slice(None),) * axis + (None,)], cells.value)
+        spread = pick(cells.value, (slice(None),) * len(cells.shape) + (None,))
         cells = Batched(spread, (*cells.shape, 1))
-    arguments = cells, Batched(regressors), Batched(as_seed(seed)), numbers
-    y = map_batch(process, *arguments, cost=process.shocks.length)
+    shocks, source = process.shocks, Batched(process.source(params, regressors))
+    arguments = source, cells, Batched(as_seed(seed)), numbers
+    y = map_batch(
+        Bound(_series, shocks), *arguments, cost=shocks.length, users_code=shocks.users_code
+    )
     if not is_traced(y) and not np.isfinite(y).all():
         raise ValueError("The series overflowed; use a d nearer to zero, and finite innovations.")
     return y

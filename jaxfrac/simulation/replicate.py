@@ -1,22 +1,27 @@
 """Any function of a series, over replications."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.model.model import Params
+from jaxfrac.data.types import ExogLike, FilePath, SeedLike
+from jaxfrac.model.model import ModelLike
+from jaxfrac.model.params import Params
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.fourier import Spectra
 from jaxfrac.runtime.precision import precise
-from jaxfrac.runtime.pytrees import Bound
-from jaxfrac.simulation.engine import Plan, Run, refuse_tracers
+from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
+from jaxfrac.simulation.innovations import Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Process, check_process, require_effect
 
+R = TypeVar("R")
 
-def identity(process: Process, params: Params, exog: Any) -> dict[str, Any]:
+
+def identity(process: Process, params: Params, exog: Array) -> dict[str, object]:
     """What the simulated series depend on, apart from the seed."""
     return {
         "generating model": process.model,
@@ -28,28 +33,22 @@ def identity(process: Process, params: Params, exog: Any) -> dict[str, Any]:
     }
 
 
-def recipes(process: Process, cells: Batched, exog: Any) -> Batched:
-    """The recipe of each cell."""
-    kernel = Bound(recipe, process)
-    return Batched(map_batch(kernel, cells, Batched(exog), cost=process.shocks.length), cells.shape)
-
-
 @precise
 def replicate(
-    fn: Callable[[jax.Array], Any],
-    model: Any,
+    fn: Callable[[jax.Array], R],
+    model: ModelLike,
     params: Params,
     *,
     n: int,
     reps: int,
-    seed: Any = 0,
-    innovations: Any = "normal",
+    seed: SeedLike = 0,
+    innovations: Innovations = "normal",
     burn: int = 0,
-    exog: Any = None,
-    checkpoint: Any = None,
-    dtype: Any = "float64",
+    exog: ExogLike | None = None,
+    checkpoint: FilePath | None = None,
+    dtype: Precision = "float64",
     block: int | None = None,
-) -> Any:
+) -> R:
     """Apply a function to simulated series, keeping only what it returns.
 
     Args:
@@ -84,8 +83,11 @@ def replicate(
     process, cells, regressors = check_process(model, params, n, burn, innovations, exog)
     require_effect(exog, params)
 
-    def job(shocks: Spectra, cell: Recipe, shared: Any, seed: jax.Array) -> Any:
-        return jax.tree.map(jnp.asarray, fn(cell.series(process, shocks)))
+    def job(shocks: Spectra, cell: Recipe, shared: None, seed: jax.Array) -> R:
+        result: R = jax.tree.map(jnp.asarray, fn(cell.series(shocks, process.n, process.burn)))
+        return result
 
-    run = Run(process, plan, job, recipes(process, cells, regressors), None, cost=1, own_code=True)
+    source = Batched(process.source(params, regressors))
+    recipes = Batched(map_batch(recipe, source, cells, cost=process.shocks.length), cells.shape)
+    run = Run(process.shocks, plan, job, recipes, None, cost=1, users_code=True)
     return run.execute(lambda: {"function": fn, **identity(process, cells.value, regressors)})

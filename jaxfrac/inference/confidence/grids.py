@@ -3,15 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxfrac.data import checks
 from jaxfrac.inference.confidence.local import outermost
 from jaxfrac.inference.confidence.product import nodes
 from jaxfrac.inference.confidence.surface import Surface
-from jaxfrac.runtime import checks
 from jaxfrac.runtime.blocks import check_storable
+
+#: An axis for each parameter; for one parameter, the axis itself will do.
+GridLike: TypeAlias = Sequence[ArrayLike] | np.ndarray
 
 # Nodes along each axis, by dimension: over the whole range, and across one piece.
 _COARSE = {1: 161, 2: 33, 3: 13}
@@ -28,17 +32,17 @@ class Grid(NamedTuple):
     pieces: list[np.ndarray]
 
 
-def check_axes(grid: Any, count: int) -> tuple[np.ndarray, ...]:
+def check_axes(grid: GridLike, count: int) -> tuple[np.ndarray, ...]:
     """An increasing axis for each parameter."""
     listed = isinstance(grid, list | tuple | np.ndarray | range) and len(grid) > 0
     if count == 1 and listed and np.ndim(grid[0]) == 0:
-        grid = [grid]
+        grid = [np.asarray(grid)]
     if not listed or len(grid) != count or all(np.ndim(axis) == 0 for axis in grid):
         raise ValueError(
             f"grid must be a list of {count} axes, one for each parameter, such as "
             f"[np.linspace(0, 2, 41)] * {count}."
         )
-    axes = tuple(np.atleast_1d(checks.finite("grid", axis)) for axis in grid)
+    axes = tuple(np.atleast_1d(checks.plain("grid", axis)) for axis in grid)
     if any(axis.ndim > 1 or not len(axis) or (np.diff(axis) <= 0).any() for axis in axes):
         raise ValueError(
             "Each axis of grid must be an increasing list of numbers; use np.unique(axis)."
@@ -100,7 +104,7 @@ def _surround(grid: Grid, piece: np.ndarray, limits: np.ndarray) -> np.ndarray:
         margin = (axis[-1] - axis[0]) / 2
         padded = np.r_[axis[0] - margin, axis, axis[-1] + margin]
         box.append([padded[index.min()], padded[index.max() + 2]])
-    return np.clip(box, limits[:, :1], limits[:, 1:])
+    return np.asarray(np.clip(box, limits[:, :1], limits[:, 1:]))
 
 
 def automatic(
@@ -162,7 +166,7 @@ def refined_bounds(
             frames[:, i, i], np.median(np.diff(axis)) / 2 if len(axis) > 1 else 0
         )
     ends = outermost(surface, starts, goals, frames, limits, 1e-7 if count == 1 else 4e-3)
-    return (ends * np.abs(goals)).sum(1).reshape(count, 2)
+    return np.asarray((ends * np.abs(goals)).sum(1).reshape(count, 2))
 
 
 def best_node(grid: Grid, start: np.ndarray, stderr: np.ndarray) -> np.ndarray:

@@ -2,25 +2,29 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxfrac.data import checks
+from jaxfrac.data.series import as_series
+from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit
-from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.result import Fit, rival_of
 from jaxfrac.inference.confidence import grids
 from jaxfrac.inference.confidence.local import least_rejected
 from jaxfrac.inference.confidence.projection import centres_by_gradient, projection_bounds
 from jaxfrac.inference.confidence.result import ConfidenceSet, SetSetting
 from jaxfrac.inference.confidence.surface import Surface
-from jaxfrac.inference.robinson import robinson_test
+from jaxfrac.inference.memory.robinson import robinson_test
+from jaxfrac.inference.shared.callers import TestCall, TestFunction
 from jaxfrac.model.case import Case
-from jaxfrac.model.model import Model, as_model, noise_position
+from jaxfrac.model.filters.filter import require_known
+from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.params import noise_position
 from jaxfrac.model.past import past_notes
-from jaxfrac.runtime import checks, display
+from jaxfrac.report import text
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.series import as_series
-from jaxfrac.simulation.callers import TestCall
 
 # How far from the likelihood's peak the search goes: past the nulls one unit off, which a noise
 # root near the unit circle can make acceptable.
@@ -39,7 +43,7 @@ class _Anchors(NamedTuple):
 
 
 def _parameters(
-    model: Model, profile: Any, rigid: bool
+    model: Model, profile: int | str | None, rigid: bool
 ) -> tuple[np.ndarray, tuple[bool, ...], tuple[str, ...]]:
     """How the set's parameters map to d, which factors are free, and the parameters' names."""
     names = model.filter.names
@@ -56,8 +60,8 @@ def _parameters(
 
 
 def _anchors(fitted: Fit, basis: np.ndarray, refit: Callable[..., Fit]) -> _Anchors:
-    rival, gap = fitted._rival
-    peaks, notes = [fitted.params.d, rival.d][: 1 + np.isfinite(gap)], []
+    rival, gap = rival_of(fitted)
+    peaks, notes = [fitted.params.d, rival.d][: 1 + bool(np.isfinite(gap))], []
     if gap < _TIE:
         first, second = np.abs(
             noise_position(fitted.model.noise, [fitted.params.noise, rival.noise])
@@ -68,8 +72,8 @@ def _anchors(fitted: Fit, basis: np.ndarray, refit: Callable[..., Fit]) -> _Anch
         else:
             choice = "the higher one"
         notes.append(
-            f"The likelihood has two peaks of similar height, at d = {display.numbers(peaks[0])} "
-            f"and {display.numbers(peaks[1])}. The estimate belongs to the first, {choice}."
+            f"The likelihood has two peaks of similar height, at d = {text.numbers(peaks[0])} "
+            f"and {text.numbers(peaks[1])}. The estimate belongs to the first, {choice}."
         )
     k = len(fitted.params.d)
     covariance = fitted.covariance[:k, :k]
@@ -100,15 +104,15 @@ def _without_grid(
 
 @precise
 def confidence_set(
-    y: Any,
-    model: Any,
+    y: SeriesLike,
+    model: ModelLike,
     level: float = 0.95,
-    test: Callable[..., Any] = robinson_test,
-    grid: Any = None,
+    test: TestFunction = robinson_test,
+    grid: grids.GridLike | Literal[False] | None = None,
     *,
     profile: int | str | None = None,
-    exog: Any = None,
-    **options: Any,
+    exog: ExogLike | None = None,
+    **options: object,
 ) -> ConfidenceSet:
     """All the values of `d` that a test does not reject.
 
@@ -139,7 +143,7 @@ def confidence_set(
             "test accepts it, so monte_carlo() gives the coverage."
         )
     model, level = as_model(model), checks.probability("level", level, 0.95)
-    model.filter._require_known("A confidence set")
+    require_known(model.filter, "A confidence set")
     values, labels = as_series(y)
     if values.ndim > 1:
         raise ValueError("confidence_set takes one series; call it for each column.")
@@ -147,12 +151,17 @@ def confidence_set(
     basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
     caller = TestCall.of(test, model, free, options)
     axes = None if grid is None or grid is False else grids.check_axes(grid, len(basis))
-    # The search starts from the peak of the likelihood that the test itself uses.
-    restricted = caller.is_restricted(y, np.zeros(len(model.filter)), exog=exog)
-    refit = functools.partial(fit, y, model, exog=exog, restricted=restricted)
+    # The search starts from the peak of the likelihood that the test itself uses. Until that is
+    # found any null will do for the plan, and no d_input rules out a low one.
+    plan = caller.plan(y, np.full(len(model.filter), -_REACH), exog)
+    refit = functools.partial(fit, y, model, exog=exog, restricted=caller.restricted(plan))
     fitted = refit()
     peaks, root, notes = _anchors(fitted, basis, refit)
-    surface, stderr = Surface(y, exog, caller, basis, level, peaks[0]), np.linalg.norm(root, axis=1)
+    plan = plan and caller.plan(y, peaks[0] @ basis, exog)
+    surface, stderr = (
+        Surface(y, exog, caller, plan, basis, level, peaks[0]),
+        np.linalg.norm(root, axis=1),
+    )
 
     limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
     missed = False
@@ -171,7 +180,7 @@ def confidence_set(
         varied = limits[:, 0] < limits[:, 1]
         if (varied & (np.abs(peaks[0] - np.clip(peaks[0], *limits.T)) > 2 * stderr)).any():
             notes.append(
-                f"The likelihood peaks outside the grid, at {display.numbers(peaks[0])}, so what "
+                f"The likelihood peaks outside the grid, at {text.numbers(peaks[0])}, so what "
                 "the grid shows may be spurious. Widen it."
             )
         if not found.pieces:
@@ -189,7 +198,7 @@ def confidence_set(
     else:
         pvalue = surface(estimate[None])[1][0]
     pieces.sort(key=lambda bounds: np.abs(estimate - np.clip(estimate, *bounds.T)).sum())
-    case = Case(model, int(labels.count), len(fitted.params.beta), fitted.params.d)
+    case = Case(model, labels.longest, np.size(np.asarray(fitted.params.beta)), fitted.params.d)
     notes += surface.notes(case) + past_notes(case)
     return ConfidenceSet(
         estimate=estimate,

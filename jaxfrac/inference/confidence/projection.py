@@ -1,33 +1,30 @@
 """Each parameter's range over a confidence set, by optimisation instead of a grid."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.estimation.optimise import descend
+from jaxfrac.estimation.optimise import Climbing, descend
 from jaxfrac.inference.confidence.local import outermost
-from jaxfrac.inference.confidence.surface import Pair, Surface
+from jaxfrac.inference.confidence.surface import AtPoint, Surface
+from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.batching import collect
-from jaxfrac.runtime.compiling import fresh
 from jaxfrac.runtime.pytrees import Bound
 
 _PENALTY = 20.0
 _UPDATES = 3
-_STEPS = 80
+_CLIMBING = Climbing(max_steps=80, digits=0.25)
 
 
 def _push(
-    kernel: Callable[..., Pair],
-    derivative: Callable[..., Any],
+    kernel: AtPoint,
+    forward: bool,
     start: jax.Array,
     goal: jax.Array,
     threshold: jax.Array,
     root: jax.Array,
     limits: jax.Array,
-    data: Any,
+    data: Tree,
 ) -> jax.Array:
     """Maximise `goal @ x` subject to statistic <= threshold, by the method of multipliers. With
     both at zero, this minimises the statistic.
@@ -49,14 +46,15 @@ def _push(
         value = _PENALTY / 2 * (excess**2 + outside @ outside) - jnp.minimum(pull @ v, furthest)
         return value, value
 
-    def update(_: jax.Array, state: Pair) -> Pair:
+    derivative = jax.jacfwd if forward else jax.grad
+
+    def update(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         v, target = state
         found = descend(
             lambda v: derivative(loss, has_aux=True)(v, target)[::-1],
             v,
             curvature,
-            max_steps=_STEPS,
-            digits=0.25,
+            _CLIMBING,
         )
         # The penalty is all that is left of the loss once the pull is added back.
         gained = jnp.minimum(pull @ found.x, furthest)
@@ -64,7 +62,8 @@ def _push(
         return found.x, jnp.clip(target - (radius - critical), critical / 2, critical)
 
     first = jnp.zeros_like(start), jnp.maximum(critical - 1 / _PENALTY, 0)
-    return (start + root @ jax.lax.fori_loop(0, _UPDATES, update, first)[0])[None]
+    moved: jax.Array = jax.lax.fori_loop(0, _UPDATES, update, first)[0]
+    return (start + root @ moved)[None]
 
 
 def _push_each(
@@ -80,13 +79,14 @@ def _push_each(
             "Without a grid the test must be written in JAX, for its gradient; give grid=."
         )
     # A user's test may hold a loop that only forward mode can differentiate.
-    derivative = jax.grad if surface.settled else jax.jacfwd
-    compiled = surface.compile(Bound(_push, surface.plain_kernel, derivative))
+    compiled = surface.compiled(Bound(_push, surface.plain_kernel, surface.plan is None))
 
-    def task(i: int, device: Any) -> jax.Array:
-        return compiled(*fresh((starts[i], goals[i], thresholds[i], root, limits, surface.data)))
+    def task(i: int, device: jax.Device | None) -> jax.Array:
+        return compiled(
+            starts[i], goals[i], thresholds[i], root, limits, surface.data, device=device
+        )
 
-    return collect(task, len(starts), 1, "bounds")
+    return np.asarray(collect(task, len(starts), 1, "bounds"))
 
 
 def centres_by_gradient(
@@ -94,7 +94,7 @@ def centres_by_gradient(
 ) -> np.ndarray:
     """The local minimum of the statistic that is downhill from each start."""
     found = _push_each(surface, starts, 0 * starts, np.zeros(len(starts)), root, limits)
-    return np.clip(found, *limits.T)
+    return np.asarray(np.clip(found, *limits.T))
 
 
 def _to_boundary(

@@ -1,18 +1,20 @@
 """A confidence set."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
 from jaxfrac.inference.confidence.product import nodes
 from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.model.describe import factor_table
-from jaxfrac.runtime import checks, display
+from jaxfrac.report import text
+from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import record, static
-from jaxfrac.runtime.series import Labels
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class SetSetting:
 
 
 @record
-class ConfidenceSet(display.Report):
+class ConfidenceSet(Report):
     """The nulls that a test does not reject.
 
     Attributes:
@@ -43,13 +45,13 @@ class ConfidenceSet(display.Report):
         names: The factor of each parameter.
     """
 
-    estimate: Any
-    estimate_pvalue: Any
-    pieces: Any
-    limits: Any
-    grid: Any
-    statistics: Any
-    pvalues: Any
+    estimate: np.ndarray
+    estimate_pvalue: np.ndarray
+    pieces: np.ndarray
+    limits: np.ndarray
+    grid: tuple[np.ndarray, ...] | None
+    statistics: np.ndarray | None
+    pvalues: np.ndarray | None
     level: float = static()
     names: tuple[str, ...] = static()
     _setting: SetSetting = static()
@@ -70,16 +72,18 @@ class ConfidenceSet(display.Report):
     @property
     def at_edge(self) -> np.ndarray:
         """Which ends of `intervals` are only the edge of the search."""
-        return (self.intervals == self.limits) & (self.limits[:, :1] < self.limits[:, 1:])
+        return np.asarray(
+            (self.intervals == self.limits) & (self.limits[:, :1] < self.limits[:, 1:])
+        )
 
     @precise
-    def contains(self, d: Any) -> Any:
+    def contains(self, d: ArrayLike) -> np.ndarray:
         """Whether `d` is in the set, by running the test there. Leading axes are a batch."""
         if is_traced(d):
             raise ValueError("contains takes plain numbers; pass an array of them for a batch.")
         surface = self._setting.surface
         points = checks.vectors("d", d, len(self.names), f"one for each of {', '.join(self.names)}")
-        return surface.accepts(surface(points)[1])
+        return surface.accepts(surface(np.asarray(points))[1])
 
     def _bounds(self) -> pd.DataFrame:
         bounds = {
@@ -97,7 +101,7 @@ class ConfidenceSet(display.Report):
         Args:
             wide: Lay the last parameter across the columns, with the statistics as starred text.
         """
-        if self.grid is None:
+        if self.grid is None or self.statistics is None or self.pvalues is None:
             if checks.flag("wide", wide):
                 raise ValueError("wide=True lays out a grid, and this set has none; pass grid=.")
             return self._bounds()
@@ -106,21 +110,21 @@ class ConfidenceSet(display.Report):
             np.isnan(self.pvalues).ravel(),
         )
         marks = pd.Categorical.from_codes(accepted + 2 * failed, ["", "*", "failed"])
-        table = display.columns("d", self.names, nodes(self.grid, np.arange(accepted.size)))
+        table = text.columns("d", self.names, nodes(self.grid, np.arange(accepted.size)))
         keys = list(table)
         table |= {"statistic": self.statistics.ravel(), "pvalue": self.pvalues.ravel()}
         frame = pd.DataFrame(table | {"accepted": accepted, "mark": marks})
         if not checks.flag("wide", wide):
             return frame
-        text = frame["statistic"].map("{:.2f}".format) + np.where(accepted, "*", " ")
-        cells = text.mask(failed, "failed").set_axis(pd.MultiIndex.from_frame(frame[keys]))
+        starred = frame["statistic"].map("{:.2f}".format) + np.where(accepted, "*", " ")
+        cells = starred.mask(failed, "failed").set_axis(pd.MultiIndex.from_frame(frame[keys]))
         return (
             cells.unstack()
             if len(keys) > 1
             else cells.set_axis(pd.Index(frame["d"])).to_frame("statistic").T
         )
 
-    def summary(self) -> display.Summary:
+    def summary(self) -> Summary:
         surface, model = self._setting.surface, self._setting.surface.caller.model
         facts = {"Data": self._setting.labels.span(), "Model": str(model), "Test": surface.title}
         if self.grid is None:
@@ -137,14 +141,11 @@ class ConfidenceSet(display.Report):
         tables = [table]
         if len(self.pieces) > 1:
             ranges = [
-                [f"{display.number(a)} to {display.number(b)}" for a, b in piece]
-                for piece in self.pieces
+                [f"{text.number(a)} to {text.number(b)}" for a, b in piece] for piece in self.pieces
             ]
             labels = [f"piece {i + 1}" for i in range(len(ranges))]
             tables.append(pd.DataFrame(ranges[:6], index=labels[:6], columns=list(self.names)).T)
-        return display.Summary(
-            f"{100 * self.level:g}% confidence set", facts, tables, self._notes()
-        )
+        return Summary(f"{100 * self.level:g}% confidence set", facts, tables, self._notes())
 
     def _notes(self) -> list[str]:
         notes, surface = [], self._setting.surface
@@ -175,3 +176,8 @@ class ConfidenceSet(display.Report):
         if self.pvalues is not None and (failed := int(np.isnan(self.pvalues).sum())):
             notes.append(f"The test failed at {failed:,} of {self.pvalues.size:,} nulls, left out.")
         return notes + list(self._setting.notes)
+
+
+def surface_of(found: ConfidenceSet) -> Surface:
+    """The test that was inverted, which a plot evaluates between the nodes."""
+    return found._setting.surface  # noqa: SLF001

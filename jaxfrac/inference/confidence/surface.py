@@ -3,36 +3,44 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.inference.confidence.product import by_factor, nodes
-from jaxfrac.inference.driver import Settled, from_series
-from jaxfrac.inference.procedure import Procedure
-from jaxfrac.inference.pvalues import Method
+from jaxfrac.inference.shared.callers import TestCall
+from jaxfrac.inference.shared.driver import Kernel, TestPlan
+from jaxfrac.inference.shared.pvalues import Method
 from jaxfrac.model.case import Case
-from jaxfrac.model.sample import Data, prepare
+from jaxfrac.model.model import regressors_of
+from jaxfrac.model.prepare import prepare
+from jaxfrac.runtime.arrays import Array, Tree
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size
-from jaxfrac.runtime.compiling import fresh, kept, once
+from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.pytrees import Bound
-from jaxfrac.simulation.callers import TestCall
 
-Pair = tuple[Any, Any]
-Basis = tuple[tuple[float, ...], ...]
+R = TypeVar("R")
+#: From a point and the surface's `data` to the statistic and the p-value.
+AtPoint = Callable[[Array, Tree], tuple[Array, Array]]
+Pair = tuple[np.ndarray, np.ndarray]
+# An automatic search of this few values, regressors included, is over before optimised code could
+# repay its wait.
+_SHORT, _FEW_TESTS = 512, 2**15
 
 
-def _built_in(procedure: Procedure, method: Method, basis: Basis, x: jax.Array, data: Any) -> Pair:
-    series, rest = data
-    fields = from_series(procedure, method, *series, x @ np.array(basis), *rest)
+def _built_in(kernel: Kernel, x: Array, data: Tree) -> tuple[Array, Array]:
+    basis, series, rest = data
+    fields = kernel(*series, x @ basis, *rest)
     return fields["statistic"], fields["pvalue"]
 
 
-def _own(caller: TestCall, basis: Basis, x: Any, data: Any) -> Pair:
-    y, exog = data
-    verdict = caller(y, x @ np.array(basis), **({"exog": exog.T} if len(exog) else {}))
+def _own(caller: TestCall, x: Array, data: Tree) -> tuple[Array, Array]:
+    basis, y, exog = data
+    verdict = caller(y, x @ basis, None, **({"exog": exog.T} if len(exog) else {}))
     if verdict.pvalue is None:
         raise ValueError(
             "A confidence set needs p-values; return (statistic, pvalue) from the test."
@@ -40,56 +48,67 @@ def _own(caller: TestCall, basis: Basis, x: Any, data: Any) -> Pair:
     return verdict.statistic, verdict.pvalue
 
 
-def _each(kernel: Callable[..., Pair], points: jax.Array, data: Any) -> Pair:
+def _each(kernel: AtPoint, points: jax.Array, data: Tree) -> tuple[Array, Array]:
     return jax.vmap(kernel, (0, None))(points, data)
 
 
 class Surface:
-    """The null is `x @ basis`. A test that failed has a NaN statistic, and is not accepted."""
+    """The null is `x @ basis`. A test that failed has a NaN statistic, and is not accepted.
+
+    Attributes:
+        plan: That of a built-in test; None for a user's.
+        plain_kernel: As `kernel`, but with no bootstrap, for when only the statistic is wanted.
+    """
 
     def __init__(
-        self, y: Any, exog: Any, caller: TestCall, basis: np.ndarray, level: float, near: np.ndarray
+        self,
+        y: SeriesLike,
+        exog: ExogLike | None,
+        caller: TestCall,
+        plan: TestPlan | None,
+        basis: np.ndarray,
+        level: float,
+        near: np.ndarray,
     ) -> None:
-        self.caller, self.level, self._input = caller, level, (y, exog)
-        self.settled: Settled | None = None
-        self.kernel: Callable[..., Pair]
-        hashable = tuple(map(tuple, basis.tolist()))
-        series = prepare(y, caller.model, exog, pad=caller.built_in)
-        self.data: Any = self._arguments(series)
-        if caller.built_in:
-            self.settled = procedure, method, *_ = caller.settle(y, near @ basis, exog=exog)
-            if any(np.ndim(value) for value in self.settled.inputs):
+        self.caller, self.plan, self.level, self._input = caller, plan, level, (y, exog)
+        self.kernel: AtPoint
+        self.plain_kernel: AtPoint
+        self.data: Tree
+        if plan is None:
+            series = prepare(y, caller.model, exog, pad=False)
+            given = series.arguments.z.value[len(regressors_of(caller.model)) :]
+            self.data = basis, series.arguments.y.value, given
+            self.kernel = self.plain_kernel = Bound(_own, caller)
+            self.title = getattr(caller.function, "__name__", "the user's test")
+        else:
+            if any(np.ndim(value) for value in plan.inputs):
                 raise ValueError(
                     "d_input must be one number here; leave it out to have it estimated."
                 )
-            self.data = self.data, (self.settled.seed, *self.settled.inputs)
-            self.kernel = Bound(_built_in, procedure, method, hashable)
-            self.plain_kernel = Bound(_built_in, procedure, Method("asymptotic"), hashable)
-            self.title = procedure.title + f", {method} p-values" * (method.name != "asymptotic")
-        else:
-            self.data = self.data[:2]
-            self.kernel = self.plain_kernel = Bound(_own, caller, hashable)
-            self.title = getattr(caller.function, "__name__", "the user's test")
-        self._compiled: dict[Any, Any] = {}
+            series, method = plan.data, plan.kernel.method
+            self.data = basis, series.values, (plan.seed, *plan.inputs)
+            self.kernel = Bound(_built_in, plan.kernel)
+            self.plain_kernel = Bound(_built_in, replace(plan.kernel, method=Method("asymptotic")))
+            self.title = plan.procedure.title + f", {method} p-values" * (not method.is_asymptotic)
+        searches = plan is None or plan.procedure.searches
+        self._is_light = series.size * (1 + series.regressors) <= _SHORT and not searches
+        self._compiled: dict[object, Compiled[Tree]] = {}
         self.size, self.whole = series.size, bool(np.array_equal(basis, np.eye(basis.shape[1])))
-        self.traceable = caller.built_in or self._traces(near)
+        self.traceable = plan is not None or self._traces(near)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_compiled": {}}
 
-    def compile(self, kernel: Callable[..., Any]) -> Any:
-        """Compiled code, which for a user's test lasts only as long as this object."""
-        if kernel not in self._compiled:
-            self._compiled[kernel] = (kept if self.caller.built_in else once)(kernel)
-        return self._compiled[kernel]
-
-    @staticmethod
-    def _arguments(series: Data) -> tuple[Any, ...]:
-        return tuple(argument.value for argument in series.arguments)
+    def compiled(self, kernel: Callable[..., R], tests: int = 1) -> Compiled[R]:
+        """Code for a request of this many tests. For a user's test it lasts only as long as this
+        object."""
+        quick = self._is_light and tests <= _FEW_TESTS
+        new = Compiled(kernel, quick=quick, users_code=self.plan is None)
+        return self._compiled.setdefault((kernel, quick), new)
 
     def _traces(self, x: np.ndarray) -> bool:
         try:
-            jax.eval_shape(lambda x, data: self.kernel(x, data), x, fresh(self.data))
+            jax.eval_shape(lambda x, data: self.kernel(x, data), x, as_views(self.data))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             return False
         return True
@@ -98,19 +117,20 @@ class Surface:
         self, points_at: Callable[[np.ndarray], np.ndarray], total: int, plain: bool = False
     ) -> Pair:
         if not self.traceable:
-            pairs = [self.kernel(x, self.data) for x in points_at(np.arange(total))]
-            return tuple(np.array(pairs).T)
+            pairs = np.array([self.kernel(x, self.data) for x in points_at(np.arange(total))])
+            return pairs[:, 0], pairs[:, 1]
         # One block size for every request, so that the whole search is one compilation.
         block = block_size(self.size * (1 if plain else self.caller.cost), 2**14)
-        compiled = self.compile(Bound(_each, self.plain_kernel if plain else self.kernel))
+        resampled = not plain and self.caller.cost > 1
+        kernel = Bound(_each, self.plain_kernel if plain else self.kernel)
+        compiled = self.compiled(kernel, total + resampled * _FEW_TESTS)
 
-        def task(start: int, device: Any) -> Pair:
+        def task(start: int, device: jax.Device | None) -> tuple[Array, Array]:
             points = points_at(np.minimum(np.arange(start, start + block), total - 1))
-            return compiled(
-                points if device is None else jax.device_put(points, device), fresh(self.data)
-            )
+            return compiled(points, self.data, device=device)
 
-        return collect(task, total, block, "nulls")
+        statistics, pvalues = collect(task, total, block, "nulls")
+        return np.asarray(statistics), np.asarray(pvalues)
 
     def __call__(self, points: np.ndarray, plain: bool = False) -> Pair:
         """The statistics and p-values at points along the last axis. With `plain` only the
@@ -121,20 +141,20 @@ class Surface:
 
     def notes(self, case: Case) -> list[str]:
         """What is known against the test in this case."""
-        if self.settled is None:
+        if self.plan is None:
             return []
-        return self.settled.procedure.notes(case, self.settled.method.name == "asymptotic")
+        return self.plan.procedure.notes(case, self.plan.kernel.method.is_asymptotic)
 
-    def accepts(self, pvalues: Any) -> Any:
+    def accepts(self, pvalues: np.ndarray) -> np.ndarray:
         """Which p-values put their null in the set."""
         return pvalues > (1 - self.level) + 1e-12
 
     def on_grid(self, axes: Sequence[np.ndarray], factorwise: bool = False) -> Pair:
         """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
-        if factorwise and self.settled and self.whole and len(axes) > 1:
+        if factorwise and self.plan and self.whole and len(axes) > 1:
             series = prepare(self._input[0], self.caller.model, self._input[1], pad=False)
-            flat = by_factor(self.settled, self._arguments(series), axes)
+            flat = by_factor(self.plan, series, axes)
         else:
             flat = self._run(functools.partial(nodes, axes), math.prod(shape))
         return flat[0].reshape(shape), flat[1].reshape(shape)

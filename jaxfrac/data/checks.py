@@ -1,0 +1,161 @@
+"""Checks of options and numbers. Each error names the argument, the cause and a remedy."""
+
+import numbers
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import TypeVar, cast, get_args
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.precision import is_traced
+
+T = TypeVar("T")
+
+
+def choice(name: str, value: T, valid: Sequence[T]) -> T:
+    """One of the listed values."""
+    if not any(isinstance(value, type(option)) and value == option for option in valid):
+        raise ValueError(
+            f"{name}={value!r} is not valid; use one of {', '.join(map(repr, valid))}."
+        )
+    return value
+
+
+def option(name: str, value: T, literal: object) -> T:
+    """One of the values of a `Literal` type."""
+    return choice(name, value, get_args(literal))
+
+
+def flag(name: str, value: object) -> bool:
+    """True or False."""
+    return bool(choice(name, bool(value) if isinstance(value, np.bool_) else value, (True, False)))
+
+
+def whole(name: str, value: object, minimum: int = 0, maximum: int | None = None) -> int:
+    """A whole number in range. Floats such as 1e6 pass."""
+    integral = isinstance(value, numbers.Integral) or (
+        isinstance(value, float | np.floating) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not integral or (count := int(cast(int, value))) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if maximum is not None and count > maximum:
+        raise ValueError(f"{name}={count:,} is past the limit; use at most {maximum:,}.")
+    return count
+
+
+def probability(name: str, value: object, example: float) -> float:
+    """A number strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
+    return float(value)
+
+
+def _complex(name: str) -> ValueError:
+    return ValueError(f"{name} has complex values; pass real numbers, such as {name}.real.")
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    values = np.empty(array.size)
+    for i, item in enumerate(array.flat):
+        if item is None or item is pd.NA:
+            values[i] = np.nan
+        elif isinstance(item, numbers.Real | Decimal | np.bool_):
+            values[i] = item
+        elif isinstance(item, numbers.Complex):
+            raise _complex(name)
+        else:
+            raise ValueError(
+                f"{name} must hold numbers, but it has {item!r:.40}. Convert text with "
+                "pandas.to_numeric, and keep dates in the index."
+            )
+    return values.reshape(array.shape)
+
+
+def real(name: str, value: object) -> Array:
+    """A float64 NumPy array with NaN for missing values, or a float tracer."""
+    if is_traced(value):
+        if jnp.iscomplexobj(traced := jnp.asarray(value)):
+            raise _complex(name)
+        return traced.astype(float)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, real(name, value.data))
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(
+            f"{name} has rows of different lengths; pass a rectangular array."
+        ) from None
+    if array.dtype.kind == "c":
+        raise _complex(name)
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates, not numbers; keep dates in the index.")
+    if array.dtype.kind in "fiub":
+        return array.astype(float, copy=False).view()  # See `as_views` for why.
+    return _from_objects(name, np.asarray(value, dtype=object))
+
+
+def finite(name: str, value: object) -> Array:
+    """As `real`, with every value present and finite."""
+    array = real(name, value)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} has missing or infinite values; give finite numbers.")
+    return array
+
+
+def plain(name: str, value: object) -> np.ndarray:
+    """As `finite`, where the caller has already refused traced values."""
+    return np.asarray(finite(name, value))
+
+
+def vectors(name: str, value: object, length: int, meaning: str) -> Array:
+    """Finite numbers with `length` of them along the last axis; a plain number counts as one."""
+    array = finite(name, value)
+    if array.ndim == 0:
+        array = array[None]
+    if array.shape[-1] != length:
+        hint = f" For several values of one parameter pass a column, {name}[:, None]."
+        raise ValueError(
+            f"{name} has length {array.shape[-1]} along its last axis, but needs {length}: "
+            f"{meaning}.{hint if length == 1 and array.size else ''}"
+        )
+    return array
+
+
+def partly_given(
+    name: str, value: object, length: int, meaning: str
+) -> tuple[Array, tuple[bool, ...]]:
+    """As `vectors`, where None leaves an entry free. Returns zeros there, and which are free."""
+
+    def fill(item: object, blank: float, keep: bool) -> object:
+        if isinstance(item, np.ndarray) and item.dtype == object:
+            item = item.tolist()
+        if isinstance(item, list | tuple):
+            return [fill(entry, blank, keep) for entry in item]
+        return (
+            blank if item is None else item if keep else np.zeros(np.shape(cast(Array, item)), bool)
+        )
+
+    if isinstance(value, list | tuple) and all(type(entry) in (int, float) for entry in value):
+        return vectors(name, value, length, meaning), (False,) * length
+    array = vectors(name, fill(value, 0.0, keep=True), length, meaning)
+    free = np.asarray(fill(value, True, keep=False)).reshape(-1, length)
+    if not len(free):
+        raise ValueError(f"{name} is empty; give at least one value.")
+    if (free != free[0]).any():
+        raise ValueError(f"{name} must have None in the same places in every row.")
+    return array, tuple(free[0].tolist())
+
+
+def common_shape(**shapes: Shape) -> Shape:
+    """The broadcast of the named batch shapes."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The leading axes of {listed} do not broadcast. To pair each with each, give one of "
+            "them an extra axis, as in d[:, None]."
+        ) from None

@@ -1,0 +1,141 @@
+"""The kernel of a fit: find the maximum, then say what is known there."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.estimation.covariance import uncertainty
+from jaxfrac.estimation.optimise import Climbing
+from jaxfrac.estimation.search import Peaks, climb, search, second_peak
+from jaxfrac.estimation.space import Space
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.model.describe import BOUNDARY
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.whitener import Whitener
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.linalg import diagonal
+from jaxfrac.runtime.status import Status, first_failure
+
+
+class Estimates(NamedTuple):
+    """In the data's units, and with any padding of the noise and the regressors still in.
+
+    Attributes:
+        covariance: From the information, then the sandwich; over d, the noise, beta and sigma2.
+        stderr: Likewise.
+        rival: The second peak, which lies `gap` below the first.
+        pilot: The memory that a piloted likelihood started from.
+        rank: The number of regressors that are not collinear.
+    """
+
+    point: Point
+    beta: Array
+    sigma2: Array
+    covariance: Array
+    stderr: Array
+    loglik: Array
+    innovations: Array
+    rival: Point
+    gap: Array
+    pilot: Array | None
+    converged: Array
+    on_boundary: Array
+    status: Array
+    nobs: Array
+    rank: Array
+
+
+class _Found(NamedTuple):
+    space: Space
+    likelihood: Likelihood
+    peaks: Peaks
+    converged: jax.Array
+    pilot: Array | None = None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A fit with its options settled."""
+
+    likelihood: type[Likelihood]
+    climbing: Climbing
+
+    def __call__(
+        self,
+        y: jax.Array,
+        z: jax.Array,
+        window: Window,
+        equation: Equation,
+        space: Space,
+        start: Point | None,
+        prefilter: Array | None,
+    ) -> Estimates:
+        sample = unfiltered(y, z, window, equation)
+        if self.likelihood.piloted:
+            return _report(sample, self._after_pilot(sample, space, start, prefilter))
+        return _report(sample, self._maximise(space, self.likelihood.of(sample), start))
+
+    def _maximise(self, space: Space, likelihood: Likelihood, start: Point | None) -> _Found:
+        """From `start`, or else by a global search."""
+        if start is None and space.size:
+            peaks = search(space, likelihood, self.climbing)
+        else:
+            x = space.coordinates(start or space.origin)
+            peaks = climb(space, likelihood, x[None], self.climbing)
+        return _Found(space, likelihood, peaks, peaks.best.converged)
+
+    def _after_pilot(
+        self, sample: Sample, space: Space, start: Point | None, prefilter: Array | None
+    ) -> _Found:
+        """The conditional estimate gives the frequencies, and the memory if that is not given."""
+        pilot, converged = space.origin, jnp.array(True)
+        if prefilter is None or space.cycles:
+            first = self._maximise(space, Conditional.of(sample), start)
+            pilot, converged = first.peaks.point, first.converged
+        if prefilter is None:
+            start = pilot
+        else:
+            pilot = pilot._replace(shift=prefilter)
+        likelihood = self.likelihood.of(sample, pilot)
+        found = self._maximise(space.with_frequencies_of(pilot), likelihood, start)
+        return found._replace(converged=found.converged & converged, pilot=pilot.shift)
+
+
+def _report(sample: Sample, found: _Found) -> Estimates:
+    space, likelihood, peaks, converged, pilot = found
+    point, scale = peaks.point, sample.scale
+    white = Whitener.of(sample)(point)
+    regression = white.regression()
+    loglik, sigma2, terms = likelihood.maximum(point, regression)
+    errors = uncertainty(space, likelihood, point, white, regression, sigma2, sample)
+    degenerate = sample.is_fitted_by(sample.regression())
+    rival, gap = second_peak(space, peaks, jnp.asarray(likelihood.count))
+    blank = jnp.where(degenerate, jnp.nan, 1.0)
+    point, rival = jax.tree.map(lambda value: value * blank, (point, rival))
+    return Estimates(
+        point=point,
+        beta=regression.beta * scale * blank,
+        sigma2=sigma2 * scale**2 * blank,
+        covariance=errors.covariance * blank,
+        stderr=errors.stderr * blank,
+        loglik=(loglik - terms * jnp.log(scale)) * blank,
+        innovations=regression.residuals * scale * blank,
+        rival=rival,
+        gap=gap * blank,
+        pilot=pilot,
+        converged=converged & ~degenerate,
+        on_boundary=(jnp.abs(space.noise.position(peaks.point.tau)) > BOUNDARY).any(),
+        status=first_failure(
+            (degenerate, Status.DEGENERATE),
+            (~jnp.isfinite(loglik), Status.NOT_FINITE),
+            (~converged, Status.NOT_CONVERGED),
+            (errors.singular, Status.SINGULAR),
+        ),
+        nobs=jnp.asarray(sample.window.n).astype(int),
+        rank=(diagonal(regression.root) > 0).sum(),
+    )

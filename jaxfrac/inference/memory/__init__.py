@@ -1,0 +1,1 @@
+"""The tests of memory, a file for each."""

@@ -1,0 +1,181 @@
+"""Robinson's (1994) frequency-domain score test."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
+from jaxfrac.estimation.search import estimate_noise
+from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
+from jaxfrac.inference.shared.hypothesis import Alternative
+from jaxfrac.inference.shared.procedure import Outcome, Procedure
+from jaxfrac.inference.shared.pvalues import PValue
+from jaxfrac.likelihood.base import lagged_products
+from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
+from jaxfrac.likelihood.whittle import Whittle
+from jaxfrac.model.case import Case
+from jaxfrac.model.equation import Point
+from jaxfrac.model.filters.filter import poles
+from jaxfrac.model.model import Model, ModelLike
+from jaxfrac.model.noise.autoregression import yule_walker
+from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.model.sample import Sample
+from jaxfrac.model.window import Window, shortest_sample
+from jaxfrac.runtime.status import Status, first_failure
+
+Variant: TypeAlias = Literal["centred", "robinson"]
+
+
+@dataclass(frozen=True)
+class Robinson(Procedure):
+    centred: bool
+    spectral = True
+
+    @property
+    def title(self) -> str:
+        return f"Robinson test ({'centred' if self.centred else 'formula of 1994'})"
+
+    def needs(self, model: Model, n: int, regressors: int) -> int:
+        ordinates = len(self.hypothesis.basis) + model.noise.size + 2
+        return shortest_sample(model.filter, ordinates, max(n, super().needs(model, n, regressors)))
+
+    def size_notes(self, case: Case) -> list[str]:
+        if self.centred:
+            return super().size_notes(case)
+        return [
+            "This variant rejects a true null too often. Use pvalue='simulated', or the default."
+        ]
+
+    def power_notes(self, case: Case) -> list[str]:
+        dropped = len(poles(case.model.filter))
+        if dropped < 3 or case.n >= 250 * dropped:
+            return []
+        return [
+            f"This test leaves out the frequencies at the filter's {dropped} poles, so at this "
+            "length it has little power against less memory, and its confidence sets are wide. "
+            "lm_test (--test lm) has much more."
+        ]
+
+    def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
+        periodogram, fit = sample.periodogram(x)
+        compute = self.white if sample.equation.noise.is_white else self.general
+        outcome, kept, total = compute(sample, x, periodogram)
+        empty = sample.is_rounding_error(2 * jnp.pi * kept, fit + total)
+        status = first_failure((empty, Status.DEGENERATE), outcome.statistic.status)
+        return outcome._replace(statistic=outcome.statistic._replace(status=status))
+
+    def general(
+        self, sample: Sample, x: jax.Array, periodogram: jax.Array
+    ) -> tuple[Outcome, jax.Array, jax.Array]:
+        """The outcome by autodiff, and the periodogram's sums over the kept and all frequencies."""
+        window, noise = sample.window, sample.equation.noise
+        kept = Whittle.of_periodogram(sample, periodogram)
+        everything = replace(kept, weights=jnp.asarray(window.counts), log_term=False)
+        fitted = kept if self.centred else everything
+        if not self.centred and noise.is_autoregression:
+            products = lagged_products(window.clip(x - x.sum() / window.n))
+            tau = yule_walker(products(np.r_[0, noise.lags]))
+            converged = jnp.array(True)
+        else:
+            tau, converged = estimate_noise(fitted)
+        level = fitted.level(Point(None, (), tau)) * (1 if self.centred else 1 - 1 / window.n)
+        unit = replace(kept, periodogram=periodogram / level, log_term=self.centred)
+        value, z, status = self._score(unit, tau)
+        status = first_failure((~converged, Status.NOT_CONVERGED), status)
+        return (
+            Outcome(Statistic(value, z, status), tau),
+            kept.weights @ periodogram,
+            periodogram.sum(),
+        )
+
+    def white(
+        self, sample: Sample, x: jax.Array, periodogram: jax.Array
+    ) -> tuple[Outcome, jax.Array, jax.Array]:
+        """The same for white noise, where all that varies between series is one matrix product."""
+        scores, information, level = self._linear(sample.window)
+        sums = jnp.vstack([scores, level, sample.window.kept, jnp.ones_like(level)]) @ periodogram
+        statistic = quadratic_form(sums[:-3] / sums[-3], information, self.hypothesis.df)
+        return Outcome(statistic, jnp.zeros(0)), sums[-2], sums[-1]
+
+    def _linear(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """For white noise: weights A and b that make the score A I / b I, and the information."""
+        psi, kept = self.hypothesis.basis @ jnp.asarray(window.gains), jnp.asarray(window.kept)
+        level = jnp.asarray(window.counts) / window.n
+        if self.centred:
+            level = kept / kept.sum()
+            psi -= (psi * level).sum(1, keepdims=True)
+        return -kept * psi, 2 * (kept * psi) @ psi.T, level
+
+    def _score(self, likelihood: Whittle, tau: jax.Array) -> Statistic:
+        """The parameters are log sigma2 (if centred), the noise, and the moves of d."""
+        basis, lead = self.hypothesis.basis, int(self.centred)
+
+        def log_density(theta: jax.Array) -> jax.Array:
+            level, noise, moves = jnp.split(theta, [lead, lead + len(tau)])
+            return level.sum() + likelihood.log_shape(Point(moves @ basis, (), noise))
+
+        theta = jnp.concatenate([jnp.zeros(lead), tau, jnp.zeros(len(basis))])
+        information = likelihood.expected_information(log_density, theta)
+
+        def terms(theta: jax.Array) -> jax.Array:
+            # The 1994 formula allows for the noise in the information, but not in the score.
+            return likelihood.terms(log_density(theta if lead else theta.at[: len(tau)].set(tau)))
+
+        tested = range(len(theta) - self.hypothesis.df, len(theta))
+        return score_statistic(terms, theta, tested, information)
+
+    def has_ratio(self, model: Model) -> bool:
+        return len(self.hypothesis.basis) == 1 and dynamics_of(model.noise).is_white
+
+    def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
+        scores, information, level = self._linear(sample.window)
+        return scores[0] / jnp.sqrt(information[0, 0]), level
+
+
+@memory_test
+def robinson_test(
+    y: SeriesLike,
+    model: ModelLike,
+    d: MemoryLike,
+    variant: Variant = "centred",
+    *,
+    alternative: Alternative = "two-sided",
+    rigid: bool = False,
+    exog: ExogLike | None = None,
+    pvalue: PValue = "asymptotic",
+    reps: int | None = None,
+    seed: SeedLike | None = None,
+) -> TestPlan:
+    """Robinson's test that the memory equals `d`: the score test of Whittle's likelihood.
+
+    Args:
+        y: One series or many, time last. A DataFrame's columns are series.
+        model: A `Model`, or a filter for white noise and a constant.
+        d: The null, a value for each factor along the last axis. Leading axes broadcast with
+            those of `y`. None leaves a factor's memory to be estimated.
+        variant: `"centred"` partials the variance out of the score. `"robinson"` is equation (12)
+            of Gil-Alana and Robinson (2001), which rejects too often in samples.
+        alternative: `"two-sided"`, or `"less"` or `"greater"` with one tested parameter.
+        rigid: Test against alternatives that move every factor's memory by the same amount.
+        exog: Further regressors, a row for each observation.
+        pvalue: `"asymptotic"`; `"simulated"`, a parametric bootstrap; `"wild"`, a bootstrap for
+            heteroskedastic errors; or `"exact"`, for one parameter and Gaussian white noise.
+        reps: The bootstrap's replications, 999 by default.
+        seed: The bootstrap's seed, 0 by default.
+
+    Examples:
+        >>> import jaxfrac as jf, numpy as np
+        >>> y = jf.Filter("1-L^4").apply(np.random.default_rng(0).normal(size=200), -0.6)
+        >>> result = jf.robinson_test(y, "1-L^4", d=1)
+        >>> bool(result.pvalue < 0.05 and result.z < 0)
+        True
+    """
+    centred = checks.option("variant", variant, Variant) == "centred"
+    request = Request(y, model, d, alternative, rigid, exog)
+    if request.hypothesis.estimated and not centred:
+        raise ValueError("variant='robinson' needs a value of d for every factor; use 'centred'.")
+    return request.plan(Robinson(request.hypothesis, centred), pvalue, reps, seed)

@@ -1,0 +1,62 @@
+"""The efficient Wald test."""
+
+from dataclasses import dataclass, replace
+
+import jax
+from numpy.typing import ArrayLike
+
+from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
+from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
+from jaxfrac.inference.shared.hypothesis import Alternative
+from jaxfrac.inference.shared.lags import Covariance, LagRegression, LagsLike
+from jaxfrac.inference.shared.pvalues import PValue
+from jaxfrac.inference.shared.with_input import WithInput, plan_with_input
+from jaxfrac.model.filters.pieces import Pieces
+from jaxfrac.model.filters.weights import filtered
+from jaxfrac.model.model import ModelLike
+
+
+@dataclass(frozen=True)
+class EfficientWald(WithInput):
+    @property
+    def title(self) -> str:
+        return f"Efficient Wald test ({self.errors})"
+
+    def regressor(self, pieces: Pieces, regression: LagRegression, gap: jax.Array) -> jax.Array:
+        at_input = filtered(pieces, regression.x, gap[None])
+        return replace(regression, x=at_input).prewhiten(
+            self.ratio_regressor(pieces, regression.x, gap)
+        )
+
+
+@memory_test
+def efficient_wald_test(
+    y: SeriesLike,
+    model: ModelLike,
+    d: MemoryLike,
+    d_input: ArrayLike | None = None,
+    *,
+    lags: LagsLike | None = None,
+    max_lags: int | None = None,
+    cov: Covariance = "ols",
+    alternative: Alternative = "two-sided",
+    rigid: bool = False,
+    exog: ExogLike | None = None,
+    pvalue: PValue = "asymptotic",
+    reps: int | None = None,
+    seed: SeedLike | None = None,
+) -> TestPlan:
+    r"""The efficient Wald test of Lobato and Velasco (2007), for any null and any one factor.
+
+    With $\delta$ the input minus the null, the residual $x_t$ at the null is regressed on
+    $(1 - p(L)^\delta) x_t / \delta$, and `z` is the t ratio. With lags, the regressor is first
+    filtered by an autoregression fitted to $p(L)^\delta x_t$. The paper's test is
+    `alternative="less"`. Arguments that are not listed are those of `regression_test`.
+
+    Args:
+        d_input: A guess at the true d, at least the null minus 1/2. By default it is the null
+            plus the local Whittle estimate for $x_t$ with $m = \lfloor n^{0.55} \rfloor$, kept
+            between -0.499 and 1. An array broadcasts with the leading axes of `y` and `d`.
+    """
+    request = Request(y, model, d, alternative, rigid, exog)
+    return plan_with_input(EfficientWald, request, d_input, lags, max_lags, cov, pvalue, reps, seed)

@@ -1,0 +1,1 @@
+"""The classical seasonal tests, a file for each."""

@@ -1,0 +1,105 @@
+"""The seasonal unit-root tests of Hylleberg, Engle, Granger and Yoo."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data.types import SeedLike, SeriesLike
+from jaxfrac.inference.shared.classical import (
+    UnitRootTest,
+    by_group,
+    run_seasonal,
+    unit_root_options,
+)
+from jaxfrac.inference.shared.classical_result import SeasonalResult
+from jaxfrac.inference.shared.lags import LagsLike
+from jaxfrac.model.filters.factors import write_frequency
+from jaxfrac.model.regressors import Trend
+from jaxfrac.runtime.linalg import inverse_root
+from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.status import first_failure
+
+
+def _f_ratio(beta: jax.Array, covariance: jax.Array) -> jax.Array:
+    return ((beta @ inverse_root(covariance)) ** 2).mean()
+
+
+@dataclass(frozen=True)
+class Hegy(UnitRootTest):
+    @property
+    def real_roots(self) -> list[float]:
+        return [0.0, math.pi][: 2 - self.seasons % 2]
+
+    @property
+    def pairs(self) -> list[float]:
+        return [2 * math.pi * j / self.seasons for j in range(1, (self.seasons + 1) // 2)]
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {
+            "Title": f"HEGY test, {self.seasons} seasons",
+            "Null": "unit roots at the frequencies named",
+            "Alternative": "stationarity there",
+            "Terms": str(self.terms),
+        }
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        singles = [f"t[{write_frequency(g)}]" for g in self.real_roots]
+        return (
+            *singles,
+            *(f"F[{write_frequency(g)}]" for g in self.pairs),
+            "F[seasonal]",
+            "F[all]",
+        )
+
+    def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        s, real = self.seasons, len(self.real_roots)
+        y, regression, status = self.regression(y)
+        j = np.arange(1, s + 1)
+        waves = [np.cos(g * j) for g in self.real_roots]
+        waves += [wave(g * j) for g in self.pairs for wave in (np.cos, np.sin)]
+        # Each regressor is the past year with every unit root but one filtered out.
+        regressors = np.array(waves) @ y[np.arange(s, len(y)) - j[:, None]]
+        regression = regression.select(regressors)
+        fitted = regression.fit(regressors)
+        groups = [*(range(i, i + 2) for i in range(real, s, 2)), range(1, s), range(s)]
+        ratios = by_group(_f_ratio, groups, fitted.beta, fitted.covariance)
+        statistics = jnp.concatenate([fitted.t[:real], ratios])
+        return statistics, regression.order, first_failure(status, fitted.status)
+
+
+@precise
+def hegy_test(
+    y: SeriesLike,
+    seasons: int,
+    trend: Trend = "c",
+    dummies: bool = True,
+    lags: LagsLike = 0,
+    *,
+    max_lags: int | None = None,
+    reps: int = 9999,
+    seed: SeedLike = 0,
+) -> SeasonalResult:
+    """The HEGY tests for unit roots at each seasonal frequency.
+
+    The statistics are: t at 0; t at pi, for an even number of seasons; F for each pair of complex
+    roots, ascending; F for all seasonal roots; F for all roots. Their p-values come from Gaussian
+    seasonal random walks of the same length, put through the same regression.
+
+    Args:
+        y: One series or many, time last.
+        seasons: The number of seasons, from 2 to 400.
+        trend: `"n"`, `"c"` or `"ct"`.
+        dummies: Whether to include seasonal dummies.
+        lags: Lags of the seasonal difference: a number, `"schwert"`, `"aic"` or `"bic"`.
+        max_lags: The most lags that a criterion may choose; by default Schwert's rule.
+        reps: The size of the simulation.
+        seed: Its seed.
+    """
+    return run_seasonal(
+        Hegy(*unit_root_options(y, seasons, trend, dummies, lags, max_lags)), y, reps, seed
+    )

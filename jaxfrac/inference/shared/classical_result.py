@@ -1,0 +1,73 @@
+"""The result of a classical seasonal test."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxfrac.data.labels import Labels
+from jaxfrac.report.summary import Report, Summary
+from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.status import describe_failures, status_names
+
+
+@record
+class SeasonalResult(Report):
+    """The statistics of a classical seasonal test, along the last axis.
+
+    Attributes:
+        statistics: In the order of `names`; NaN where the test failed.
+        pvalues: From a simulation of the null at this sample size.
+        critical_values: The simulated 5% points.
+        lags: The lags of the regression, or the bandwidth of the Canova-Hansen test.
+        nobs: The number of observations.
+        status: 0 where the test was computed.
+    """
+
+    statistics: Array
+    pvalues: Array
+    critical_values: Array
+    lags: Array
+    nobs: Array
+    status: Array
+    _names: tuple[str, ...] = static()
+    _facts: tuple[tuple[str, str], ...] = static()
+    _labels: Labels = static()
+    _series: Shape = static()
+    _reps: int = static()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What each statistic is."""
+        return self._names
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series and statistic."""
+        shape, count = np.shape(self.status), len(self.names)
+        table: dict[str, ArrayLike] = {
+            k: np.repeat(v, count) for k, v in self._labels.frame(shape, self._series).items()
+        }
+        table |= {
+            "name": np.tile(self.names, np.size(self.status)),
+            "statistic": np.ravel(self.statistics),
+        }
+        table |= {
+            "pvalue": np.ravel(self.pvalues),
+            "critical_value": np.ravel(self.critical_values),
+        }
+        table |= {
+            "lags": np.repeat(self.lags, count),
+            "status": np.repeat(status_names(self.status), count),
+        }
+        return pd.DataFrame(table)
+
+    def summary(self) -> Summary:
+        facts = {"Data": self._labels.span()} | dict(self._facts)
+        title, table = facts.pop("Title"), self.to_frame()
+        facts["p-values"] = (
+            f"from {self._reps:,} Gaussian series under the null; critical values at 5%"
+        )
+        if np.ndim(self.status) == 0:
+            facts["Lags"] = str(self.lags)
+            table = table.set_index("name")[["statistic", "pvalue", "critical_value"]]
+        return Summary(title, facts, [table], describe_failures(self.status))

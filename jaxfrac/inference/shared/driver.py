@@ -1,0 +1,185 @@
+"""From a user's call to a `TestResult`, for every built-in test of memory.
+
+A test's function checks its options and returns a `TestPlan`. Under `@memory_test` a user's call
+runs that plan; a study or a confidence set asks for it with `planner_of`, and feeds its procedure
+with samples that it can make more cheaply.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ParamSpec
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.data.series import too_short
+from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
+from jaxfrac.inference.shared.evaluation import coefficients, evaluate
+from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
+from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.inference.shared.pvalues import Method, PValue, choose_method, find_pvalue
+from jaxfrac.inference.shared.result import Setting, TestResult
+from jaxfrac.likelihood.restricted import choose_restricted
+from jaxfrac.model.equation import Equation
+from jaxfrac.model.filters.filter import check_null, require_known
+from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.prepare import Data, prepare
+from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.simulation.randomness import as_seed
+
+P = ParamSpec("P")
+Fields = dict[str, jax.Array]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A procedure and its way to a p-value: all that compiled code depends on."""
+
+    procedure: Procedure
+    method: Method
+
+    def on_sample(self, sample: Sample, seed: Array, *inputs: jax.Array) -> Fields:
+        """The fields of a result, for a sample that is filtered at the null."""
+        procedure = self.procedure
+        evaluation = evaluate(procedure, sample, *inputs)
+        value, z, status = evaluation.outcome.statistic
+        pvalue = find_pvalue(procedure, self.method, evaluation, seed, *inputs)
+        beta, stderr, sigma2 = coefficients(evaluation)
+        return {
+            "statistic": value,
+            "pvalue": pvalue,
+            "factor_z": z,
+            "status": first_failure(status, (jnp.isnan(pvalue), Status.NOT_FINITE)),
+            "d": evaluation.sample.d,
+            "noise": evaluation.outcome.tau,
+            "sigma2": sigma2,
+            "beta": beta,
+            "beta_stderr": stderr,
+            "nobs": jnp.asarray(sample.window.n).astype(int),
+            **(evaluation.outcome.details or {}),
+        }
+
+    def __call__(
+        self,
+        y: jax.Array,
+        z: jax.Array,
+        window: Window,
+        equation: Equation,
+        d: jax.Array,
+        seed: Array,
+        *inputs: jax.Array,
+    ) -> Fields:
+        """The same for a series and a null."""
+        return self.on_sample(unfiltered(y, z, window, equation).filtered(d), seed, *inputs)
+
+
+@dataclass(frozen=True)
+class TestPlan:
+    """A checked call. `inputs` are further numbers for the procedure, which broadcast with d."""
+
+    __test__ = False
+
+    kernel: Kernel
+    model: Model
+    data: Data
+    d: Array
+    seed: Array
+    inputs: tuple[Array, ...]
+
+    @property
+    def procedure(self) -> Procedure:
+        return self.kernel.procedure
+
+    def run(self) -> TestResult:
+        data, method = self.data.with_spare_regressors(), self.kernel.method
+        extra = [Batched(value, np.shape(value)) for value in self.inputs]
+        arguments = (*data.arguments, rows(self.d), Batched(self.seed), *extra)
+        fields = map_batch(self.kernel, *arguments, cost=data.size * method.cost)
+        raise_if_failed(fields["status"], one_series=not data.shape)
+        fields |= {name: fields[name][..., : data.regressors] for name in ("beta", "beta_stderr")}
+        df = self.procedure.hypothesis.df
+        z = fields["factor_z"][..., 0][()] if df == 1 else None
+        setting = Setting(
+            self.procedure, method, self.model, data.labels, data.shape, data.exog_names
+        )
+        return TestResult(**fields, z=z, df=df, _setting=setting)
+
+
+class Request:
+    """The arguments that all tests share, checked."""
+
+    def __init__(
+        self,
+        y: SeriesLike,
+        model: ModelLike,
+        d: MemoryLike,
+        alternative: Alternative = "two-sided",
+        rigid: bool = False,
+        exog: ExogLike | None = None,
+    ) -> None:
+        self.model = as_model(model)
+        require_known(self.model.filter, "A test")
+        self.d, free = check_null(self.model.filter, d)
+        self.hypothesis = Hypothesis(free, rigid, alternative)
+        self.data = prepare(y, self.model, exog, d=rows(self.d))
+
+    def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
+        """Whether the test is to use the restricted likelihood; see `choose_restricted`."""
+        return choose_restricted(restricted, self.model, self.data.regressors, obstacle)
+
+    def plan(
+        self,
+        procedure: Procedure,
+        pvalue: PValue = "asymptotic",
+        reps: int | None = None,
+        seed: SeedLike | None = None,
+        *inputs: Array,
+    ) -> TestPlan:
+        """Check that the procedure suits these arguments."""
+        if procedure.hypothesis.estimated and not procedure.composite:
+            raise ValueError(
+                "This test needs a value of d for every factor. To leave some free, use "
+                "robinson_test, lm_test or lr_test."
+            )
+        method, data = choose_method(procedure.has_ratio(self.model), pvalue, reps, seed), self.data
+        for n in np.unique(data.labels.count).tolist():
+            if (needed := procedure.needs(self.model, n, data.regressors)) > n:
+                remedy = "fewer lags, regressors, factors or noise parameters"
+                raise too_short(n, needed, "this test", remedy)
+        for value in inputs:
+            checks.common_shape(y=data.shape, d=self.d.shape[:-1], d_input=np.shape(value))
+        key = as_seed(0 if seed is None else seed)
+        return TestPlan(Kernel(procedure, method), self.model, data, self.d, key, inputs)
+
+
+_PLANNERS: dict[int, tuple[object, Callable[..., TestPlan]]] = {}
+
+
+def memory_test(planner: Callable[P, TestPlan]) -> Callable[P, TestResult]:
+    """Make a test out of a function that plans it."""
+
+    @functools.wraps(planner)
+    def run(*args: P.args, **kwargs: P.kwargs) -> TestResult:
+        return planner(*args, **kwargs).run()
+
+    signature = inspect.signature(planner).replace(return_annotation=TestResult)
+    run.__signature__ = signature  # type: ignore[attr-defined]
+    test = precise(run)
+    # By identity, since a user's test need not be hashable. The entry keeps its test alive.
+    _PLANNERS[id(test)] = test, precise(planner)
+    return test
+
+
+def planner_of(test: object) -> Callable[..., TestPlan] | None:
+    """The function that takes a built-in test's arguments and returns its plan; None for any
+    other test, a wrapper of a built-in one included."""
+    return _PLANNERS.get(id(test), (None, None))[1]

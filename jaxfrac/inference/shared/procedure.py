@@ -1,0 +1,103 @@
+"""What a test of memory must supply. The driver adds everything that the tests share."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import jax
+
+from jaxfrac.inference.shared.hypothesis import Hypothesis
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.likelihood.score import Statistic
+from jaxfrac.model.case import Case
+from jaxfrac.model.filters.filter import first_lag
+from jaxfrac.model.model import Model
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.sample import Sample
+
+
+class Outcome(NamedTuple):
+    """A statistic, the noise parameters under the null, and details such as the lags used."""
+
+    statistic: Statistic
+    tau: jax.Array
+    details: dict[str, jax.Array] | None = None
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """A test with its options settled. Instances are hashable and key the compiled code, so they
+    hold no model: its filter and regressors come with the sample."""
+
+    hypothesis: Hypothesis
+    #: Whether its time-domain likelihood, which also estimates any free memory, is restricted.
+    restricted: bool = field(default=False, kw_only=True)
+
+    #: Whether d may leave some memory to be estimated.
+    composite: ClassVar[bool] = True
+    #: Whether the test works from the periodogram, and checks that for a perfect fit itself.
+    spectral: ClassVar[bool] = False
+    #: The `regressor_bias` past which it rejects too often, unless it is restricted.
+    tolerated_bias: ClassVar[float] = 0.4
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
+        """Test a sample that was filtered at the null, and has least-squares residuals x."""
+        raise NotImplementedError
+
+    def noise(self, modelled: Noise) -> Noise:
+        """The model that an outcome's `tau` belongs to, given the one in the tested model."""
+        return modelled
+
+    @property
+    def likelihood(self) -> type[Likelihood]:
+        """The one that estimates any free memory."""
+        return Restricted if self.restricted else Conditional
+
+    @property
+    def searches(self) -> bool:
+        """Whether each test includes a search over the memory, and so costs as much as a fit."""
+        return bool(self.hypothesis.estimated)
+
+    def needs(self, model: Model, n: int, regressors: int) -> int:
+        """The observations required; any number up to n means that n will do."""
+        parameters = regressors + len(self.hypothesis.basis) + model.noise.size
+        return first_lag(model.filter) + parameters + 2
+
+    def has_ratio(self, model: Model) -> bool:
+        """Whether z is a ratio of quadratic forms, and so has an exact distribution."""
+        return False
+
+    def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
+        """Weights a, b with z = (a @ periodogram) / (b @ periodogram)."""
+        raise NotImplementedError
+
+    @property
+    def robust(self) -> bool:
+        """Whether the asymptotic p-value allows for heteroskedasticity."""
+        return False
+
+    @property
+    def remedy_for_bias(self) -> str:
+        return "pvalue='simulated', or lm_test"
+
+    def size_notes(self, case: Case) -> list[str]:
+        """Why the asymptotic p-value may mislead here. The thresholds come from the atlas."""
+        if self.restricted or case.regressor_bias < self.tolerated_bias:
+            return []
+        return [
+            "Estimating the regressors biases the memory downwards in a sample this short, and "
+            f"this test then rejects too often. Use {self.remedy_for_bias}."
+        ]
+
+    def power_notes(self, case: Case) -> list[str]:
+        """Why another test would tell more here."""
+        return []
+
+    def notes(self, case: Case, asymptotic: bool) -> list[str]:
+        """What a reader of this test's results should know."""
+        return (self.size_notes(case) if asymptotic else []) + self.power_notes(case)

@@ -1,0 +1,144 @@
+"""P-values for every test of memory: asymptotic, exact, and by two bootstraps."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.data import checks
+from jaxfrac.data.types import SeedLike
+from jaxfrac.inference.shared import imhof
+from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremeness
+from jaxfrac.inference.shared.evaluation import Evaluation, evaluate, innovations, with_series
+from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.blocks import block_size
+from jaxfrac.simulation.randomness import BOOTSTRAP, key_for
+
+PValue: TypeAlias = Literal["asymptotic", "exact", "simulated", "wild"]
+BOOTSTRAPS = ("simulated", "wild")
+#: How many series' worth of memory a finite-sample p-value holds at once.
+RESAMPLING_COST = 32
+_DEFAULT_REPS = 999
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a p-value is found."""
+
+    name: str
+    reps: int = 0
+
+    def __str__(self) -> str:
+        kind = {"simulated": "parametric", "wild": "wild"}.get(self.name)
+        return self.name if kind is None else f"{kind} bootstrap, {self.reps:,} replications"
+
+    @property
+    def is_asymptotic(self) -> bool:
+        return self.name == "asymptotic"
+
+    @property
+    def cost(self) -> int:
+        """Roughly how many tests' worth of memory it holds at once."""
+        return 1 if self.is_asymptotic else RESAMPLING_COST
+
+
+def choose_method(
+    has_ratio: bool, pvalue: PValue, reps: int | None, seed: SeedLike | None
+) -> Method:
+    """Check the options for the p-value."""
+    checks.option("pvalue", pvalue, PValue)
+    if pvalue in BOOTSTRAPS:
+        return Method(
+            pvalue, checks.whole("reps", _DEFAULT_REPS if reps is None else reps, 1, 10**8)
+        )
+    if reps is not None or seed is not None:
+        warnings.warn(
+            f"reps and seed have no effect with pvalue={pvalue!r}; they belong to "
+            "pvalue='simulated' and 'wild'.",
+            stacklevel=6,
+        )
+    if pvalue == "exact" and not has_ratio:
+        raise ValueError(
+            "pvalue='exact' exists only for robinson_test with white noise and one tested "
+            "parameter, none of d left free. Use pvalue='simulated'."
+        )
+    return Method(pvalue)
+
+
+def _exact(procedure: Procedure, evaluation: Evaluation) -> jax.Array:
+    sample, z = evaluation.sample, evaluation.outcome.statistic.z[0]
+    numerator, denominator = procedure.ratio(sample)
+    basis = evaluation.regression.root.T @ sample.z
+    alternative = procedure.hypothesis.alternative
+    # Each tail is P(sign * Z > threshold).
+    signs = jnp.array({"two-sided": [1.0, -1.0], "less": [-1.0], "greater": [1.0]}[alternative])
+    threshold = extremeness(jnp.abs(z), z, alternative)
+    tails = jax.lax.map(
+        lambda sign: imhof.probability_positive(
+            sign * numerator - threshold * denominator, basis, sample.window
+        ),
+        signs,
+    )
+    return jnp.clip(tails.sum(), imhof.FLOOR, 1)
+
+
+def _bootstrap(
+    procedure: Procedure,
+    method: Method,
+    evaluation: Evaluation,
+    seed: Array,
+    *inputs: jax.Array,
+) -> jax.Array:
+    """Redo the whole test on series drawn under the null.
+
+    Filtered at the null such a series is the noise plus a fit of the regressors, which no test
+    depends on; so only the noise is drawn.
+    """
+    evaluation = jax.lax.stop_gradient(evaluation)
+    sample, noise = evaluation.sample, evaluation.noise
+
+    def evidence(evaluated: Evaluation) -> jax.Array:
+        value, z, _ = evaluated.outcome.statistic
+        return extremeness(value, z[0], procedure.hypothesis.alternative)
+
+    def redo(number: jax.Array) -> jax.Array:
+        key = key_for(seed, BOOTSTRAP, number)
+        if method.name == "wild":
+            signs = jax.random.rademacher(key, sample.y.shape, jnp.int32)
+            shocks = signs * innovations(evaluation)
+        else:
+            shocks = jax.random.normal(key, sample.y.shape)
+        drawn = with_series(sample, noise.colour(shocks, evaluation.outcome.tau))
+        return evidence(evaluate(procedure, drawn, *inputs))
+
+    width = min(block_size(len(sample.y), method.reps), 64)
+    observed = evidence(evaluation)
+
+    def tally(block: jax.Array, counts: jax.Array) -> jax.Array:
+        numbers = block * width + jnp.arange(width)
+        values = jax.vmap(redo)(numbers)
+        valid = (numbers < method.reps) & ~jnp.isnan(values)
+        return counts + jnp.stack([valid & (values >= observed), valid]).sum(1, dtype=float)
+
+    beyond, valid = jax.lax.fori_loop(0, -(-method.reps // width), tally, jnp.zeros(2))
+    return jnp.where(2 * valid >= method.reps, (1 + beyond) / (1 + valid), jnp.nan)
+
+
+def find_pvalue(
+    procedure: Procedure,
+    method: Method,
+    evaluation: Evaluation,
+    seed: Array,
+    *inputs: jax.Array,
+) -> jax.Array:
+    """The p-value of an evaluated test; NaN if the test, or most of its bootstrap, failed."""
+    value, z, status = evaluation.outcome.statistic
+    hypothesis = procedure.hypothesis
+    if method.is_asymptotic:
+        return asymptotic_pvalue(value, z[0], hypothesis.df, hypothesis.alternative)
+    if method.name == "exact":
+        return jnp.where(status == 0, _exact(procedure, evaluation), jnp.nan)
+    return jnp.where(status == 0, _bootstrap(procedure, method, evaluation, seed, *inputs), jnp.nan)

@@ -1,0 +1,238 @@
+"""The result of a test."""
+
+import math
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxfrac.data.labels import Labels
+from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.inference.shared.pvalues import Method
+from jaxfrac.model.case import Case
+from jaxfrac.model.describe import factor_table, noise_notes
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.past import past_notes
+from jaxfrac.report import text
+from jaxfrac.report.summary import Report, Summary
+from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.status import describe_failures, status_names
+
+# What only a test of memory has is None in the result of `score_test`.
+_ABSENT = cast(Array, None)
+_RESERVED = ("series", "start", "end", "d", "statistic", "df", "pvalue", "z", "nobs", "status")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What was tested, and on which data."""
+
+    procedure: Procedure
+    method: Method
+    model: Model
+    labels: Labels
+    series: Shape
+    exog_names: tuple[str, ...]
+
+    @property
+    def noise(self) -> Noise:
+        """The model that a result's `noise` belongs to."""
+        return self.procedure.noise(self.model.noise)
+
+    @property
+    def title(self) -> str:
+        return self.procedure.title
+
+    @property
+    def alternative(self) -> str:
+        return self.procedure.hypothesis.alternative
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        names = regressors_of(self.model).names + self.exog_names
+        return text.distinct(names, (*_RESERVED, "sigma2", *self.noise.names))
+
+    @property
+    def tested(self) -> list[str]:
+        """A name for each tested parameter."""
+        names = self.model.filter.names
+        return [names[g[0]] if len(g) == 1 else "all" for g in self.procedure.hypothesis.tested]
+
+
+@dataclass(frozen=True)
+class OwnLikelihood:
+    """What `score_test` tested."""
+
+    tested: tuple[int, ...]
+    alternative: str
+    information: str
+
+    @property
+    def title(self) -> str:
+        return f"Score test ({self.information} information)"
+
+
+@record
+class TestResult(Report):
+    """A test of one null on one series, or a batch of them along leading axes.
+
+    Attributes:
+        statistic: The statistic in chi-square form; NaN where the test failed.
+        df: Its degrees of freedom.
+        pvalue: The p-value; NaN where the test failed.
+        z: The signed root of the statistic, positive when the memory lies above the null.
+            None unless `df` is 1.
+        factor_z: A signed statistic for each tested parameter along the last axis. Like a t
+            ratio, it is standard normal even if the other parameters are slightly off.
+        status: 0 where the test was computed; `to_frame()` gives the reason for any other code.
+        d: The null, with estimates for the memory that was left free.
+        noise: The noise parameters under the null.
+        sigma2: The innovation variance under the null.
+        beta: The least-squares coefficients of the filtered regressors.
+        beta_stderr: Their standard errors under the fitted noise. A regressor that is collinear
+            with earlier ones has a coefficient of zero and an infinite standard error.
+        nobs: The number of observations.
+        lags: The lags in the test's regression, if it has one.
+        d_input: The input of a Wald test.
+    """
+
+    __test__ = False
+
+    statistic: Array
+    pvalue: Array
+    z: Array | None
+    factor_z: Array
+    status: Array
+    df: int = static()
+    _setting: Setting | OwnLikelihood = static()
+    d: Array = _ABSENT
+    noise: Array = _ABSENT
+    sigma2: Array = _ABSENT
+    beta: Array = _ABSENT
+    beta_stderr: Array = _ABSENT
+    nobs: Array = _ABSENT
+    lags: Array | None = None
+    d_input: Array | None = None
+
+    @property
+    def alternative(self) -> str:
+        """`"two-sided"`, `"less"` or `"greater"`."""
+        return self._setting.alternative
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series and null."""
+        return self._frame(estimates=True)
+
+    def _frame(self, estimates: bool) -> pd.DataFrame:
+        setting, shape = self._setting, np.shape(self.statistic)
+        table: dict[str, ArrayLike] = {}
+        if isinstance(setting, Setting):
+            table |= setting.labels.frame(shape, setting.series)
+            table |= text.columns("d", setting.model.filter.names, self.d)
+        table["statistic"] = np.ravel(self.statistic)
+        table |= {"df": self.df} if estimates else {}
+        table["pvalue"] = np.ravel(self.pvalue)
+        if estimates or self.df <= 3:
+            table |= text.columns("z", list(map(str, setting.tested)), self.factor_z)
+        for name in "lags", "d_input":
+            if getattr(self, name) is not None:
+                table[name] = np.ravel(getattr(self, name))
+        if estimates and isinstance(setting, Setting):
+            table |= text.columns("", setting.noise.names, self.noise)
+            table |= text.columns("", setting.regressors, self.beta)
+            errors = [f"stderr[{name}]" for name in setting.regressors]
+            table |= text.columns("", errors, self.beta_stderr)
+            table |= {"sigma2": np.ravel(self.sigma2), "nobs": np.ravel(self.nobs)}
+        if estimates or np.any(self.status):
+            table["status"] = status_names(self.status)
+        return pd.DataFrame(table)
+
+    def summary(self) -> Summary:
+        setting, single = self._setting, np.ndim(self.statistic) == 0
+        notes = describe_failures(self.status)
+        if isinstance(setting, Setting):
+            method = str(setting.method)
+            facts = self._hypothesis(setting, single)
+            notes += self._notes(setting)
+        else:
+            method = "asymptotic"
+            which = ", ".join(f"theta[{i}]" for i in setting.tested)
+            facts = {"Null": f"{which} as given", "Alternative": self.alternative}
+        one_sided = self.alternative != "two-sided"
+        law = "standard normal" if one_sided else f"chi-square({self.df})"
+        if not single:
+            facts["p-values"] = method + f", {law}" * (method == "asymptotic")
+            return Summary(setting.title, facts, [self._frame(estimates=False)], notes)
+        value = f"z = {text.numbers(self.factor_z)}" if one_sided else text.number(self.statistic)
+        facts["Statistic"] = f"{value}, asymptotically {law}"
+        verdict = "rejected" if self.pvalue <= 0.05 else "not rejected"
+        verdict = "the test failed" if self.status else f"the null is {verdict} at 5%"
+        facts["p-value"] = f"{text.pvalue(self.pvalue)} ({method}); {verdict}"
+        tables = self._tables(setting) if isinstance(setting, Setting) else []
+        return Summary(setting.title, facts, tables, notes)
+
+    def _hypothesis(self, setting: Setting, single: bool) -> dict[str, str]:
+        hypothesis = setting.procedure.hypothesis
+        facts = {"Data": setting.labels.span()}
+        facts["Model"] = ", ".join([str(setting.model), *setting.exog_names])
+        facts["Null"] = "d as in each row"
+        if single:
+            values = [
+                "free" if f else text.number(v)
+                for v, f in zip(self.d, hypothesis.free, strict=True)
+            ]
+            facts["Null"] = (
+                f"d = {values[0] if len(values) == 1 else '(' + ', '.join(values) + ')'}"
+            )
+        side = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
+        together = ", by the same amount in each factor" * (len(hypothesis.tested[0]) > 1)
+        facts["Alternative"] = f"the memory {side[self.alternative]} the null{together}"
+        if not setting.procedure.robust and setting.method.name != "wild":
+            facts["Assumes"] = "a constant variance; otherwise use pvalue='wild'"
+        if single and self.lags is not None:
+            facts["Lags"] = str(self.lags)
+        if single and self.d_input is not None:
+            facts["Input"] = f"d = {text.number(self.d_input)}"
+        return facts
+
+    def _tables(self, setting: Setting) -> list[pd.DataFrame]:
+        procedure = setting.procedure
+        factors = factor_table(setting.model.filter).assign(d=self.d)
+        z = np.full(len(factors), np.nan)
+        for group, value in zip(procedure.hypothesis.tested, self.factor_z, strict=True):
+            z[list(group)] = value
+        factors["z"] = z
+        if self.df > 1:
+            factors["pvalue"] = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
+        estimates = pd.DataFrame(
+            {
+                "estimate": np.r_[self.beta, self.noise, self.sigma2],
+                "stderr": np.r_[self.beta_stderr, np.full(len(self.noise) + 1, np.nan)],
+            },
+            index=[*setting.regressors, *setting.noise.names, "sigma2"],
+        )
+        return [factors, estimates if len(self.beta) else estimates[["estimate"]]]
+
+    def _notes(self, setting: Setting) -> list[str]:
+        notes = noise_notes(setting.noise, self.noise, "Under the null, ")
+        dropped = np.isinf(self.beta_stderr).any(tuple(range(np.ndim(self.statistic))))
+        if dropped.any():
+            names = ", ".join(np.array(setting.regressors)[dropped])
+            notes.append(
+                f"Left out as collinear with earlier regressors: {names}. Centre any that varies "
+                "only in its later digits."
+            )
+        asymptotic, model = setting.method.is_asymptotic, setting.model
+        if not asymptotic and self.df > 1 and np.ndim(self.statistic) == 0:
+            notes.append("The p-values of the single factors are asymptotic.")
+        case = Case(model, int(np.min(self.nobs)), np.shape(self.beta)[-1], self.d)
+        return notes + setting.procedure.notes(case, asymptotic) + past_notes(case)
+
+
+def title_of(result: TestResult) -> str:
+    """The name of the test. Unlike the summary, it is known while the result is traced."""
+    return result._setting.title  # noqa: SLF001

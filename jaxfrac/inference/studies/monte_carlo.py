@@ -1,0 +1,223 @@
+"""Size and power studies of any test."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.data.types import ExogLike, FilePath, MemoryLike, SeedLike
+from jaxfrac.inference.shared.callers import TestCall, TestFunction, Verdict
+from jaxfrac.inference.shared.driver import Kernel
+from jaxfrac.inference.studies.study import Study, collect_study
+from jaxfrac.model.equation import Equation, equation_of
+from jaxfrac.model.filters.filter import check_null
+from jaxfrac.model.model import ModelLike, as_model, regressors_of
+from jaxfrac.model.params import Params
+from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.window import Window, window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.blocks import check_storable
+from jaxfrac.runtime.fourier import Spectra, spectra
+from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
+from jaxfrac.simulation.innovations import Innovations
+from jaxfrac.simulation.kernels import Recipe, recipe
+from jaxfrac.simulation.process import Source, check_process
+from jaxfrac.simulation.replicate import identity
+
+
+class _Tested(NamedTuple):
+    """What all cells share: the tested model, and any seed that the test was given."""
+
+    z: Array
+    window: Window
+    equation: Equation
+    seed: Array | None
+
+
+class _AtNull(NamedTuple):
+    """A cell's series after filtering at its null, in units of the shocks."""
+
+    response: Spectra
+    mean: jax.Array | None
+    z: jax.Array
+
+
+class _Cell(NamedTuple):
+    source: Recipe | _AtNull
+    d: jax.Array
+    inputs: dict[str, jax.Array]
+
+
+def _cell(
+    merged: bool,
+    source: Source,
+    tested: _Tested,
+    params: Params,
+    d: jax.Array,
+    inputs: dict[str, jax.Array],
+) -> _Cell:
+    """All that depends on the cell alone. If `merged`, the null's filter is merged with the
+    generating one."""
+    if not merged:
+        return _Cell(recipe(source, params), d, inputs)
+    mean = jnp.zeros(source.length) + source.mean(params) / source.sigma(params)
+    fixed = Sample(mean, jnp.asarray(tested.z), 0 * d, tested.window, tested.equation).filtered(d)
+    response = spectra(source.response(params, d))
+    return _Cell(_AtNull(response, None if params.beta is None else fixed.y, fixed.z), d, inputs)
+
+
+@dataclass(frozen=True)
+class _BuiltInJob:
+    kernel: Kernel
+    burn: int
+
+    def __call__(self, shocks: Spectra, cell: _Cell, tested: _Tested, seed: jax.Array) -> Verdict:
+        (z, window, equation, given), source, n = tested, cell.source, tested.z.shape[-1]
+        if isinstance(source, Recipe):
+            y = source.series(shocks, n, self.burn)
+            sample = unfiltered(y, jnp.asarray(z), window, equation).filtered(cell.d)
+        else:
+            y, dft = shocks.convolve(source.response, n)
+            y = y if source.mean is None else y + source.mean
+            sample = Sample(y, source.z, cell.d, window, equation)
+            if dft is not None and source.mean is None:
+                sample = sample.with_dfts([dft, *jnp.fft.rfft(source.z)])
+        procedure, inputs = self.kernel.procedure, cell.inputs.values()
+        fields = self.kernel.on_sample(sample, seed if given is None else given, *inputs)
+        signed = fields["factor_z"][0] if procedure.hypothesis.df == 1 else None
+        alternative = procedure.hypothesis.alternative
+        return Verdict(fields["statistic"], fields["pvalue"], signed, procedure.title, alternative)
+
+
+@dataclass(frozen=True)
+class _UsersJob:
+    test: TestCall
+    burn: int
+
+    def __call__(self, shocks: Spectra, cell: _Cell, tested: _Tested, seed: jax.Array) -> Verdict:
+        assert isinstance(cell.source, Recipe)
+        y = cell.source.series(shocks, tested.z.shape[-1], self.burn)
+        exog = tested.z[len(regressors_of(self.test.model)) :]
+        return self.test(y, cell.d, seed, **cell.inputs, **({"exog": exog.T} if len(exog) else {}))
+
+
+def _per_cell(options: dict[str, object], truth: Params) -> dict[str, Array]:
+    """Take out of `options` the one that may differ between cells."""
+    value = options.pop("d_input", None)
+    if isinstance(value, str):
+        checks.choice("d_input", value, ("true",))
+        if truth.d.shape[-1] != 1:
+            raise ValueError("d_input='true' needs a generating filter with one factor.")
+        value = truth.d[..., 0]
+    return {} if value is None else {"d_input": checks.finite("d_input", value)}
+
+
+@precise
+def monte_carlo(
+    test: TestFunction,
+    model: ModelLike,
+    d: MemoryLike,
+    truth: Params | None = None,
+    *,
+    n: int,
+    reps: int,
+    seed: SeedLike = 0,
+    generator: ModelLike | None = None,
+    innovations: Innovations = "normal",
+    burn: int = 0,
+    exog: ExogLike | None = None,
+    pvalue_reps: int | None = None,
+    checkpoint: FilePath | None = None,
+    dtype: Precision = "float64",
+    block: int | None = None,
+    **options: object,
+) -> Study:
+    """Run a test on simulated series: a size or power table in one call.
+
+    Args:
+        test: A function `test(y, model, d, **options)` that JAX can trace. It returns a
+            `TestResult`, anything with `statistic` and `pvalue`, that pair, or a statistic that is
+            large under the alternative. If it has a `seed` argument, each replication gives it
+            a different one.
+        model: The tested `Model`, or a filter.
+        d: The null. A batch of nulls broadcasts with `truth` to make the cells.
+        truth: The true parameters; by default the null itself, for a study of size.
+        n: The length of each series.
+        reps: The number of replications. All cells share their shocks.
+        seed: A whole number or a JAX key.
+        generator: The generating model, if it is not the tested one.
+        innovations: As in `simulate`.
+        burn: As in `simulate`.
+        exog: Regressors, for both the generating model and the test.
+        pvalue_reps: The test's own `reps`, with `pvalue="simulated"` or `"wild"`.
+        checkpoint: As in `replicate`.
+        dtype: As in `replicate`.
+        block: As in `replicate`.
+        **options: Passed to the test. `d_input` may be an array over the cells, or `"true"` for
+            each cell's true d.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> truth = jf.Params(d=[[0.5], [1.0]])
+        >>> study = jf.monte_carlo(jf.robinson_test, "1-L^4", 1, truth, n=240, reps=2000)
+        >>> study.rejection_rate(0.05).round(1)
+        array([1., 0.])
+    """
+    refuse_tracers("monte_carlo", d, truth, seed, exog, options)
+    plan, model = Plan.of(reps, seed, dtype, block, checkpoint), as_model(model)
+    nulls, free = check_null(model.filter, d)
+    if truth is None and (any(free) or generator is not None or model.noise.size):
+        raise ValueError("The null does not settle the true parameters; give truth=Params(...).")
+    process, cells, regressors = check_process(
+        model if generator is None else generator,
+        Params(nulls) if truth is None else truth,
+        n,
+        burn,
+        innovations,
+        exog,
+    )
+    inputs = _per_cell(options, cells.value)
+    caller = TestCall.of(
+        test, model, free, options | ({} if pvalue_reps is None else {"reps": pvalue_reps})
+    )
+    input_shape = np.shape(inputs.get("d_input", 0))
+    shape = checks.common_shape(truth=cells.shape, d=nulls.shape[:-1], d_input=input_shape)
+    z = regressors_of(model).beside(regressors)
+    size = 8 * (5 + len(z)) * process.shocks.length * np.prod(shape, dtype=float)
+    check_storable(size, "the filters of these cells", "Split the cells between several studies.")
+    # A built-in test checks its arguments on a stand-in series, while their values can be seen.
+    stand_in, given = np.arange(process.n), regressors.T if len(regressors) else None
+    planned = caller.plan(stand_in, nulls, given, **inputs)
+    own_seed = planned.seed if planned and caller.options.get("seed") is not None else None
+    tested = _Tested(z, window(model.filter, process.n), equation_of(model), own_seed)
+    merged = planned is not None and not process.burn and process.model.filter == model.filter
+    varying = Batched(inputs, input_shape)
+    if planned and planned.inputs and not inputs:
+        varying = Batched({"d_input": planned.inputs[0]}, planned.inputs[0].shape)
+    shared = Batched(process.source(cells.value, regressors)), Batched(tested)
+    table = map_batch(
+        Bound(_cell, merged), *shared, cells, rows(nulls), varying, cost=process.shocks.length
+    )
+    job = _BuiltInJob(planned.kernel, process.burn) if planned else _UsersJob(caller, process.burn)
+    run: Run[Verdict] = Run(
+        process.shocks, plan, job, Batched(table, shape), tested, caller.cost, planned is None
+    )
+    shown = np.where(free, np.nan, nulls)
+    described = {name: value for name, value in caller.options.items() if name != "restricted"}
+    described |= inputs | ({"restricted": True} if caller.restricted(planned) else {})
+    verdicts = run.execute(
+        lambda: {
+            "test": caller.function,
+            "options": described,
+            "tested model": model,
+            "null": shown,
+            **identity(process, cells.value, regressors),
+        }
+    )
+    return collect_study(verdicts, model, process, shown, cells, inputs.get("d_input"))

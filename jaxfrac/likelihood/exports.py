@@ -1,0 +1,19 @@
+"""The likelihoods that `fit` knows by name."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.likelihood.whittle import Whittle
+
+
+class Forms(NamedTuple):
+    """A likelihood, and its restricted form if it has one."""
+
+    plain: type[Likelihood]
+    restricted: type[Likelihood] | None = None
+
+
+LikelihoodName: TypeAlias = Literal["conditional", "whittle"]
+LIKELIHOODS = {"conditional": Forms(Conditional, Restricted), "whittle": Forms(Whittle)}

@@ -1,0 +1,80 @@
+"""A model as kernels see it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.model.filters.filter import pieces
+from jaxfrac.model.filters.pieces import Pieces
+from jaxfrac.model.filters.weights import Frequencies, log_weights, weights
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
+from jaxfrac.model.regressors import sinusoids
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.fourier import Circle
+from jaxfrac.runtime.pytrees import record
+
+
+class Point(NamedTuple):
+    """Parameters relative to a filtered sample. `shift` is the memory that is left in it; None
+    means zero and spares the filtering."""
+
+    shift: Array | None
+    frequencies: Frequencies
+    tau: Array
+
+    @property
+    def memory(self) -> Array:
+        """`shift`, where it is known to be given."""
+        assert self.shift is not None
+        return self.shift
+
+
+@record
+class Equation:
+    """Periods, frequencies and regressors are data here, so that models which differ only in those
+    share their compiled code. The regressors themselves come with the sample.
+
+    Attributes:
+        first_wave: The row of the regressors at which the waves that follow the unknown
+            frequencies begin; None if there are no such waves.
+    """
+
+    filter: Pieces
+    noise: Dynamics
+    first_wave: Array | None = None
+
+    def tuned(self, z: Array, frequencies: Frequencies) -> jax.Array:
+        """The regressors, with the moving waves at these frequencies."""
+        if self.first_wave is None or not len(z):
+            return jnp.asarray(z)
+        phases = jnp.asarray(frequencies)[:, None] * jnp.arange(1.0, z.shape[-1] + 1)
+        return jax.lax.dynamic_update_slice_in_dim(z, sinusoids(phases), self.first_wave, 0)
+
+    def response(self, point: Point, n: int) -> jax.Array:
+        """The series that follows a unit shock."""
+        memory = weights(self.filter, n, -point.memory, point.frequencies)
+        return self.noise.colour(memory, point.tau)
+
+    def log_filter(self, point: Point, n: int) -> jax.Array:
+        """The coefficients of the logarithm of the filter that turns the series into its shocks.
+        Only the derivatives are of use: the logarithm of the noise's part may have any branch."""
+        logarithm = jnp.zeros(n)
+        if point.shift is not None:
+            logarithm = jnp.asarray(point.shift) @ log_weights(self.filter, n, point.frequencies)
+        if not self.noise.size:
+            return logarithm
+        circle = Circle(n)
+        gain = self.noise.whitening_gain(circle, circle.powers(self.noise.lags), point.tau)
+        return logarithm + circle.coefficients(jnp.log(gain))
+
+
+def equation_of(model: Model) -> Equation:
+    """The model as kernels take it."""
+    regressors = regressors_of(model)
+    first = np.array(len(regressors) - 2 * regressors.moving, np.int32)
+    return Equation(
+        pieces(model.filter), dynamics_of(model.noise), first if regressors.moving else None
+    )

@@ -1,0 +1,1 @@
+"""Filters: their notation, their factors and their coefficients."""

@@ -1,0 +1,99 @@
+"""A filter as kernels see it. Its periods and frequencies are data, so that one compilation serves
+every filter with the same number and kinds of pieces."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.model.filters.factors import Factors
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import record, static
+
+
+@record
+class Pieces:
+    """The `Piece`s of all the factors.
+
+    Attributes:
+        table: A column for each piece. It is one array, since each costs a transfer in a call.
+        real: How many pieces have real roots in their power of L, and not conjugate pairs.
+        at_zero: For each factor, whether it has a root at frequency zero.
+        unknown: The factors whose frequency is still to be given or estimated.
+    """
+
+    table: Array
+    real: int = static()
+    at_zero: tuple[bool, ...] = static()
+    unknown: tuple[int, ...] = static()
+
+    @property
+    def factors(self) -> int:
+        return len(self.at_zero)
+
+    @property
+    def count(self) -> int:
+        return int(self.table.shape[-1])
+
+    @property
+    def owner(self) -> Array:
+        """The factor that each piece belongs to."""
+        return self.table[0].astype(np.int32)
+
+    @property
+    def stride(self) -> Array:
+        return self.table[1].astype(np.int32)
+
+    @property
+    def power(self) -> Array:
+        return self.table[2]
+
+    @property
+    def roots(self) -> Array:
+        """How many roots each has in its power of L, counted with their multiplicity."""
+        return self.table[3]
+
+    @property
+    def order(self) -> Array:
+        """The order in which to multiply them: the real ones first."""
+        return self.table[4].astype(np.int32)
+
+    def angles(self, frequencies: Array | tuple[()] = ()) -> jax.Array:
+        """The angles, with the unknown ones filled in."""
+        angles = jnp.asarray(self.table[5])
+        if not self.unknown:
+            return angles
+        owned = self.owner[:, None] == np.array(self.unknown, np.int32)
+        return angles + owned.astype(angles.dtype) @ jnp.asarray(frequencies)
+
+
+def _spread_out(angles: np.ndarray) -> np.ndarray:
+    """Leja's order. Multiplied in ascending order, neighbouring roots would act as one root of
+    high multiplicity, and the partial products of `seasonal(365)` would swamp the result."""
+    x = np.cos(angles)
+    order, distance = [], -np.abs(x)
+    for _ in angles:
+        order.append(int(np.argmax(distance)))
+        distance = distance + np.log(np.abs(x - x[order[-1]]) + 1e-300)
+        distance[order[-1]] = -np.inf
+    return np.array(order, int)
+
+
+@functools.lru_cache(256)
+def pieces_of(factors: Factors) -> Pieces:
+    """The pieces of these factors."""
+    rows = [
+        (i, piece.stride, piece.power, piece.paired, piece.angle or 0.0)
+        for i, factor in enumerate(factors)
+        for piece in factor.pieces
+    ]
+    owner, stride, power, paired, angle = np.array(rows, float).T
+    groups = np.flatnonzero(paired == 0), np.flatnonzero(paired)
+    order = np.concatenate([group[_spread_out(angle[group])] for group in groups])
+    return Pieces(
+        np.stack([owner, stride, power, power * (1 + paired), order, angle]),
+        len(groups[0]),
+        tuple(bool(0.0 in factor.roots()[0]) for factor in factors),
+        tuple(i for i, factor in enumerate(factors) if factor.unknown),
+    )

@@ -1,0 +1,234 @@
+"""ARMA noise, with an optional seasonal part."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.model.noise.autoregression import from_partial, partial_autocorrelations, to_partial
+from jaxfrac.model.noise.dynamics import (
+    INTERIOR,
+    Autocovariances,
+    Dynamics,
+    dynamics_of,
+    unconstrained,
+)
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.fourier import Circle, convolve, lag
+from jaxfrac.runtime.pytrees import record, static
+
+# The orders that smaller ones are padded to, when a fit is short enough for compiling to matter.
+_PADDED_ORDERS = (2, 5)
+
+
+class _Part(NamedTuple):
+    """The polynomial 1 + sign * sum_j tau[where][j] L^(stride (j + 1)); sign is -1 for AR."""
+
+    name: str
+    where: slice
+    stride: int
+    sign: int
+
+    @property
+    def lags(self) -> np.ndarray:
+        return self.stride * np.arange(1, self.where.stop - self.where.start + 1)
+
+
+@dataclass(frozen=True)
+class ARMA(Noise):
+    """ARMA noise with the signs of statsmodels: `(1 - ar L) u = (1 + ma L) e`.
+
+    Its parameters form one vector: ar, ma, seasonal ar, seasonal ma. `ARMA()` is white noise.
+
+    Args:
+        p: The autoregressive order.
+        q: The moving-average order.
+        seasonal: `(P, Q, s)` for a multiplicative part in `L^s`.
+    """
+
+    p: int = 0
+    q: int = 0
+    seasonal: tuple[int, int, int] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "p", checks.whole("p", self.p, 0, 1000))
+        object.__setattr__(self, "q", checks.whole("q", self.q, 0, 1000))
+        if self.seasonal is not None:
+            if not isinstance(self.seasonal, tuple | list) or len(self.seasonal) != 3:
+                raise ValueError(
+                    f"seasonal must be (P, Q, s), as (1, 0, 12), not {self.seasonal!r}."
+                )
+            ar, ma, period = self.seasonal
+            orders = checks.whole("P", ar, 0, 1000), checks.whole("Q", ma, 0, 1000)
+            seasonal = (*orders, checks.whole("The period s", period, 2))
+            object.__setattr__(self, "seasonal", seasonal if any(orders) else None)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.p + self.q + (sum(self.seasonal[:2]) if self.seasonal else 0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{part.name}{i + 1}" for part in _parts(self) for i in range(len(part.lags)))
+
+    def spectrum(self, frequencies: jax.Array, tau: jax.Array) -> jax.Array:
+        return jnp.exp(dynamics_of(self).log_spectrum(jnp.asarray(frequencies), jnp.asarray(tau)))
+
+
+def _parts(noise: ARMA) -> tuple[_Part, ...]:
+    ar, ma, period = noise.seasonal or (0, 0, 1)
+    ends = list(itertools.accumulate([0, noise.p, noise.q, ar, ma]))
+    kinds = ("ar", 1, -1), ("ma", 1, 1), ("sar", period, -1), ("sma", period, 1)
+    return tuple(
+        _Part(name, slice(start, stop), stride, sign)
+        for (name, stride, sign), (start, stop) in zip(kinds, itertools.pairwise(ends), strict=True)
+        if stop > start
+    )
+
+
+@record
+class _Polynomials(Dynamics):
+    """`mask` is zero for the parameters that are padding; None if there are none. They are the
+    last partial autocorrelations of a polynomial, and at zero they lower its order."""
+
+    noise: ARMA = static()
+    mask: Array | None = None
+
+    @property
+    def description(self) -> str:
+        p, q, seasonal = self.noise.p, self.noise.q, self.noise.seasonal
+        if seasonal:
+            return "ARMA({}, {})({}, {})[{}] noise".format(p, q, *seasonal)
+        if q:
+            return f"ARMA({p}, {q}) noise"
+        return f"AR({p}) noise" if p else "white noise"
+
+    @property
+    def parts(self) -> tuple[_Part, ...]:
+        return _parts(self.noise)
+
+    @property
+    def is_white(self) -> bool:
+        return not self.size
+
+    @property
+    def is_autoregression(self) -> bool:
+        return [part.sign for part in self.parts] in ([], [-1])
+
+    @property
+    def ar_order(self) -> int | None:
+        finite = all(part.sign < 0 for part in self.parts)
+        return sum(int(part.lags[-1]) for part in self.parts) if finite else None
+
+    @property
+    def season(self) -> int:
+        return self.noise.seasonal[2] if self.noise.seasonal else 0
+
+    @property
+    def in_use(self) -> Array:
+        return np.ones(self.size) if self.mask is None else self.mask
+
+    def padded(self) -> Dynamics:
+        p, q = self.noise.p, self.noise.q
+        order = next((order for order in _PADDED_ORDERS if order >= max(p, q)), None)
+        if order is None or not p + q:
+            return self
+        mask = np.r_[np.arange(order) < p, np.arange(order) < q, np.ones(self.size - p - q)]
+        return _Polynomials(ARMA(order, order, self.noise.seasonal), mask)
+
+    def log_spectrum(self, frequencies: Array, tau: Array) -> jax.Array:
+        total = jnp.zeros(jnp.shape(frequencies))
+        for part in self.parts:
+            angles, terms = frequencies[..., None] * part.lags, part.sign * tau[part.where]
+            squared = (1 + jnp.cos(angles) @ terms) ** 2 + (jnp.sin(angles) @ terms) ** 2
+            total += part.sign * jnp.log(squared)
+        return total
+
+    @property
+    def lags(self) -> np.ndarray:
+        return np.array([steps for part in self.parts for steps in part.lags], int)
+
+    def _product(self, sign: int, powers: jax.Array, tau: Array) -> jax.Array:
+        """The autoregressive (-1) or the moving-average (1) polynomials on the circle."""
+        values = [
+            1 + (sign * tau[part.where, None] * powers[part.where]).sum(0)
+            for part in self.parts
+            if part.sign == sign
+        ]
+        return functools.reduce(jnp.multiply, values) if values else jnp.ones(())
+
+    def whitening_gain(self, circle: Circle, powers: jax.Array, tau: Array) -> jax.Array:
+        gain = self._product(-1, powers, tau)
+        return gain if self.ar_order is not None else gain / self._product(1, powers, tau)
+
+    def _filter(self, x: Array, tau: Array, power: int) -> jax.Array:
+        """Apply (MA / AR)^power: short polynomials as shifts, their inverses as one series."""
+        for part in self.parts:
+            if part.sign == power:
+                terms = part.sign * tau[part.where]
+                x = x + sum(terms[i] * lag(x, int(steps)) for i, steps in enumerate(part.lags))
+        if all(part.sign == power for part in self.parts):
+            return jnp.asarray(x)
+        circle = Circle(x.shape[-1])
+        series = circle.coefficients(1 / self._product(-power, circle.powers(self.lags), tau))
+        # A root inside the unit circle has no such series: the first term is then not 1.
+        return convolve(x, jnp.where(jnp.abs(series[0] - 1) < 1e-3, series, jnp.nan))
+
+    def whiten(self, x: Array, tau: Array) -> jax.Array:
+        return self._filter(x, tau, -1)
+
+    def colour(self, shocks: Array, tau: Array) -> jax.Array:
+        return self._filter(shocks, tau, 1)
+
+    def _each(self, function: Callable[[_Part], jax.Array]) -> jax.Array:
+        return jnp.concatenate([function(part) for part in self.parts] or [jnp.zeros(0)])
+
+    def position(self, tau: Array) -> jax.Array:
+        return self._each(lambda part: to_partial(-part.sign * jnp.asarray(tau[part.where])))
+
+    def constrain(self, free: jax.Array) -> jax.Array:
+        partial = jnp.sin(free) * (INTERIOR * self.in_use)
+        return self._each(lambda part: -part.sign * from_partial(partial[part.where]))
+
+    def unconstrain(self, tau: Array) -> jax.Array:
+        return unconstrained(self.position(tau))
+
+    def guess(self, autocovariances: Autocovariances) -> jax.Array:
+        """Yule-Walker estimates for each autoregression on its own, and no moving average."""
+
+        def partial(part: _Part) -> jax.Array:
+            if part.sign > 0:
+                return jnp.zeros(len(part.lags))
+            return partial_autocorrelations(autocovariances(np.r_[0, part.lags]))
+
+        return unconstrained(self._each(partial))
+
+    def other_starts(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A moving-average root near the unit circle, part cancelled by an autoregressive one."""
+        averages = [part for part in self.parts if part.sign > 0]
+        if not averages:
+            return super().other_starts(free)
+        changes = np.zeros((2 * len(averages), self.size))
+        for row, (ma, side) in zip(changes, itertools.product(averages, (1, -1)), strict=True):
+            for part in self.parts:
+                if part.stride == ma.stride:
+                    row[part.where.start] = side * (1.2 if part == ma else 0.6)
+        leading = np.repeat([part.where.start for part in averages], 2)
+        return jnp.where(changes != 0, changes, free), jnp.asarray(self.in_use[leading] > 0)
+
+    def is_plain(self) -> Array | bool:
+        # An autoregressive polynomial counts as one, and a moving average as too many.
+        counts = np.zeros(self.size)
+        for part in self.parts:
+            counts[part.where.start] = 1 if part.sign < 0 else 2
+        return (self.in_use * counts).sum() < 2
+
+
+dynamics_of.register(ARMA, _Polynomials)

@@ -1,0 +1,56 @@
+"""Bloomfield's exponential noise."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.fourier import Circle
+from jaxfrac.runtime.pytrees import record
+
+
+@dataclass(frozen=True)
+class Bloomfield(Noise):
+    r"""Bloomfield's exponential noise, $g(\lambda) = \exp(2 \sum_{r=1}^q \tau_r \cos r\lambda)$."""
+
+    q: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "q", checks.whole("q", self.q, 1, 1000))
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.q
+
+    def spectrum(self, frequencies: jax.Array, tau: jax.Array) -> jax.Array:
+        return jnp.exp(dynamics_of(self).log_spectrum(frequencies, tau))
+
+
+@record
+class _Exponential(Dynamics):
+    @property
+    def description(self) -> str:
+        return f"Bloomfield({self.size}) noise"
+
+    @property
+    def lags(self) -> np.ndarray:
+        return np.arange(1, self.size + 1)
+
+    def log_spectrum(self, frequencies: Array, tau: Array) -> jax.Array:
+        return 2 * jnp.cos(jnp.asarray(frequencies)[..., None] * self.lags) @ jnp.asarray(tau)
+
+    def whitening_gain(self, circle: Circle, powers: jax.Array, tau: Array) -> jax.Array:
+        return jnp.exp(-(tau[:, None] * powers).sum(0))
+
+    def weights(self, tau: Array, n: int, power: int) -> jax.Array:
+        circle = Circle(n)
+        gain = self.whitening_gain(circle, circle.powers(self.lags), -power * tau)
+        return circle.coefficients(gain)
+
+
+dynamics_of.register(Bloomfield, _Exponential)

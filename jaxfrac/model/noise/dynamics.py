@@ -1,0 +1,137 @@
+"""What kernels need of a noise model. All of it follows from the spectrum; a model that knows a
+better way registers a subclass with `dynamics_of`."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.fourier import Circle, convolve, fast_length
+from jaxfrac.runtime.pytrees import record, static
+
+#: From lags to the autocovariances there, up to scale.
+Autocovariances = Callable[[np.ndarray], jax.Array]
+
+# Estimates stay this far inside their range, where the information is still regular.
+INTERIOR = 1 - 1e-4
+_GRID = 4096
+
+
+def unconstrained(position: Array) -> jax.Array:
+    """The inverse of `INTERIOR * sin`, kept off the ends of the range, where its slope is zero."""
+    return jnp.arcsin(jnp.clip(position, -0.995, 0.995) / INTERIOR)
+
+
+@record
+class Dynamics:
+    """A noise model's filters, the range of its parameters `tau`, and where to start a search."""
+
+    noise: Noise = static()
+
+    @property
+    def size(self) -> int:
+        return self.noise.size
+
+    @property
+    def description(self) -> str:
+        return f"{type(self.noise).__name__} noise"
+
+    @property
+    def is_white(self) -> bool:
+        return False
+
+    @property
+    def is_autoregression(self) -> bool:
+        """Whether there is at most one polynomial, an autoregressive one."""
+        return False
+
+    @property
+    def ar_order(self) -> int | None:
+        """The longest lag of the noise as an autoregression; None if there is no end to them."""
+        return None
+
+    @property
+    def season(self) -> int:
+        """The period of its seasonal part, or zero."""
+        return 0
+
+    @property
+    def in_use(self) -> Array:
+        """One for each parameter, and zero for each that is only padding."""
+        return np.ones(self.size)
+
+    def padded(self) -> "Dynamics":
+        """The same noise, in a larger model whose compiled code serves other orders too."""
+        return self
+
+    def _cepstrum(self, tau: Array, points: int) -> jax.Array:
+        grid = jnp.linspace(0, math.pi, points // 2 + 1)
+        return jnp.fft.irfft(jnp.log(self.noise.spectrum(grid, jnp.asarray(tau))))
+
+    def log_spectrum(self, frequencies: Array, tau: Array) -> jax.Array:
+        """log g, scaled to integrate to zero so that sigma2 is the innovation variance."""
+        density = self.noise.spectrum(jnp.asarray(frequencies), jnp.asarray(tau))
+        return jnp.log(density) - self._cepstrum(tau, _GRID)[0]
+
+    def weights(self, tau: Array, n: int, power: int) -> jax.Array:
+        """The moving-average weights (power 1) or their inverse (-1), by Kolmogorov's formula."""
+        points = max(4 * fast_length(n), _GRID)
+        causal = self._cepstrum(tau, points)[: points // 2].at[0].set(0)
+        return jnp.fft.irfft(jnp.exp(power * jnp.fft.rfft(causal, points)))[:n]
+
+    def whiten(self, x: Array, tau: Array) -> jax.Array:
+        return convolve(x, self.weights(tau, x.shape[-1], -1))
+
+    def colour(self, shocks: Array, tau: Array) -> jax.Array:
+        return convolve(shocks, self.weights(tau, shocks.shape[-1], 1))
+
+    @property
+    def lags(self) -> np.ndarray:
+        """The powers of L that `whitening_gain` is written in."""
+        return np.zeros(0, int)
+
+    def whitening_gain(self, circle: Circle, powers: jax.Array, tau: Array) -> jax.Array:
+        """The inverse filter's values on the circle, given `circle.powers(self.lags)`."""
+        return circle.values(self.weights(tau, circle.n, -1))
+
+    def position(self, tau: Array) -> jax.Array:
+        """Where each parameter lies in its range, from -1 to 1; zero if it has none."""
+        if self.noise.bounds is None:
+            return jnp.zeros_like(tau)
+        lower, upper = jnp.array(self.noise.bounds, float).T
+        return jnp.asarray((2 * tau - lower - upper) / (upper - lower))
+
+    def constrain(self, free: jax.Array) -> jax.Array:
+        """Valid parameters from any numbers. A sine makes a maximum on the boundary an ordinary
+        turning point, where tanh would leave the optimiser crawling towards infinity."""
+        if self.noise.bounds is None:
+            return free
+        lower, upper = jnp.array(self.noise.bounds, float).T
+        return jnp.asarray((lower + upper + (upper - lower) * INTERIOR * jnp.sin(free)) / 2)
+
+    def unconstrain(self, tau: Array) -> jax.Array:
+        return jnp.asarray(tau) if self.noise.bounds is None else unconstrained(self.position(tau))
+
+    def guess(self, autocovariances: Autocovariances) -> jax.Array:
+        """Rough values of the unconstrained parameters, for an optimiser to start from."""
+        return jnp.zeros(self.size)
+
+    def other_starts(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Unconstrained parameters near any further peaks that the likelihood tends to have, a row
+        for each; and which rows are worth trying."""
+        return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
+
+    def is_plain(self) -> Array | bool:
+        """`is_autoregression`, looking past any padding."""
+        return self.is_autoregression
+
+
+@functools.singledispatch
+def dynamics_of(noise: Noise) -> Dynamics:
+    """How kernels work with this noise."""
+    return Dynamics(noise)

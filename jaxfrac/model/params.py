@@ -1,0 +1,101 @@
+"""Values for a model's parameters, and their checks."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfrac.data import checks
+from jaxfrac.model.filters.filter import check_frequencies, check_memory
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.precision import is_traced, scope
+from jaxfrac.runtime.pytrees import record
+
+
+@record
+class Params:
+    """Values for the parameters of a `Model`. Leading axes of the fields broadcast as a batch.
+
+    Attributes:
+        d: A memory parameter for each factor.
+        noise: The noise parameters; for ARMA, ar, ma, seasonal ar and seasonal ma in one vector.
+        frequencies: The frequency of each `cycle()` that was left without one.
+        beta: Coefficients of the constant, trend, dummies, waves and `exog`, in that order. None
+            means concentrated out of a likelihood, and zero in a simulation.
+        sigma2: The innovation variance. None means concentrated out, and one in a simulation.
+    """
+
+    d: Array
+    noise: Array = ()  # type: ignore[assignment]
+    frequencies: Array = ()  # type: ignore[assignment]
+    beta: Array | None = None
+    sigma2: Array | None = None
+
+    if TYPE_CHECKING:
+        # A caller may give lists and numbers, but what the package returns holds arrays.
+        def __init__(
+            self,
+            d: ArrayLike,
+            noise: ArrayLike = (),
+            frequencies: ArrayLike = (),
+            beta: ArrayLike | None = None,
+            sigma2: ArrayLike | None = None,
+        ) -> None: ...
+
+
+def _position(noise: Dynamics, tau: Array) -> Array:
+    return noise.position(tau)
+
+
+def noise_position(noise: Noise, tau: ArrayLike) -> np.ndarray:
+    """Where concrete parameters lie in their range, from -1 to 1. For ARMA these are the partial
+    autocorrelations of each polynomial."""
+    values = np.asarray(tau, float)
+    if not values.size:
+        return values
+    with scope():
+        return np.asarray(
+            map_batch(_position, Batched(dynamics_of(noise)), rows(values), cost=noise.size)
+        )
+
+
+def check_noise(noise: Noise, tau: ArrayLike) -> Array:
+    """Noise parameters of the right length, within their range."""
+    kind = dynamics_of(noise).description
+    meaning = f"{', '.join(noise.names) or 'none'} for {kind}"
+    tau = checks.vectors("noise", tau, noise.size, meaning)
+    if not is_traced(tau) and not (np.abs(noise_position(noise, tau)) <= 1 + 1e-12).all():
+        raise ValueError(
+            f"noise is outside the range of {kind}: it must be stationary, "
+            "invertible and within its bounds. Put unit roots in the filter."
+        )
+    return tau
+
+
+def check_params(model: Model, params: Params, exog_names: tuple[str, ...] = ()) -> Batched:
+    """Parameters that suit the model, every field broadcast to one batch shape."""
+    if not isinstance(params, Params):
+        raise ValueError(f"Parameters must be a Params, as in Params(d=0.4); got {params!r:.60}.")
+    fields = {
+        "d": check_memory(model.filter, params.d),
+        "noise": check_noise(model.noise, params.noise),
+        "frequencies": check_frequencies(model.filter, params.frequencies),
+    }
+    if params.beta is not None:
+        names = regressors_of(model).names + exog_names
+        meaning = f"one for each regressor ({', '.join(names) or 'there are none'})"
+        fields["beta"] = checks.vectors("beta", params.beta, len(names), meaning)
+    if params.sigma2 is not None:
+        fields["sigma2"] = checks.finite("sigma2", params.sigma2)[..., None]
+        if not is_traced(fields["sigma2"]) and (fields["sigma2"] <= 0).any():
+            raise ValueError("sigma2 is a variance; give a positive number.")
+    shape = checks.common_shape(**{name: value.shape[:-1] for name, value in fields.items()})
+    for name, value in fields.items():
+        spread = (jnp if is_traced(value) else np).broadcast_to(value, shape + value.shape[-1:])
+        fields[name] = spread[..., 0] if name == "sigma2" else spread
+    return Batched(Params(**fields), shape)

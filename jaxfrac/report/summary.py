@@ -1,0 +1,105 @@
+"""One summary per result, shown as text or HTML."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from textwrap import fill
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.report.text import number, pvalue
+from jaxfrac.runtime.precision import is_traced
+
+_MAX_ROWS = 30
+_WIDTH = 88
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(value: object, column: object) -> str:
+        if not isinstance(value, float | np.floating):
+            return str(value)
+        if np.isnan(value):
+            return "-"
+        return pvalue(float(value)) if column == "pvalue" else number(value)
+
+    shown = table.head(_MAX_ROWS)
+    text = pd.DataFrame({name: [cell(v, name) for v in shown[name]] for name in shown})
+    return text.set_axis(shown.index)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A title, labelled facts, tables and notes."""
+
+    title: str
+    facts: dict[str, str]
+    tables: Sequence[pd.DataFrame] = ()
+    notes: Sequence[str] = ()
+
+    def _parts(self) -> list[tuple[pd.DataFrame, bool, str]]:
+        more = "... {:,} more rows in to_frame()"
+        return [
+            (
+                _as_text(table),
+                not isinstance(table.index, pd.RangeIndex),
+                more.format(len(table) - _MAX_ROWS) if len(table) > _MAX_ROWS else "",
+            )
+            for table in self.tables
+            if len(table)
+        ]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts), default=0) + 2
+        facts = [
+            fill(
+                f"{name + ':':<{width}}{text}",
+                _WIDTH,
+                subsequent_indent=" " * width,
+                break_on_hyphens=False,
+            )
+            for name, text in self.facts.items()
+        ]
+        blocks = ["\n".join([self.title, "=" * len(self.title), *facts])]
+        for table, labelled, more in self._parts():
+            lines = table.rename_axis(None).to_string(index=labelled, col_space=9).splitlines()
+            blocks.append("\n".join([line.rstrip() for line in lines] + [more] * bool(more)))
+        if self.notes:
+            blocks.append("\n".join(fill(f"Note: {note}", _WIDTH) for note in self.notes))
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        return self.html()
+
+    def html(self) -> str:
+        """The summary as a fragment of a web page."""
+        left = ' style="text-align:left"'
+        facts = "".join(
+            f"<tr><th{left}>{html.escape(name)}</th><td{left}>{html.escape(text)}</td></tr>"
+            for name, text in self.facts.items()
+        )
+        tables = "".join(
+            table.rename_axis(None).to_html(index=labelled, border=0)
+            + f"<p>{more}</p>" * bool(more)
+            for table, labelled, more in self._parts()
+        )
+        notes = "".join(f"<p><em>Note:</em> {html.escape(note)}</p>" for note in self.notes)
+        return f"<div><h4>{html.escape(self.title)}</h4><table>{facts}</table>{tables}{notes}</div>"
+
+
+class Report:
+    """A result that explains itself."""
+
+    def summary(self) -> Summary:
+        """The result in words and tables; it prints as text and shows as HTML in a notebook."""
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as a table."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(traced)" if is_traced(self) else repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()

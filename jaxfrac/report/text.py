@@ -1,0 +1,49 @@
+"""Numbers, lists and column names as people read them."""
+
+from collections.abc import Sequence
+from typing import SupportsFloat
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+Z95 = 1.959963984540054
+
+
+def number(value: SupportsFloat) -> str:
+    """A number to four significant digits, or more if it has that many before the point."""
+    x = float(value) + 0.0
+    return f"{x:.0f}" if 1e4 <= abs(x) < 1e9 else f"{x:.4g}"
+
+
+def numbers(values: ArrayLike) -> str:
+    """A number, or several in brackets."""
+    parts = [number(value) for value in np.ravel(values)]
+    return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
+
+
+def few(items: Sequence[str]) -> str:
+    """A list, with its middle left out if it is long."""
+    return ", ".join(items if len(items) <= 3 else [*items[:2], "...", items[-1]])
+
+
+def pvalue(value: SupportsFloat) -> str:
+    """A p-value to four decimals."""
+    return "<0.0001" if float(value) < 1e-4 else f"{float(value):.4f}"
+
+
+def columns(prefix: str, names: Sequence[str], values: ArrayLike) -> dict[str, np.ndarray]:
+    """A table column for each entry along the last axis, headed `prefix[name]` or `name`."""
+    flat = np.reshape(values, (-1, len(names))) if names else np.empty((0, 0))
+    if prefix and len(names) == 1:
+        return {prefix: flat[:, 0]}
+    return {f"{prefix}[{name}]" if prefix else name: flat[:, i] for i, name in enumerate(names)}
+
+
+def distinct(names: Sequence[str], taken: Sequence[str] = ()) -> tuple[str, ...]:
+    """The names, with underscores added to any that would repeat."""
+    used = list(taken)
+    for name in names:
+        while name in used:
+            name += "_"
+        used.append(name)
+    return tuple(used[len(taken) :])

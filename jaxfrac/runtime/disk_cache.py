@@ -1,0 +1,131 @@
+"""Compiled programs on disk, so that a later process neither traces nor compiles them.
+
+A file is the SHA-256 of its name and its contents, then a pickle of the program. Loading one runs
+its code, so the folder is used only if no one else can write to it. Nothing here is needed:
+whatever cannot be read or written is compiled instead.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import platformdirs
+from jax.experimental import serialize_executable
+
+from jaxfrac.runtime.fingerprint import ForeignCodeError, fingerprint
+
+MOST_BYTES = 2**28
+_SUFFIX = ".program"
+_SWITCH = {"": True, "1": True, "on": True, "0": False, "off": False}
+
+
+def folder() -> Path | None:
+    """The cache's folder, made if need be; None if it is switched off or cannot be trusted."""
+    switch = os.environ.get("JAXFRAC_CACHE", "").lower()
+    if switch not in _SWITCH:
+        raise ValueError(
+            f"JAXFRAC_CACHE={switch!r} is not valid; use 'on' or 'off'. XDG_CACHE_HOME moves the "
+            "cache."
+        )
+    if not _SWITCH[switch]:
+        return None
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        path = home / "jaxfrac" if home.is_absolute() else platformdirs.user_cache_path("jaxfrac")
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    if _is_private(status, 0o077):
+        return path
+    warnings.warn(
+        f"Compiled code is not kept in {path}, because other users can reach it. Remove that "
+        "folder, or set XDG_CACHE_HOME, or JAXFRAC_CACHE=off.",
+        stacklevel=2,
+    )
+    return None
+
+
+def _is_private(status: os.stat_result, forbidden: int) -> bool:
+    # Windows has no such owners or modes; its cache folder lies in the user's own profile.
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & forbidden
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def _load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
+    with path.open("rb") as file:
+        trusted = _is_private(os.fstat(file.fileno()), 0o022)
+        checksum, payload = file.read(32), file.read()
+    if not trusted or checksum != _checksum(path, payload):
+        return None
+    # The time of last use decides what is removed first.
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    code, takes, gives = pickle.loads(payload)
+    program: jax.stages.Compiled = serialize_executable.deserialize_and_load(
+        code, takes, gives, backend=device.client, execution_devices=[device]
+    )
+    return program
+
+
+def _save(path: Path, program: jax.stages.Compiled) -> None:
+    """Another process sees the whole file or none."""
+    payload = pickle.dumps(serialize_executable.serialize(program))
+    handle, unfinished = tempfile.mkstemp(_SUFFIX, "unfinished-", path.parent)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(_checksum(path, payload) + payload)
+        os.replace(unfinished, path)
+    finally:
+        Path(unfinished).unlink(missing_ok=True)
+        _prune(path.parent)
+
+
+def _prune(cache: Path) -> None:
+    files = []
+    for path in cache.glob(f"*{_SUFFIX}"):
+        with contextlib.suppress(FileNotFoundError):
+            status = path.stat()
+            files.append((status.st_mtime, status.st_size, path))
+    total = 0
+    for _, size, path in sorted(files, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _path(key: object, device: jax.Device) -> Path | None:
+    # Only a CPU's code has been tested, and a program names the device that it was built for.
+    if key is None or device.platform != "cpu" or (cache := folder()) is None:
+        return None
+    try:
+        return cache / (fingerprint((key, device.id)) + _SUFFIX)
+    except ForeignCodeError:
+        return None
+
+
+def load_or_compile(
+    key: object, device: jax.Device, compile_now: Callable[[], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    """The program that `key` describes; a key of None is never stored."""
+    if (path := _path(key, device)) is None:
+        return compile_now()
+    # JAX does not say what its serialiser may raise, and no failure here should stop the work.
+    with contextlib.suppress(Exception):
+        if (program := _load(path, device)) is not None:
+            return program
+    program = compile_now()
+    with contextlib.suppress(Exception):
+        _save(path, program)
+    return program
