@@ -22,6 +22,8 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/run.py
+	$(BIN)/python examples/benchmarks/first_fit.py
+	$(BIN)/python examples/benchmarks/many_models.py
 
 atlas: $(VENV)/.examples
 	$(BIN)/python examples/atlas/run.py

@@ -54,6 +54,8 @@ def waiting() -> dict[str, float]:
 
 
 def main() -> int:
+    # A first call is timed as a newcomer meets it.
+    os.environ["JAXFRAC_CACHE"] = "off"
     print(
         f"{os.cpu_count()} cores, {platform.machine()}, JAX {version('jax')}, NumPy "
         f"{version('numpy')}"
