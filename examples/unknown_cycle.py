@@ -7,5 +7,5 @@ import jaxfrac as jf
 data = sunspots.load_pandas().data
 y = data.set_index(data["YEAR"].astype(int))["SUNACTIVITY"]
 
-fitted = jf.fit(y, jf.Model(jf.cycle(), noise=jf.ARMA(1, 0)))
+fitted = jf.fit(y, jf.Model(jf.cycle(), noise=jf.ARMA(1, 0), waves="poles"))
 print(fitted, fitted.forecast(5), sep="\n\n")

@@ -148,7 +148,7 @@ def is_sampled(method: str, design: Design) -> bool:
     then the designs of each. `lm_test` meets every model, and `fit` every one with white noise."""
     model = design.filter, design.terms, design.n, design.noise == "AR(1)"
     if method == "lm":
-        return _chosen(1 if design.noise == "white" else 0.4, *design)
+        return _chosen(1 if design.noise == "white" or design.filter == "1-L" else 0.4, *design)
     if method == "fit":
         models = 0.15 if design.noise == "AR(1)" else 1
         return _chosen(models, *model) and _chosen(0.4 if design.noise == "white" else 0.1, *design)
