@@ -1,5 +1,6 @@
 """The public names. `as` tells type checkers that each is exported."""
 
+from jaxfrac.data.panel import panel as panel
 from jaxfrac.estimation.fit import fit as fit
 from jaxfrac.estimation.memory_estimate import MemoryEstimate as MemoryEstimate
 from jaxfrac.estimation.result import Fit as Fit

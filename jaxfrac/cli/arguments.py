@@ -67,7 +67,7 @@ def _reading(add: AddArgument) -> None:
     add("--column", help="the value column: its name, or its position from 0")
     add("--start", help="the first period, such as 1980Q1")
     add("--end", help="the last period")
-    add("--log", action="store_true", help="take logarithms")
+    add("--log", action="store_true", help="take logarithms; forecasts stay in the data's units")
     add("--gaps", choices=["drop", "interpolate"], help="what to do with missing values")
     add("--missing", nargs="+", metavar="CODE", help="codes for missing values, or 'none'")
     add("--frequency", choices=list("YQMD"), help="the rows to use, if the file mixes them")

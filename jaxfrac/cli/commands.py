@@ -12,6 +12,7 @@ import jaxfrac as jf
 from jaxfrac.cli.arguments import MEMORY_TESTS, SEASONAL_TESTS
 from jaxfrac.data import checks
 from jaxfrac.data.dates import show
+from jaxfrac.forecasting.result import exponentiated
 from jaxfrac.model.regressors import WavesLike
 from jaxfrac.reader.read import natural_period, read_series
 from jaxfrac.report.summary import Report
@@ -149,6 +150,8 @@ def fit(options: Namespace, y: pd.Series) -> Answer:
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.spectrum(fitted))
     ahead = fitted.forecast(options.forecast)
+    if options.log:
+        ahead = exponentiated(ahead, str(y.name).removeprefix("log "))
     return Answer(fitted, lambda plots: plots.forecast(ahead), ahead)
 
 

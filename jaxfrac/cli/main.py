@@ -34,7 +34,9 @@ def in_flags(message: object) -> str:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"jaxfrac: {kind}: {in_flags(message)}", file=sys.stderr)
+    from jaxfrac.report.text import printable
+
+    print(f"jaxfrac: {kind}: {printable(in_flags(message))}", file=sys.stderr)
 
 
 def _run(options: Namespace) -> None:

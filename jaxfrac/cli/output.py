@@ -11,6 +11,7 @@ import pandas as pd
 
 import jaxfrac as jf
 from jaxfrac.cli.commands import Answer
+from jaxfrac.report.text import printable
 
 # Properties that read like fields. A study's are summaries, in place of its every replication.
 _PROPERTIES = {
@@ -40,6 +41,7 @@ def _plain(value: object) -> object:
                 for name in ("rejection_rate", "stderr", "critical_value")
             }
         if isinstance(value, jf.Forecast):
+            fields["units"] = value.summary().facts.get("Units", "those of the data")
             fields["index"] = list(map(str, value.to_frame().index))
         return {name: _plain(x) for name, x in fields.items()}
     if isinstance(value, np.ndarray | np.generic | pd.Series):
@@ -51,7 +53,9 @@ def _plain(value: object) -> object:
 
 def _as_text(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+    if not isinstance(cell, str):
+        return cell
+    return "'" * cell.lstrip().startswith(tuple("=+-@")) + printable(cell)
 
 
 def _csv(table: pd.DataFrame) -> str:

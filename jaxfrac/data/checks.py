@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced
 
 T = TypeVar("T")
@@ -80,6 +81,8 @@ def real(name: str, value: object) -> Array:
         if jnp.iscomplexobj(traced := jnp.asarray(value)):
             raise _complex(name)
         return traced.astype(float)
+    if isinstance(value, range):
+        check_storable(48.0 * len(value), f"the {len(value):,} values of {name}", "Give fewer.")
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, real(name, value.data))
     try:
@@ -130,8 +133,8 @@ def partly_given(
     """As `vectors`, where None leaves an entry free. Returns zeros there, and which are free."""
 
     def fill(item: object, blank: float, keep: bool) -> object:
-        if isinstance(item, np.ndarray) and item.dtype == object:
-            item = item.tolist()
+        if getattr(item, "dtype", None) == np.dtype(object):
+            item = np.asarray(item).tolist()
         if isinstance(item, list | tuple):
             return [fill(entry, blank, keep) for entry in item]
         return (

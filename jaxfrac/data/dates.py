@@ -1,9 +1,17 @@
-"""Time indexes: checking that they are regular, printing them and continuing them."""
+"""Time indexes: recognising them, checking that they are regular, and continuing them."""
+
+import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.periods import parse_period
+from jaxfrac.data import written
+from jaxfrac.data.clocks import Clock, Months, Numbers, clocks_for, model_calendar, months_of
+
+_MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
+_DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()  # noqa: SIM905
+_PARTS = {"month": "M", "mon": "M", "quarter": "Q", "qtr": "Q"}
 
 
 def show(label: object) -> str:
@@ -11,62 +19,197 @@ def show(label: object) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
+def _from_text(labels: list[str]) -> pd.Index | None:
+    if not written.parse_time(labels[0]) and not re.match(r"\d{4}-\d\d-\d\d", labels[0]):
+        return None
+    times: list[written.Time] = [written.parse_time(label) or ("", 0) for label in labels]
+    kinds, values = {kind for kind, _ in times}, [value for _, value in times]
+    if len(kinds) > 1 or "" in kinds:
+        precise = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)
+        return None if precise.hasnans else precise.tz_localize(None)
+    if kinds != {"D"}:
+        return pd.PeriodIndex.from_ordinals(values, freq=kinds.pop())
+    if max(date.year for date in values) < 100:
+        return None
+    readings = [written.as_dates(values, dayfirst) for dayfirst in (False, True)]
+    valid = [dates for dates in readings if not dates.hasnans]
+    return min(valid, key=lambda dates: timeline(dates).flaws, default=None)
+
+
+def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
+    """A year with its month, quarter or day; or one level of times beside labels that never
+    vary."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    named = {str(level.name).lower(): level for level in levels}
+    year = next((level for level in levels if _are_years(level)), None)
+    rest = [level for level in levels if level is not year]
+    if year is not None and len(rest) in (1, 2):
+        part = next((named[name] for name in _PARTS if name in named), rest[0])
+        numbers = [written.month_number(str(label).upper().removeprefix("Q")) for label in part]
+        if None not in numbers and (part.name is None or str(part.name).lower() in _PARTS):
+            kind = _PARTS.get(
+                str(part.name).lower(), "Q" if max(map(int, filter(None, numbers))) <= 4 else "M"
+            )
+            days = [level for level in rest if level is not part]
+            if not days:
+                return _from_text(
+                    [f"{y:04.0f}{kind}{n}" for y, n in zip(year, numbers, strict=True)]
+                )
+            if str(days[0].name).lower() in ("day", "none"):
+                parts = zip(year, numbers, days[0], strict=True)
+                return _from_text([f"{y:04.0f}-{m}-{d}" for y, m, d in parts])
+    times = [found for level in levels if (found := as_times(level)) is not None]
+    # A time that repeats is then reported as such.
+    return max(times, key=lambda level: level.nunique(), default=None)
+
+
+def _are_years(index: pd.Index) -> bool:
+    if index.inferred_type not in ("integer", "floating"):
+        return False
+    named = str(index.name).lower() in ("year", "period", "yr")
+    return bool((named and index.max() <= 9999) or (index.min() >= 1000 and index.max() <= 2500))
+
+
 def as_times(index: pd.Index) -> pd.Index | None:
-    """The index as periods, dates or years; None if its labels are not times."""
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+    """The index as periods, dates, durations or years; None if its labels are not times."""
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex):
         return index
+    if isinstance(index, pd.MultiIndex):
+        return _from_levels(index)
+    if isinstance(index, pd.CategoricalIndex):
+        return as_times(pd.Index(np.asarray(index), name=index.name))
+    if not len(index) or model_calendar(index):
+        return pd.Index(np.asarray(index), object) if len(index) else None
     kind = index.inferred_type
     if kind in ("date", "datetime"):
-        return pd.to_datetime(index, utc=kind == "datetime")
-    if kind in ("integer", "floating"):
-        named = str(index.name).lower() in ("year", "period")
-        years = index.min() >= 1000 and index.max() <= 2500
-        return index if (named and index.max() <= 9999) or years else None
+        if index.hasnans or (kind == "date" or index[0].tzinfo is None):
+            return pd.DatetimeIndex(np.array(index.where(index.notna(), None), "datetime64[us]"))
+        return _from_text([time.isoformat() for time in index])
     if kind == "string" and not index.hasnans:
-        if parse_period(index[0]):
-            periods = [parse_period(label) or ("", 0) for label in index]
-            if len({frequency for frequency, _ in periods}) == 1:
-                return pd.PeriodIndex.from_ordinals([i for _, i in periods], freq=periods[0][0])
-        forms = ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")
-        readings = [pd.to_datetime(index, format=f, errors="coerce", utc=True) for f in forms]
-        valid = [dates.tz_localize(None) for dates in readings if not dates.hasnans]
-        return min(valid, key=lambda dates: len(set(np.diff(_ticks(dates)))), default=None)
-    return None
+        return _from_text(list(index))
+    timed = str(index.name).lower() == "time" and kind in ("integer", "floating")
+    return index if timed or _are_years(index) else None
 
 
-def _ticks(times: pd.Index) -> np.ndarray:
-    """Integers that are evenly spaced if the times are."""
-    if isinstance(times, pd.DatetimeIndex) and times.is_monotonic_increasing:
-        months = np.asarray(times.year * 12 + times.month)
-        # Dates every four weeks can also fall in different months, but at a fixed distance.
-        if (np.diff(months) > 0).all() and np.ptp(np.diff(times.asi8)):
-            return months
-        local = times.tz_localize(None)
-        if (local - local.normalize()).nunique() == 1:
-            days = local.to_numpy().astype("datetime64[D]")
-            weekdays = np.is_busday(days).all() and (np.diff(days).astype(int) == 1).any()
-            return np.asarray(np.busday_count(days[0], days) if weekdays else days.astype(int))
-    if times.dtype.kind == "f":
-        # Fractions of a year are rounded, and months differ in length.
-        return np.asarray(
-            np.r_[0, np.cumsum(np.round(np.diff(times) / np.median(np.abs(np.diff(times)))))]
+def as_times_or_counts(index: pd.Index | None) -> pd.Index | None:
+    """As `as_times`; but evenly rising whole numbers, such as row numbers, will do too."""
+    if index is None or (times := as_times(index)) is not None:
+        return None if index is None else times
+    counts = index.inferred_type == "integer" and len(set(np.diff(index))) <= 1
+    return index if counts and index.is_monotonic_increasing and index.is_unique else None
+
+
+def _comparable(times: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] | None:
+    """Two indexes of times as the same kind, if they can be compared."""
+    if isinstance(other, pd.PeriodIndex) and not isinstance(times, pd.PeriodIndex):
+        pair = _comparable(other, times)
+        return pair and (pair[1], pair[0])
+    if isinstance(times, pd.PeriodIndex):
+        if isinstance(other, pd.DatetimeIndex):
+            return times, other.tz_localize(None).to_period(times.freq)
+        if other.dtype.kind in "iu" and times.freqstr[0] == "Y":
+            return pd.Index(times.year), other
+        return (times, other) if other.dtype == times.dtype else None
+    if isinstance(times, pd.DatetimeIndex) and isinstance(other, pd.DatetimeIndex):
+        aware = times.tz is not None and other.tz is not None
+        return times, other.tz_convert(times.tz) if aware else other.tz_localize(None).tz_localize(
+            times.tz
         )
-    return np.asarray(getattr(times, "asi8", times), dtype=np.int64)
+    numbers = times.dtype.kind in "iuf" and other.dtype.kind in "iuf"
+    same = times.dtype.kind == other.dtype.kind and model_calendar(times) == model_calendar(other)
+    return (times, other) if numbers or same else None
 
 
-def _calendar(times: pd.DatetimeIndex) -> pd.DateOffset | pd.Timedelta:
-    """The offset from each of some regular dates to the next."""
-    offsets, step = pd.offsets, int(np.diff(_ticks(times)).min())
-    if (times[-1] - times[-2]).days >= 26 and np.ptp(np.diff(times.asi8)):
-        kinds = offsets.MonthBegin, offsets.MonthEnd, offsets.BMonthBegin, offsets.BMonthEnd
-        candidates = [kind(step) for kind in kinds]
-        fallback = pd.DateOffset(months=step)
-    else:
-        candidates = [pd.DateOffset(days=step), offsets.BDay(step)] if step < 10**3 else []
-        fallback = times[-1] - times[-2]
-    # Holidays may have been dropped, so the offset that fits most steps will do.
-    recent = times[-40:]
-    return max([*candidates, fallback], key=lambda c: (recent[:-1] + c == recent[1:]).sum())
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Times as `counts` on the clock that suits them best, where one period is `step`."""
+
+    times: pd.Index
+    clock: Clock
+    counts: np.ndarray
+    step: float
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The periods from each time to the next."""
+        gaps = np.diff(self.counts) / self.step
+        # Fractions of a year are rounded, and months differ in length.
+        return gaps.round() if self.counts.dtype.kind == "f" else gaps
+
+    @property
+    def flaws(self) -> int:
+        return int((self.gaps != 1).sum())
+
+    def positions(self, other: pd.Index) -> np.ndarray | None:
+        """How many periods after the first time each of some other times is; None unless all lie
+        on this timeline."""
+        if (pair := _comparable(self.times, other)) is None:
+            return None
+        if pair[0] is not self.times:
+            return (
+                None if (line := timeline(pair[0])).flaws > self.flaws else line.positions(pair[1])
+            )
+        if (counts := self.clock.count(pair[1])) is None:
+            return None
+        steps = (counts - self.counts[0]) / self.step
+        slack = 0.25 if steps.size and "f" in counts.dtype.kind + self.counts.dtype.kind else 0
+        return steps.round().astype(int) if (np.abs(steps - steps.round()) <= slack).all() else None
+
+    def at(self, positions: np.ndarray) -> pd.Index:
+        """The inverse of `positions`."""
+        last = round((self.counts[-1] - self.counts[0]) / self.step)
+        counts = self.counts[-1] + (positions - last) * self.step
+        return self.clock.label(counts, self.times).rename(self.times.name)
+
+    def season_names(self, seasons: int) -> tuple[str, ...] | None:
+        """What the calendar calls the first so many periods, if they make up a year, week or
+        day."""
+        times = self.at(np.arange(seasons + 1))
+        if isinstance(self.clock, Numbers):
+            months = np.floor(np.asarray(times) * 12 + 0.1).astype(int)
+            return _in_a_year(months) if _are_years(self.times) else None
+        if isinstance(times, pd.TimedeltaIndex):
+            return None
+        if isinstance(times, pd.PeriodIndex) and times.freqstr[0] == "Q":
+            return tuple(f"Q{quarter}" for quarter in times.quarter[:-1]) if seasons == 4 else None
+        if (names := _in_a_year(months_of(times))) or isinstance(self.clock, Months):
+            return names
+        candidates = [[f"{time.hour:02}:{time.minute:02}" for time in times]]
+        if not model_calendar(times):
+            candidates.append([_DAY_NAMES[day] for day in times.day_of_week])
+        cycles = (c for c in candidates if c[0] == c[-1] and len(set(c)) == seasons)
+        return next((tuple(cycle[:-1]) for cycle in cycles), None)
+
+
+def _in_a_year(months: np.ndarray) -> tuple[str, ...] | None:
+    steps = set(np.diff(months).tolist())
+    if months[-1] - months[0] != 12 or len(steps) > 1:
+        return None
+    quarters = steps == {3}
+    return tuple(f"Q{m // 3 + 1}" if quarters else _MONTH_NAMES[m] for m in months[:-1] % 12)
+
+
+def _step(counts: np.ndarray) -> float:
+    gaps = np.abs(np.diff(counts))
+    if not (gaps := gaps[gaps > 0]).size:
+        return 1
+    if counts.dtype.kind != "f":
+        return int(gaps.min())
+    mean = float(gaps.sum() / (gaps / np.median(gaps)).round().sum())
+    # Rounded twelfths of a year are still twelfths.
+    return 1 / round(1 / mean) if mean < 1 and abs(round(1 / mean) * mean - 1) < 1e-3 else mean
+
+
+def timeline(times: pd.Index) -> Timeline:
+    """The times on the first clock that spaces them evenly, or else on the one that comes
+    nearest."""
+    lines = []
+    for clock in clocks_for(times):
+        if (counts := clock.count(times)) is not None:
+            lines.append(Timeline(times, clock, counts, _step(counts)))
+            if not lines[-1].flaws:
+                break
+    return min(lines, key=lambda line: line.flaws)
 
 
 def check_regular(name: str, index: pd.Index) -> None:
@@ -81,15 +224,15 @@ def check_regular(name: str, index: pd.Index) -> None:
     if times.has_duplicates:
         raise ValueError(
             f"The index of {name} repeats {show(index[times.duplicated()][0])}; keep one "
-            "observation for each period."
+            "observation for each period. For several series in one long table use panel()."
         )
-    steps = np.diff(_ticks(times))
-    if (steps < 0).any():
+    if (back := np.asarray(times[1:] < times[:-1])).any():
         raise ValueError(
-            f"The index of {name} is not sorted: {show(index[np.argmax(steps < 0) + 1])} comes "
-            f"after a later date. Use {name}.sort_index() on an index of dates."
+            f"The index of {name} is not sorted: {show(index[np.argmax(back) + 1])} comes "
+            f"after a later date. Sort it by time, as with {name}.sort_index() on an index of "
+            "dates."
         )
-    if (skips := steps != steps.min()).any():
+    if (skips := timeline(times).gaps != 1).any():
         first = int(np.argmax(skips))
         raise ValueError(
             f"The index of {name} skips periods in {skips.sum():,} place(s), first between "
@@ -99,14 +242,9 @@ def check_regular(name: str, index: pd.Index) -> None:
 
 
 def continuation(index: pd.Index | None, n: int, steps: int) -> pd.Index:
-    """The labels of the `steps` periods that follow a regular index, or else positions from n."""
-    times = None if index is None else as_times(index)
-    if times is None and index is not None and index.inferred_type == "integer":
-        times = index if len(set(np.diff(index))) == 1 else None
-    if times is None or index is None:
+    """The labels of the `steps` periods that follow an index, or else positions from n."""
+    if (times := as_times_or_counts(index)) is None:
         return pd.RangeIndex(n, n + steps)
-    if isinstance(times, pd.DatetimeIndex):
-        step = times.freq or _calendar(times)
-    else:
-        step = times[-1] - times[-2]
-    return pd.Index([times[-1] + step * i for i in range(1, steps + 1)], name=index.name)
+    line = timeline(times)
+    last = round((line.counts[-1] - line.counts[0]) / line.step)
+    return line.at(last + np.arange(1, steps + 1)).rename(getattr(index, "name", None))

@@ -1,5 +1,7 @@
 """Where a series' observations came from, so that results can be labelled."""
 
+import functools
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -8,14 +10,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import dates
+from jaxfrac.data.chunks import Chunks
+from jaxfrac.data.grids import Grid
 from jaxfrac.data.types import Labelled
 from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.status import Status
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Where the observations were in the input: each series has `count` of them from `first`."""
+    """Where the observations were in the input: each series has `count` of them from `first`.
+
+    Attributes:
+        shape: That of the batch of series.
+        empty: Which series have no observations, and are skipped; None if none is. They have the
+            span of another series.
+    """
 
     length: int
     first: int | np.ndarray
@@ -24,13 +35,19 @@ class Labels:
     names: pd.Index | None = None
     name: Hashable = None
     gaps: str = ""
+    grid: Grid | None = None
+    shape: Shape = ()
+    empty: np.ndarray | None = None
 
     @property
     def key(self) -> Hashable:
         """All but the index, which is slow to hash."""
-        spans = np.asarray([self.first, self.count]).tobytes()
+        spans = (
+            np.asarray([self.first, self.count]).tobytes(),
+            np.asarray(self.empty, bool).tobytes(),
+        )
         names = None if self.names is None else tuple(self.names)
-        return self.length, spans, names, self.name, self.gaps, self.index is None
+        return self.length, spans, names, self.name, self.gaps, self.grid, self.index is None
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -63,18 +80,47 @@ class Labels:
         """Whether the series cover different spans."""
         return np.ndim(self.first) > 0
 
+    @property
+    def used(self) -> pd.Index | None:
+        """The labels from `start` to `stop`."""
+        whole = self.index is None or self.stop - self.start == self.length
+        return self.index if whole or self.index is None else self.index[self.start : self.stop]
+
+    @property
+    def axes(self) -> dict[Hashable, pd.Index | None] | None:
+        """The labels along each axis of the batch, by its name; None for a plain array."""
+        if self.grid is not None:
+            return self.grid.axes
+        return None if self.names is None else {"series": self.names}
+
     def following(self, steps: int) -> pd.Index:
         """The labels of the periods after the last observation, or else their positions."""
-        past = None if self.index is None else self.index[self.start : self.stop]
-        return dates.continuation(past, self.stop, steps)
+        return dates.continuation(self.used, self.stop, steps)
+
+    def season_names(self, seasons: int | None) -> tuple[str, ...] | None:
+        """What the calendar calls the seasons, from that of the first observation; None if it has
+        no names for them, or if the series start in different seasons."""
+        if not seasons or self.used is None or np.ptp(np.mod(self.first, seasons)):
+            return None
+        times = None if self.gaps.endswith("dropped") else dates.as_times(self.used)
+        return None if times is None else dates.timeline(times).season_names(seasons)
 
     def at(self, position: int) -> str:
         """A position in words."""
         return f"position {position}" if self.index is None else dates.show(self.index[position])
 
+    def series_at(self, position: Shape) -> str:
+        """One series of the batch in words."""
+        if self.grid is None:
+            which = position if len(position) > 1 else position[0]
+            return f"series {which if self.names is None else self.names[which]!r}"
+        return ", ".join(
+            f"{dim} = {i if labels is None else labels[i]}"
+            for i, (dim, labels) in zip(position, self.grid.axes.items(), strict=True)
+        )
+
     def span(self) -> str:
         """The sample in words."""
-        start, stop = self.start, self.stop
         named = "" if self.name is None else f"{self.name}, "
         if self.ragged:
             return f"{self.shortest:,} to {self.longest:,} observations, by series"
@@ -83,49 +129,100 @@ class Labels:
         trimmed = self.length - self.count
         note = f"; {trimmed:,} missing at the ends left out" if trimmed else ""
         note += f"; {self.gaps}" * bool(self.gaps)
-        return f"{named}{self.at(start)} to {self.at(stop - 1)} ({self.count:,} observations{note})"
+        dated = f"{self.at(self.start)} to {self.at(self.stop - 1)}"
+        return f"{named}{dated} ({self.count:,} observations{note})"
 
-    def align(self, values: Array) -> Array:
-        """Cut each series' span out of full-length values and move it to the front."""
-        if not self.ragged:
+    def align(self, values: Array, size: int | None = None) -> Array:
+        """Cut each series' span out of full-length values and move it to the front. Zeros pad it
+        to `size`, and a batch of different spans to the longest in any case."""
+        if size is None and not self.ragged:
             return values[..., self.start : self.stop]
-        time, first = np.arange(self.longest), np.asarray(self.first)
-        inside = time < np.asarray(self.count)[..., None]
-        source = np.where(inside, first[..., None] + time, 0)
-        values = np.broadcast_to(values, (*first.shape, self.length))
-        return np.where(inside, np.take_along_axis(values, source, -1), 0.0)
+        return _to_front(np.asarray(values), self.first, self.count, size or self.longest)
+
+    def align_chunks(self, chunks: Chunks, size: int | None = None) -> Chunks:
+        """The same, done as the rows are read."""
+        length = size or self.longest
+        return chunks.mapped(functools.partial(self._align_rows, length), length)
+
+    def _align_rows(self, size: int, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        first, count = (
+            np.broadcast_to(x, self.shape).flat[positions] for x in (self.first, self.count)
+        )
+        return _to_front(rows, first, count, size)
 
     def restore(self, values: Array) -> Labelled:
-        """Undo `align`, with NaN outside each span, and put the pandas labels back."""
+        """Undo `align`, with NaN outside each span, and put the labels back."""
         if is_traced(values) or (not self.ragged and self.count == self.length):
-            full = values[..., : self.length]
-        else:
-            time = np.arange(self.length) - np.asarray(self.first)[..., None]
-            inside = (time >= 0) & (time < np.asarray(self.count)[..., None])
-            source = np.broadcast_to(np.where(inside, time, 0), (*values.shape[:-1], self.length))
-            full = np.where(inside, np.take_along_axis(np.asarray(values), source, -1), np.nan)
-        return self.wrap(full, self.index)
+            return self.wrap(values[..., : self.length], self.index)
+        return self.wrap(
+            spread(np.asarray(values), self.first, self.count, self.length), self.index
+        )
 
     def wrap(self, values: Array, index: pd.Index | None) -> Labelled:
-        """Values with time last as a Series or DataFrame, if the input was one and they fit."""
-        if self.index is None or is_traced(values):
+        """Values with time last in the kind of container that the input was, if they fit one."""
+        if is_traced(values):
             return values
-        if values.ndim == 1:
+        if self.grid is not None and values.shape[:-1] == self.shape:
+            return self.grid.wrap(np.asarray(values), index, self.name)
+        if self.index is not None and values.ndim == 1:
             return pd.Series(values, index=index, name=self.name)
         if self.names is not None and values.shape[:-1] == self.names.shape:
             return pd.DataFrame(values.T, index=index, columns=self.names)
         return values
 
-    def frame(self, shape: Shape, series: Shape) -> dict[str, ArrayLike]:
+    def marked(self, status: Array) -> Array:
+        """A batch's status, with that of the skipped series filled in."""
+        if self.empty is None:
+            return status
+        return status + np.where(self.empty, np.int8(Status.NO_DATA) - status, np.int8(0))
+
+    def frame(self, shape: Shape) -> dict[str, ArrayLike]:
         """Table columns that say which series each element of a batch came from."""
         columns: dict[str, ArrayLike] = {}
-        if series or self.name is not None:
-            number = np.broadcast_to(np.arange(int(np.prod(series))).reshape(series), shape).ravel()
-            names = [self.name] if self.names is None else list(self.names)
-            named = self.names is not None or not series
-            columns["series"] = pd.Index(names, tupleize_cols=False)[number] if named else number
+        number = np.broadcast_to(
+            np.arange(math.prod(self.shape)).reshape(self.shape), shape
+        ).ravel()
+        if axes := self.axes:
+            places = np.unravel_index(number, self.shape)
+            for place, (axis, labels) in zip(places, axes.items(), strict=True):
+                columns[str(axis)] = place if labels is None else labels.to_flat_index()[place]
+        elif self.shape:
+            columns["series"] = number
+        elif self.name is not None:
+            columns["series"] = pd.Index([self.name], tupleize_cols=False)[number]
         if self.ragged:
             for key, where in ("start", self.first), ("end", self.first + self.count - 1):
                 at = np.broadcast_to(where, shape).ravel()
-                columns[key] = at if self.index is None else self.index[at]
+                columns[key] = at if self.index is None else self.index.to_flat_index()[at]
         return columns
+
+
+def _spans(first: ArrayLike, count: ArrayLike, shape: Shape) -> list[tuple[int, int, np.ndarray]]:
+    """Each distinct span, and the flat positions of the series that have it."""
+    pairs = np.stack([np.broadcast_to(x, shape).ravel() for x in (first, count)], -1)
+    spans, group, sizes = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
+    members = np.split(np.argsort(group.ravel(), kind="stable"), np.cumsum(sizes)[:-1])
+    return [(a, b, rows) for (a, b), rows in zip(spans.tolist(), members, strict=True)]
+
+
+def _moved(
+    values: np.ndarray, first: ArrayLike, count: ArrayLike, size: int, back: bool
+) -> np.ndarray:
+    """A few thousand rows at a time, so that a large grid is not copied twice."""
+    shape = np.broadcast_shapes(values.shape[:-1], np.shape(first), np.shape(count))
+    source = np.broadcast_to(values, (*shape, values.shape[-1])).reshape(-1, values.shape[-1])
+    target = np.full((len(source), size), np.nan if back else 0.0)
+    for start, length, members in _spans(first, count, shape):
+        own, front = slice(start, start + length), slice(length)
+        for rows in np.array_split(members, len(members) // 4096 + 1):
+            target[rows, own if back else front] = source[rows, front if back else own]
+    return target.reshape(*shape, size)
+
+
+def _to_front(values: np.ndarray, first: ArrayLike, count: ArrayLike, size: int) -> np.ndarray:
+    return _moved(values, first, count, size, back=False)
+
+
+def spread(values: np.ndarray, first: ArrayLike, count: ArrayLike, size: int) -> np.ndarray:
+    """The first `count` values of each series, put from `first` on in rows of NaN."""
+    return _moved(values, first, count, size, back=True)

@@ -34,7 +34,7 @@ def _default_lags(model: Model, n: int, estimated: int) -> int:
 
 
 def ljung_box(
-    model: Model, residuals: Array, nobs: Array, estimated: int, lags: int | None
+    model: Model, residuals: Array, nobs: int | np.ndarray, estimated: int, lags: int | None
 ) -> LjungBox:
     """Ljung and Box's test of residuals that are zero after their first `nobs`."""
     from scipy import special

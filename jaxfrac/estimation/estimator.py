@@ -39,7 +39,7 @@ class Estimates(NamedTuple):
     covariance: Array
     stderr: Array
     loglik: Array
-    innovations: Array
+    innovations: Array | None
     rival: Point
     gap: Array
     pilot: Array | None
@@ -64,6 +64,8 @@ class Estimator:
 
     likelihood: type[Likelihood]
     climbing: Climbing
+    #: Whether to return the innovations, which take as much memory as the data.
+    with_innovations: bool = True
 
     def __call__(
         self,
@@ -77,8 +79,11 @@ class Estimator:
     ) -> Estimates:
         sample = unfiltered(y, z, window, equation)
         if self.likelihood.piloted:
-            return _report(sample, self._after_pilot(sample, space, start, prefilter))
-        return _report(sample, self._maximise(space, self.likelihood.of(sample), start))
+            found = self._after_pilot(sample, space, start, prefilter)
+        else:
+            found = self._maximise(space, self.likelihood.of(sample), start)
+        estimates = _report(sample, found)
+        return estimates if self.with_innovations else estimates._replace(innovations=None)
 
     def _maximise(self, space: Space, likelihood: Likelihood, start: Point | None) -> _Found:
         """From `start`, or else by a global search."""

@@ -1,18 +1,19 @@
 """Maximum likelihood estimation."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.data.series import too_short
+from jaxfrac.data.chunks import Chunks
+from jaxfrac.data.series import as_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
 from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.result import Fit, FitSetting, Rival
+from jaxfrac.estimation.result import Fit, FitSetting, Rival, Source
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
@@ -24,7 +25,7 @@ from jaxfrac.model.filters.filter import check_null, first_lag, unknown_cycles
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_noise, check_params
-from jaxfrac.model.prepare import Data, prepare
+from jaxfrac.model.prepare import Data, prepare, require_room
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
@@ -32,6 +33,10 @@ from jaxfrac.runtime.status import Status, raise_if_failed
 
 if TYPE_CHECKING:
     import optax
+
+
+# A batch of more observations than this finds its innovations again when they are wanted.
+_MOST_INNOVATIONS = 2**24
 
 
 class Fixed(TypedDict, total=False):
@@ -86,7 +91,7 @@ def _start(model: Model, start: Params | None) -> Batched:
         return Batched(None)
     # beta and sigma2 need no start, so the params of another fit will do as they are.
     plain = replace(start, beta=None, sigma2=None) if isinstance(start, Params) else start
-    given, shape = check_params(model, plain)
+    given, shape, *_ = check_params(model, plain)
     return Batched(point_of(given), shape)
 
 
@@ -111,7 +116,9 @@ def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) ->
     """Drop the padding, and name the parts. `in_use` marks the noise parameters that are real."""
     k, noise, m = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
     kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(m), -1]
-    covariance, stderr = found.covariance[..., kept[:, None], kept], found.stderr[..., kept]
+    covariance, stderr = found.covariance, found.stderr
+    if len(kept) < stderr.shape[-1]:
+        covariance, stderr = covariance[..., kept[:, None], kept], stderr[..., kept]
     (_, cycles, tau), rival = found.point, found.rival
     no_stderr = (jnp if is_traced(cycles) else np).full_like(cycles, np.nan)
 
@@ -132,14 +139,15 @@ def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) ->
         loglik=found.loglik,
         converged=found.converged,
         on_boundary=found.on_boundary,
-        status=found.status,
+        status=data.labels.marked(found.status),
         nobs=found.nobs,
         prefilter=found.pilot,
         _rank=found.rank,
         _innovations=found.innovations,
         _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
-        _y=data.arguments.y.value,
+        _y=None if found.innovations is None else cast(Array, data.series.raw),
         _setting=setting,
+        _source=Source(data) if found.innovations is None else None,
     )
 
 
@@ -163,7 +171,8 @@ def fit(
     over each unknown frequency finds the peaks of the likelihood, and optax climbs the best few.
 
     Args:
-        y: One series or many, time last. Each gets its own estimates and status.
+        y: One series or many: an array with time last, a table or an xarray. Each gets its own
+            estimates and status.
         model: A `Model`, or a filter.
         likelihood: `"conditional"` or `"whittle"`. Frequencies always come from the former.
         restricted: Maximise the restricted form of the conditional likelihood, which allows for
@@ -188,21 +197,23 @@ def fit(
     forms = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
     if prefilter is not None and not forms.plain.piloted:
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
+    series = as_series(y)
+    require_room(series.labels, model, "this fit")
     space, starts = _space(model, fixed), _start(model, start)
     pilots = Batched(None) if prefilter is None else rows(check_prefilter(model, prefilter))
-    data = prepare(y, model, exog, pad=not is_traced(space), start=starts, prefilter=pilots)
+    data = prepare(series, model, exog, pad=not is_traced(space), start=starts, prefilter=pilots)
     _require_length(model, data, forms.plain, space.size)
     obstacle = "" if forms.restricted else f"likelihood={likelihood!r}"
     restricted = choose_restricted(restricted, model, data.regressors, obstacle)
     counts = len(space.directions), len(space.free_noise)
-    setting = FitSetting(
-        model, likelihood, restricted, *counts, data.labels, data.shape, data.exog_names
-    )
-    data = data.with_spare_regressors()
-    if data.small and start is None and not space.held:
+    setting = FitSetting(model, likelihood, restricted, *counts, data.labels, data.exog)
+    large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
+    keep = not large or is_traced(data.arguments, space, starts, pilots)
+    data = data.with_spare_regressors() if keep else data
+    if keep and data.small and start is None and not space.held:
         space, data = _with_spare_orders(space, data)
     estimator = Estimator(
-        forms.restricted if restricted and forms.restricted else forms.plain, climbing
+        forms.restricted if restricted and forms.restricted else forms.plain, climbing, keep
     )
     found = map_batch(
         estimator, *data.arguments, Batched(space), starts, pilots, cost=2 * data.size

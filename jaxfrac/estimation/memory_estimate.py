@@ -1,15 +1,21 @@
 """The result of a semiparametric estimate."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
+from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.status import describe_failures, status_names
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 PLAIN, EXACT, REGRESSION = "Local Whittle", "Exact local Whittle", "Log-periodogram"
 
@@ -35,12 +41,11 @@ class MemoryEstimate(Report):
     status: Array
     _method: str = static()
     _labels: Labels = static()
-    _series: Shape = static()
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series and frequency, with a 95% interval."""
         d, stderr = np.ravel(self.d), np.ravel(self.stderr)
-        table = self._labels.frame(np.shape(self.d), self._series)
+        table = self._labels.frame(np.shape(self.d))
         table |= {"frequency": np.ravel(self.frequency), "m": np.ravel(self.m), "d": d}
         table |= {
             "stderr": stderr,
@@ -51,6 +56,11 @@ class MemoryEstimate(Report):
             table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
         )
 
+    def to_xarray(self) -> "xr.Dataset":
+        """The fields over the series' coordinates: maps, for a grid."""
+        fields = {"d": self.d, "d_stderr": self.stderr, "frequency": self.frequency, "m": self.m}
+        return dataset(self._labels, self.status, fields | {"nobs": self.nobs}, "band")
+
     def summary(self) -> Summary:
         notes = describe_failures(self.status)
         if self._method != EXACT and np.any((self.d > 0.75) | (self.d < -0.5)):
@@ -58,9 +68,11 @@ class MemoryEstimate(Report):
                 "This estimator needs d from -1/2 to 3/4; use local_whittle with exact=True."
             )
         unwanted = (
-            ["nobs"] + ["status"] * (not np.any(self.status)) + ["series"] * (not self._series)
+            ["nobs"]
+            + ["status"] * (not np.any(self.status))
+            + ["series"] * (not self._labels.shape)
         )
         table = self.to_frame().drop(columns=unwanted, errors="ignore")
-        table["frequency"] = table["frequency"].map(write_frequency)
+        table["frequency"] = table["frequency"].map(write_frequency, na_action="ignore")
         facts = {"Data": self._labels.span(), "Intervals": "95%, normal"}
         return Summary(f"{self._method} estimate", facts, [table], notes)

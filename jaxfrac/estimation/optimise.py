@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxfrac.runtime.arrays import Tree, choose, epsilon
 from jaxfrac.runtime.linalg import diagonal, inverse_root
+from jaxfrac.runtime.precision import usual_settings
 
 if TYPE_CHECKING:
     import optax
@@ -154,6 +155,7 @@ def as_minimiser(loss: Loss[D], x: jax.Array, data: D) -> jax.Array:
 
 
 @as_minimiser.defjvp
+@usual_settings()
 def _implicit(
     loss: Loss[D], primals: tuple[jax.Array, D], tangents: tuple[jax.Array, D]
 ) -> tuple[jax.Array, jax.Array]:

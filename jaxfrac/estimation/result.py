@@ -2,15 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxfrac.data import checks
+from jaxfrac.data.datasets import dataset
+from jaxfrac.data.exog import ExogNames
 from jaxfrac.data.labels import Labels
+from jaxfrac.data.series import Series
 from jaxfrac.data.types import ExogLike, Labelled, SeriesLike
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
-from jaxfrac.forecasting.forecast import History, forecast
+from jaxfrac.forecasting.forecast import forecast, innovations_of
+from jaxfrac.forecasting.inputs import match_exog, match_series
 from jaxfrac.forecasting.result import Forecast
 from jaxfrac.model.case import Case
 from jaxfrac.model.describe import noise_notes
@@ -18,12 +23,18 @@ from jaxfrac.model.filters.filter import unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.past import past_notes
+from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched
+from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.status import REASONS, Status, describe_failures, status_names
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # A second peak within this much log-likelihood is one that a 5% test could not tell apart.
 CLOSE_RIVAL = 1.92
@@ -39,8 +50,14 @@ class FitSetting:
     memories: int
     noises: int
     labels: Labels
-    series: Shape
-    exog_names: tuple[str, ...]
+    exog: ExogNames
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The data of a batch that is too large for its innovations to be kept."""
+
+    data: Data
 
 
 class Rival(NamedTuple):
@@ -89,10 +106,11 @@ class Fit(Report):
     nobs: Array
     prefilter: Array | None
     _rank: Array
-    _innovations: Array
+    _innovations: Array | None
     _rival: Rival
-    _y: Array
+    _y: Array | None
     _setting: FitSetting = static()
+    _source: Source | None = static(default=None)
 
     @property
     def model(self) -> Model:
@@ -119,7 +137,7 @@ class Fit(Report):
         )
         return (
             *front,
-            *text.distinct(regressors_of(self.model).names + self._setting.exog_names, taken),
+            *text.distinct(self._regressors, taken),
             "sigma2",
         )
 
@@ -143,7 +161,32 @@ class Fit(Report):
     @property
     def residuals(self) -> Labelled:
         """The estimated innovations, with the labels of the data."""
-        return self._setting.labels.restore(self._innovations)
+        return self._setting.labels.restore(self._shocks())
+
+    @property
+    def fitted(self) -> Labelled:
+        """Each observation's prediction from those before it, with the labels of the data."""
+        shocks = self._shocks()
+        y = self._series().aligned()
+        return self._setting.labels.restore(y - shocks[..., : y.shape[-1]])
+
+    def _series(self) -> Series:
+        if self._source is not None:
+            return self._source.data.series
+        assert self._y is not None
+        return Series(self._y, self._setting.labels)
+
+    @precise
+    def _shocks(self) -> Array:
+        if self._source is not None:
+            return innovations_of(self.model, self.params, self._source.data)
+        assert self._innovations is not None
+        return self._innovations
+
+    @property
+    def _regressors(self) -> tuple[str, ...]:
+        seasons = self._setting.labels.season_names(self.model.seasons)
+        return regressors_of(self.model).named(seasons) + self._setting.exog.names
 
     def ljung_box(self, lags: int | None = None) -> LjungBox:
         """Test the residuals for autocorrelation: `(statistic, df, pvalue, lags)`.
@@ -152,7 +195,7 @@ class Fit(Report):
         seasonal periods if that is more, but at most a quarter of the sample.
         """
         used = self._setting.memories + self._setting.noises
-        return ljung_box(self.model, self._innovations, self.nobs, used, lags)
+        return ljung_box(self.model, self._shocks(), self._setting.labels.count, used, lags)
 
     @precise
     def forecast(
@@ -168,21 +211,46 @@ class Fit(Report):
         Args:
             steps: How many periods ahead.
             level: The coverage of the intervals.
-            y: Another series to forecast with these parameters. Trend and seasons count from its
-                first observation.
+            y: Another series to forecast with these parameters. Its dates place it in the fit's
+                trend and seasons, and its names pick the fits of a batch. Without labels it is
+                taken to start where the fit's series did.
             exog: The regressors' future values, a row for each step. With `y`, their values over
-                its span come first.
+                its span come first. Dates and names are matched where it has them.
         """
-        setting = self._setting
-        own = History(self._y, self._innovations, setting.labels, setting.series)
-        return forecast(self.model, self.params, own, setting.exog_names, steps, level, y, exog)
+        steps, level = checks.whole("steps", steps, 1), checks.probability("level", level, 0.95)
+        check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
+        setting, params, series = self._setting, self.params, self._series()
+        if y is not None:
+            series, params = match_series(self.model, params, setting.labels, y)
+        past, future = match_exog(exog, setting.exog, series.labels, steps, y is not None)
+        if y is None:
+            return forecast(self.model, params, series, self._shocks(), future, level)
+        fits = Batched(params, params.d.shape[:-1])
+        data = prepare(series, self.model, past if setting.exog.names else None, fit=fits)
+        return forecast(
+            self.model, params, series, innovations_of(self.model, params, data), future, level
+        )
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The estimates and their standard errors over the series' coordinates: maps, for a grid.
+        `d` has a dimension `factor` if there are several."""
+        k, estimate, stderr = len(self.model.filter), _vector(self.params), _vector(self.stderr)
+        variables: dict[str, Array] = {"d": self.params.d, "d_stderr": self.stderr.d}
+        for i, name in enumerate(self.names[k:], k):
+            variables |= {name: estimate[..., i], f"{name}_stderr": stderr[..., i]}
+        cycles = np.moveaxis(np.asarray(self.params.frequencies), -1, 0)
+        variables |= {f"g{i + 1}": frequency for i, frequency in enumerate(cycles)}
+        for name in "loglik", "aic", "bic", "nobs", "converged", "on_boundary":
+            variables[name] = getattr(self, name)
+        factors = "factor", self.model.filter.names
+        return dataset(self._setting.labels, self.status, variables, "start", factors)
 
     def to_frame(self) -> pd.DataFrame:
         """For one series, a row for each parameter; for a batch, a row for each series."""
         frequencies = [f"g{i + 1}" for i in range(np.shape(self.params.frequencies)[-1])]
         estimate, stderr = _vector(self.params), _vector(self.stderr)
         if np.ndim(self.loglik):
-            table = self._setting.labels.frame(np.shape(self.loglik), self._setting.series)
+            table = self._setting.labels.frame(np.shape(self.loglik))
             table |= text.columns("", self.names, estimate)
             table |= text.columns("", frequencies, self.params.frequencies)
             table |= text.columns("", [f"stderr[{name}]" for name in self.names], stderr)
@@ -211,7 +279,7 @@ class Fit(Report):
         title = f"{kind.capitalize()} maximum likelihood fit"
         facts = {
             "Data": setting.labels.span(),
-            "Model": ", ".join([str(self.model), *setting.exog_names]),
+            "Model": ", ".join([str(self.model), *setting.exog.names]),
         }
         if np.ndim(self.loglik):
             facts["Converged"] = f"{np.sum(self.converged):,} of {np.size(self.converged):,}"
@@ -219,7 +287,14 @@ class Fit(Report):
             errors = [f"stderr[{name}]" for name in dynamics[: len(self.model.filter)]]
             cycles = [f"g{i + 1}" for i in range(len(unknown_cycles(self.model.filter)))]
             shown = table.columns.intersection(
-                ["series", *dynamics, *cycles, *errors, "loglik", "status"]
+                [
+                    *map(str, setting.labels.axes or ["series"]),
+                    *dynamics,
+                    *cycles,
+                    *errors,
+                    "loglik",
+                    "status",
+                ]
             )
             return Summary(
                 title, facts, [table[shown]], describe_failures(self.status) + self._notes()
@@ -269,7 +344,7 @@ class Fit(Report):
             )
         case = Case(
             self.model,
-            int(np.min(self.nobs)),
+            self._setting.labels.shortest,
             np.shape(np.asarray(self.params.beta))[-1],
             self.params.d,
         )

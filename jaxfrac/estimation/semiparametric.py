@@ -176,7 +176,8 @@ def _estimate(
     )
     fields = map_batch(Bound(_kernel, method, width), *arguments, cost=data.size)
     raise_if_failed(fields["status"], not data.shape, "The memory of y cannot be estimated")
-    return MemoryEstimate(**fields, _method=method, _labels=data.labels, _series=data.shape)
+    marked = fields | {"status": data.labels.marked(fields["status"])}
+    return MemoryEstimate(**marked, _method=method, _labels=data.labels)
 
 
 @precise

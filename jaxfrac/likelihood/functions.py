@@ -78,15 +78,17 @@ def _evaluate(
     data = prepare(y, model, exog, pad=output == "sum" and not is_traced(params), prefilter=start)
     if data.labels.ragged and output != "sum":
         raise ValueError("The series cover different spans; pass them one at a time.")
-    checked = check_params(model, params, data.exog_names)
-    checks.common_shape(y=data.shape, params=checked.shape, prefilter=start.shape)
+    checked = check_params(model, params, data.exog.names)
+    shape = checks.common_shape(y=data.shape, params=checked.shape, prefilter=start.shape)
     needed = (params.beta is None or likelihood == "restricted") * data.regressors + 1
     if likelihood == "whittle":
         needed = shortest_sample(model.filter, 1, max(needed, data.labels.shortest))
     require_length(data.labels, needed, "this likelihood", "a smaller model")
     kernel = Bound(_kernel, likelihood, output)
     result = map_batch(kernel, *data.arguments, checked, start, cost=data.size)
-    if not is_traced(result) and not np.isfinite(result).all():
+    skipped = data.labels.empty is not None and data.labels.empty
+    own_axes = tuple(range(len(shape), result.ndim))
+    if not is_traced(result) and not (np.isfinite(result).all(own_axes) | skipped).all():
         raise ValueError(
             "The likelihood is not finite: y is perfectly fitted, or the parameters are too far "
             "from it. Use fewer regressors, rescale y, or change the parameters."

@@ -27,7 +27,7 @@ class Case(NamedTuple):
         """How far estimating the regressors moves a score, roughly in its standard deviations.
         Each takes out one Fourier frequency at a pole, where the score's weight is about log n."""
         filter = self.model.filter
-        memory = memory_at_poles(filter, np.asarray(self.d).reshape(-1, len(filter)))
+        memory = memory_at_poles(filter, np.nan_to_num(self.d, nan=1).reshape(-1, len(filter)))
         long_run = memory[:, poles(filter) == 0].sum(1)
         harmless = self.model.trend != "n" and (long_run >= _CONSTANT_VANISHES).all()
         return (self.regressors - int(harmless)) * math.log(self.n) / math.sqrt(self.n)

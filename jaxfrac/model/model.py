@@ -54,7 +54,12 @@ class Model:
                 "noise must be ARMA(p, q), Bloomfield(q), or an instance of a hashable subclass of "
                 f"Noise such as a frozen dataclass; got {noise!r:.60}."
             )
-        checks.whole("The noise's size, its number of parameters,", getattr(noise, "size", None))
+        checks.whole(
+            "The noise's size, its number of parameters,",
+            getattr(noise, "size", None),
+            0,
+            MAX_DEGREE,
+        )
         if noise.bounds is not None:
             bounds = checks.finite("The noise's bounds", noise.bounds)
             if bounds.shape != (noise.size, 2) or (np.diff(bounds) <= 0).any():

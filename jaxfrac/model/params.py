@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.data.matching import by_name
 from jaxfrac.model.filters.filter import check_frequencies, check_memory
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
@@ -68,7 +69,7 @@ def check_noise(noise: Noise, tau: ArrayLike) -> Array:
     """Noise parameters of the right length, within their range."""
     kind = dynamics_of(noise).description
     meaning = f"{', '.join(noise.names) or 'none'} for {kind}"
-    tau = checks.vectors("noise", tau, noise.size, meaning)
+    tau = checks.vectors("noise", by_name("noise", tau, lambda: noise.names), noise.size, meaning)
     if not is_traced(tau) and not (np.abs(noise_position(noise, tau)) <= 1 + 1e-12).all():
         raise ValueError(
             f"noise is outside the range of {kind}: it must be stationary, "
@@ -89,7 +90,9 @@ def check_params(model: Model, params: Params, exog_names: tuple[str, ...] = ())
     if params.beta is not None:
         names = regressors_of(model).names + exog_names
         meaning = f"one for each regressor ({', '.join(names) or 'there are none'})"
-        fields["beta"] = checks.vectors("beta", params.beta, len(names), meaning)
+        fields["beta"] = checks.vectors(
+            "beta", by_name("beta", params.beta, lambda: names), len(names), meaning
+        )
     if params.sigma2 is not None:
         fields["sigma2"] = checks.finite("sigma2", params.sigma2)[..., None]
         if not is_traced(fields["sigma2"]) and (fields["sigma2"] <= 0).any():

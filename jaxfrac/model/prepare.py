@@ -9,21 +9,23 @@ import jax
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.data.exog import ExogNames, as_regressors
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import as_regressors, as_series, require_variation
+from jaxfrac.data.series import Series, as_series, require_length, require_variation
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.model.equation import equation_of
-from jaxfrac.model.filters.filter import Filter
+from jaxfrac.model.filters.filter import Filter, first_lag
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime.arrays import Array, Shape
-from jaxfrac.runtime.batching import SMALL, Batched, rows
+from jaxfrac.runtime.batching import SMALL, Batched
 from jaxfrac.runtime.blocks import check_storable, round_up
 from jaxfrac.runtime.compiling import as_views
 from jaxfrac.runtime.precision import is_traced, scope
 
 # Up to this many observations in a call, a compilation costs more than the padding does.
 _PAD_UP_TO = 2**15
+_MOST_ROUNDED = 2**22
 _SHORTEST = 128
 # A constant and a trend; those with quarterly dummies; those with monthly ones.
 _REGRESSOR_COUNTS = (0, 2, 6, 14, 30)
@@ -48,10 +50,14 @@ class Data:
     """
 
     arguments: Arguments
-    labels: Labels
-    exog_names: tuple[str, ...]
+    series: Series
+    exog: ExogNames
     regressors: int
     small: bool
+
+    @property
+    def labels(self) -> Labels:
+        return self.series.labels
 
     @property
     def shape(self) -> Shape:
@@ -74,7 +80,7 @@ class Data:
         count = next((count for count in _REGRESSOR_COUNTS if count >= self.regressors), None)
         if count is None or not self.small:
             return self
-        z, shape = self.arguments.z
+        z, shape, *_ = self.arguments.z
         spare = np.zeros((*shape, count - self.regressors, self.size))
         padded = Batched(np.concatenate([z, spare], -2), shape)
         return replace(self, arguments=self.arguments._replace(z=padded))
@@ -94,40 +100,57 @@ def _padded(x: Array, size: int) -> np.ndarray:
 
 def _windows(filter: Filter, labels: Labels, size: int | None, concrete: bool) -> Batched:
     if labels.ragged:
-        counts = np.asarray(labels.count)
-        each = [window(filter, int(count), size) for count in counts.flat]
-        stacked = jax.tree.map(lambda *xs: np.stack(xs).reshape(counts.shape + xs[0].shape), *each)
-        return Batched(stacked, counts.shape)
+        counts, which = np.unique(labels.count, return_inverse=True)
+        each = [window(filter, count, size) for count in counts.tolist()]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        return Batched(stacked, labels.shape, lookup=which.reshape(labels.shape))
     if size and concrete and jax.dtypes.canonicalize_dtype(float) == np.float64:
         return Batched(_placed(filter, labels.longest, size))
     return Batched(window(filter, labels.longest, size))
 
 
+def require_room(labels: Labels, model: Model, purpose: str) -> None:
+    """Refuse a model that is far too large for the series, before anything of its size is built.
+    Nearer the limit the caller knows just how many observations it needs."""
+    needed = (
+        first_lag(model.filter) + len(model.filter) + model.noise.size + len(regressors_of(model))
+    )
+    if needed > 2 * labels.longest + 1000:
+        require_length(labels, needed + 2, purpose, "a smaller model")
+
+
 def prepare(
-    y: SeriesLike, model: Model, exog: ExogLike | None, pad: bool = True, **batches: Batched
+    y: SeriesLike | Series,
+    model: Model,
+    exog: ExogLike | None,
+    pad: bool = True,
+    **batches: Batched,
 ) -> Data:
     """Check `y` and `exog`, and that they broadcast with the named batches."""
-    values, labels = as_series(y)
-    if values.shape[-1] > 1:
-        require_variation(values)
+    series = as_series(y)
+    labels, terms = series.labels, regressors_of(model)
+    require_variation(series)
+    require_room(labels, model, "this model")
     z, names = as_regressors(exog, labels)
     shapes = {name: batch.shape for name, batch in batches.items()}
-    total = math.prod(checks.common_shape(y=values.shape[:-1], **shapes))
-    n, size = values.shape[-1], None
-    concrete = not is_traced(values, z, [batch.value for batch in batches.values()])
+    total = math.prod(checks.common_shape(y=labels.shape, **shapes))
+    n, size = labels.longest, None
+    concrete = not is_traced(series.raw, z, [batch.value for batch in batches.values()])
     if labels.ragged or (pad and concrete and n * total <= _PAD_UP_TO):
         size = max(round_up(n), _SHORTEST)
         size = size * 3 // 4 if 512 < n <= size * 3 // 4 else size
-        values, z = _padded(values, size), _padded(z, size)
-    terms = regressors_of(model)
-    check_storable(8.0 * len(terms) * n, "the regressors", "Use fewer dummies or waves.")
+        # A large batch of different lengths needs its padding, but no more than the longest.
+        size = size if n * total <= _MOST_ROUNDED else n
+        z = _padded(z, size)
+    rows_needed = len(terms) * math.prod(z.shape[:-2]) + len(model.filter)
+    check_storable(8.0 * rows_needed * n, "this model's terms", "Use fewer factors or dummies.")
     # Series of different lengths share the model's terms, which are zeroed in their padding.
     z = terms.beside(z, traced=not concrete)
     arguments = Arguments(
-        rows(values),
+        series.batch(size),
         Batched(z, z.shape[:-2]),
         _windows(model.filter, labels, size, concrete),
         Batched(equation_of(model)),
     )
-    small = pad and concrete and values.shape[-1] * total <= SMALL
-    return Data(arguments, labels, names, z.shape[-2], small)
+    small = pad and concrete and (size or n) * total <= SMALL
+    return Data(arguments, series, names, z.shape[-2], small)

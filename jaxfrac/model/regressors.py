@@ -60,14 +60,19 @@ class Regressors:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What tables call the rows."""
+        """What the rows are called, with the seasons numbered from the first observation."""
+        return self.named(None)
+
+    def named(self, seasons: Sequence[str] | None) -> tuple[str, ...]:
+        """What tables call the rows, given any names for the seasons."""
+        dummies = [seasons[i] if seasons else f"season{i + 1}" for i in self._dummies]
         waves = [
             f"{kind}[{number(period)}]"
             for period in self.periods
             for kind in ("cos", "sin")[: 1 + (period != 2)]
         ]
         waves += [f"{kind}[g{i + 1}]" for i in range(self.moving) for kind in ("cos", "sin")]
-        return (*_POLYNOMIALS[self.trend], *(f"season{i + 1}" for i in self._dummies), *waves)
+        return (*_POLYNOMIALS[self.trend], *dummies, *waves)
 
     def rows(self, n: int, xp: ModuleType = np) -> Array:
         """A row for each term, zero for the moving waves. With `jax.numpy` for `xp` the rows are
@@ -90,6 +95,42 @@ class Regressors:
         terms = xp.broadcast_to(self.rows(n, xp), (*batch, len(self), n))
         joined: Array = xp.concatenate([terms, exog], -2)
         return joined
+
+    @property
+    def depend_on_time(self) -> bool:
+        """Whether there is any term but a constant."""
+        return len(self) > (self.trend != "n")
+
+    def moved_on(self, beta: Array, frequencies: Array, periods: np.ndarray) -> Array:
+        """The coefficients that give the same mean when time is counted from so many `periods`
+        later. Leading axes are a batch, and any coefficients of `exog` stay as they are."""
+        xp, shift = jnp if is_traced(beta, frequencies) else np, periods[..., None]
+        beta = xp.broadcast_to(beta, np.broadcast_shapes(beta.shape, shift.shape))
+        lead, count = len(_POLYNOMIALS[self.trend]), len(self._dummies)
+        level, slope = beta[..., : min(lead, 1)], beta[..., 1:lead]
+        level, dummies = (
+            level + slope * shift if lead == 2 else level,
+            beta[..., lead : lead + count],
+        )
+        if self.seasons:
+            effects = xp.concatenate([0 * level, dummies], -1)
+            order = xp.broadcast_to((np.arange(self.seasons) + shift) % self.seasons, effects.shape)
+            dummies = xp.take_along_axis(effects, order, -1)
+            if lead:
+                level, dummies = level + dummies[..., :1], dummies[..., 1:] - dummies[..., :1]
+        parts, place = [level, slope, dummies], lead + count
+        angles = [2 * math.pi * (shift % period) / period for period in self.periods]
+        angles += [frequencies[..., i : i + 1] * shift for i in range(self.moving)]
+        for angle, period in zip(angles, (*self.periods, *[0] * self.moving), strict=True):
+            cosine, sine = beta[..., place : place + 1], beta[..., place + 1 : place + 2]
+            if period == 2:
+                parts.append(cosine * xp.cos(angle))
+            else:
+                parts.append(cosine * xp.cos(angle) + sine * xp.sin(angle))
+                parts.append(sine * xp.cos(angle) - cosine * xp.sin(angle))
+            place += 1 + (period != 2)
+        moved: Array = xp.concatenate([*parts, beta[..., place:]], -1)
+        return moved
 
     def covers(self, frequencies: np.ndarray) -> np.ndarray:
         """At which of these frequencies the fixed terms can follow any sinusoid."""

@@ -14,6 +14,7 @@ import numpy as np
 from jaxfrac.model.filters.filter import Filter, factors_of, poles, unknown_cycles
 from jaxfrac.model.filters.weights import log_gains
 from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.precision import to_numpy
 from jaxfrac.runtime.pytrees import record
 
 # In Fourier steps: a pole this close to a Fourier frequency is on it.
@@ -43,6 +44,10 @@ class Window:
     gains: Array
     mask: Array | None = None
     chirps: tuple[Array, Array] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        # A JAX array would come back in the precision of whoever unpickles it.
+        return to_numpy(vars(self))
 
     def clip(self, x: Array) -> jax.Array:
         """Zero the padding."""

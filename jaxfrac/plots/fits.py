@@ -6,6 +6,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from jaxfrac.data import checks
+from jaxfrac.data.clocks import model_calendar
 from jaxfrac.data.dates import as_times
 from jaxfrac.estimation.diagnostics import fitted_spectra
 from jaxfrac.estimation.result import Fit
@@ -44,6 +45,10 @@ def _text(name: object) -> str:
 
 
 def _positions(index: pd.Index) -> np.ndarray:
+    if model_calendar(index):
+        days = [time.toordinal() - time.replace(month=1, day=1).toordinal() for time in index]
+        year = 360 if model_calendar(index) == "360_day" else 365
+        return np.asarray(np.array([time.year for time in index]) + np.array(days) / year)
     if isinstance(index, pd.PeriodIndex):
         return np.asarray(
             index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
@@ -62,7 +67,7 @@ def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = N
     refuse_batch(np.ndim(ahead.mean) > 1)
     table, (observed, labels) = ahead.to_frame(), history_of(ahead)
     shown = max(40, 4 * len(table)) if history is None else checks.whole("history", history, 1)
-    past = observed[: labels.longest][-shown:]
+    past = observed[-shown:]
     stop = labels.stop
     times = None if labels.index is None else as_times(labels.index[labels.start : stop])
     if times is None:

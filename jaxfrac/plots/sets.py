@@ -12,6 +12,7 @@ from jaxfrac.estimation.memory_estimate import MemoryEstimate
 from jaxfrac.estimation.result import Fit
 from jaxfrac.inference.confidence.result import ConfidenceSet, surface_of
 from jaxfrac.model.describe import factor_frequencies
+from jaxfrac.plots.maps import memory_maps
 from jaxfrac.plots.style import (
     BLUE,
     ESTIMATE,
@@ -98,9 +99,25 @@ def confidence_set(
     return panels[0] if len(pairs) == 1 else panels
 
 
-def memory(result: Fit | ConfidenceSet | MemoryEstimate, ax: Axes | None = None) -> Axes:
-    """The memory at each frequency, with intervals. A factor is drawn at each of its roots."""
+def memory(
+    result: Fit | ConfidenceSet | MemoryEstimate,
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+) -> Axes | np.ndarray:
+    """The memory at each frequency, with intervals. A factor is drawn at each of its roots.
+
+    For a grid of series it is a map of the memory; with several factors, `ax` and the result are
+    then an axes for each.
+    """
     expect(result, Fit, ConfidenceSet, MemoryEstimate)
+    if not isinstance(result, ConfidenceSet) and np.ndim(result.status) > 1:
+        d = result.to_xarray()["d"]
+        if "band" not in d.dims or d.sizes["band"] == 1:
+            return memory_maps(d.squeeze("band") if "band" in d.dims else d, ax)
+        refuse_batch(d.ndim > 1)
+    return _by_frequency(result, None if ax is None else np.array(ax, object).item())
+
+
+def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate, ax: Axes | None) -> Axes:
     label, extra = "estimate and 95% interval", np.empty((0, 0, 2))
     if isinstance(result, ConfidenceSet):
         filter = surface_of(result).caller.model.filter
@@ -117,7 +134,10 @@ def memory(result: Fit | ConfidenceSet | MemoryEstimate, ax: Axes | None = None)
                 np.asarray(result.stderr.d),
             )
         else:
-            refuse_batch(len(set(result.to_frame().get("series", ()))) > 1)
+            refuse_batch(
+                np.size(result.d)
+                > len(set(zip(np.ravel(result.frequency), np.ravel(result.m), strict=True)))
+            )
             roots, d, stderr = (
                 list(np.reshape(result.frequency, (-1, 1))),
                 np.ravel(result.d),

@@ -2,14 +2,10 @@
 
 import codecs
 import csv
-import io
 import re
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
-
-import pandas as pd
 
 from jaxfrac.data.types import FilePath
 
@@ -40,14 +36,14 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def _row(line: int, cells: list[str]) -> Row:
+def make_row(line: int, cells: list[str]) -> Row:
     cells = [_WRAPPED.sub(r"\1\2", cell.strip()).strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return Row(line, cells)
 
 
-def _too_large(size: int) -> ValueError:
+def too_large(size: int) -> ValueError:
     return ValueError(
         f"The file holds {size / 2**20:,.0f} MB or more, past the limit of {MAX_BYTES // 2**20} "
         "MB. "
@@ -60,7 +56,7 @@ def read_bytes(path: FilePath) -> bytes:
     try:
         file = Path(path).expanduser()
         if (size := file.stat().st_size) > MAX_BYTES:
-            raise _too_large(size)
+            raise too_large(size)
         with file.open("rb") as stream:
             content = stream.read(MAX_BYTES + 1)
     except (OSError, TypeError) as error:
@@ -69,7 +65,7 @@ def read_bytes(path: FilePath) -> bytes:
             f"Cannot open {path}: {reason}. Give the path of a file on this machine."
         ) from None
     if len(content) > MAX_BYTES:
-        raise _too_large(len(content))
+        raise too_large(len(content))
     return content
 
 
@@ -102,49 +98,15 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
 def split(lines: list[str], delimiter: str) -> Iterator[Row]:
     """The rows that are not blank. A comment's first cell keeps its mark."""
     if delimiter == " ":
-        rows = (_row(number, _WORD.findall(line)) for number, line in enumerate(lines, 1))
+        rows = (make_row(number, _WORD.findall(line)) for number, line in enumerate(lines, 1))
         yield from (row for row in rows if row.cells)
         return
     # A stray quote in a comment must not swallow the lines after it.
     plain = (line.replace('"', "") if line.lstrip().startswith("#") else line for line in lines)
     reader = csv.reader(plain, delimiter=delimiter, skipinitialspace=True)
     try:
-        yield from (row for cells in reader if (row := _row(reader.line_num, cells)).cells)
+        yield from (row for cells in reader if (row := make_row(reader.line_num, cells)).cells)
     except csv.Error as error:
         raise ValueError(
             f"Line {reader.line_num} cannot be split ({error}); check its quotes."
         ) from None
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
-
-
-def workbook_rows(content: bytes, sheet: str | int | None) -> list[Row]:
-    """The rows of an xlsx sheet, with numbers and dates written in their plainest form."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if (size := sum(item.file_size for item in archive.infolist())) > MAX_BYTES:
-                raise _too_large(size)
-        sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    except ImportError:
-        raise ValueError(
-            "Reading xlsx needs openpyxl; install the extra 'excel', or save as CSV."
-        ) from None
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
-        raise ValueError(
-            "The file is a zip archive but not a sound xlsx; unpack it, or save it again."
-        ) from None
-    used = [name for name, table in sheets.items() if table.size] or list(sheets)
-    if sheet is None and len(used) == 1:
-        sheet = used[0]
-    if str(sheet) not in sheets:
-        raise ValueError(
-            f"The workbook has the sheets {', '.join(map(repr, used))}; choose one with sheet=."
-        )
-    rows = (
-        _row(i, list(map(str, cells))) for i, cells in enumerate(sheets[str(sheet)].to_numpy(), 1)
-    )
-    return [row for row in rows if row.cells]

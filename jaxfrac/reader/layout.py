@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac.data.periods import month_number
+from jaxfrac.data.written import Time, month_number, parse_time
 from jaxfrac.reader.cells import DELIMITERS, Row, split
 from jaxfrac.reader.numbers import MISSING, is_number
-from jaxfrac.reader.times import Time, from_fractions, parse_time
+from jaxfrac.reader.times import from_fractions
 
 _SAMPLE = 1500
 _SEARCHED_COLUMNS = 12
-_TIME_WORD = re.compile(r"date|datum|period|time|year|month|quarter|^obs$|^yr$|jahr|fecha", re.I)
+_TIME_WORD = re.compile(
+    r"date|datum|period|time|year|month|quarter|^obs$|^yr$|jahr|fecha|monat"
+    r"|^(data|m[e\u00ea]s|mese|mois|a[n\u00f1]o|anno|ann[e\u00e9]e)$",
+    re.I,
+)
 
 
 class Clock(NamedTuple):

@@ -1,5 +1,6 @@
 """`read_series`."""
 
+import re
 from datetime import date
 from typing import Literal, TypeAlias
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data import checks
-from jaxfrac.data.dates import show
-from jaxfrac.data.periods import PER_YEAR
+from jaxfrac.data.clocks import NoLeapDays, model_calendar
+from jaxfrac.data.dates import show, timeline
 from jaxfrac.data.types import FilePath
-from jaxfrac.reader import cells, layout, numbers, times
+from jaxfrac.data.written import PER_YEAR, parse_time
+from jaxfrac.reader import cells, layout, numbers, times, wide, workbooks
 
 #: The first or the last period to read.
 Bound: TypeAlias = str | int | date | pd.Period
@@ -84,14 +86,28 @@ def _in_order(y: pd.Series, lines: list[int], notes: list[str]) -> pd.Series:
     if not (y.index.is_monotonic_increasing or y.index.is_monotonic_decreasing):
         notes.append("The rows were out of order, and have been sorted by date.")
     y = y.sort_index()
-    return y.reindex(times.complete(y.index))
+    whole = times.complete(y.index)
+    if isinstance(whole, pd.DatetimeIndex) and isinstance(timeline(whole).clock, NoLeapDays):
+        notes.append("The file has no 29 February, so its calendar is taken to have none.")
+    return y.reindex(whole)
 
 
 def _bound(index: pd.Index, name: str, value: Bound) -> object:
     """The first (start) or last (end) label that a period covers."""
+    if model_calendar(index):
+        # Such dates are compared as text, in which a year or a month starts each of its days.
+        written = str(value) + "~" * (name == "end")
+        if not re.fullmatch(r"\d{4}(-\d\d){0,2}", str(value)):
+            raise ValueError(f"{name}={value!r} is not a period; write it like 1980 or 1980-02-30.")
+        place = int(np.searchsorted(index.map(str), written)) - (name == "end")
+        return (
+            index[place]
+            if 0 <= place < len(index)
+            else index[0].replace(year=-1 if place < 0 else 10_000)
+        )
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         return checks.whole(name, int(str(value)) if str(value).isdecimal() else value)
-    time = times.parse_time(str(value))
+    time = parse_time(str(value))
     if time is None or (time[0] == "D" and (time[1].either or time[1].year < 100)):
         raise ValueError(
             f"{name}={value!r} is not a period; write it like 1980, 1980Q1, 1980-01 or 1980-01-31."
@@ -132,7 +148,8 @@ def read_series(
     """Read one series from a CSV, TSV, text or xlsx file of up to 50 MB.
 
     Titles, comments and footnotes are skipped, and the delimiter, decimal mark, encoding and date
-    format are recognised. Where a file could mean two things, the error names the option that
+    format are recognised. A file with a row for each year and a column for each month or quarter
+    is read as one series. Where a file could mean two things, the error names the option that
     settles it. Anything assumed on the way is listed in `series.attrs["notes"]`.
 
     Args:
@@ -159,16 +176,26 @@ def read_series(
     checks.choice("decimal", decimal, (None, ".", ","))
     checks.choice("dayfirst", dayfirst, (None, True, False))
     content, notes = cells.read_bytes(path), list[str]()
-    if cells.is_workbook(content):
-        rows, delimiter = cells.workbook_rows(content, sheet), ","
+    lines: list[str] = []
+    if workbooks.is_workbook(content):
+        rows, delimiter = workbooks.workbook_rows(content, sheet), ","
     elif sheet is not None:
         raise ValueError("sheet= is for xlsx workbooks, and this file is text; leave it out.")
     else:
         lines = cells.decode(content, encoding, notes)
         delimiter = layout.choose_delimiter(lines, decimal)
         rows = list(cells.split(lines, delimiter))
-    table = _of_frequency(layout.find_table(rows, delimiter, notes), frequency)
-    position, numbered = _column(table, column), [row.line for row in table.rows]
+    try:
+        stacked = wide.stack(rows, lines, delimiter, notes) if column is None else None
+        table = _of_frequency(stacked or layout.find_table(rows, delimiter, notes), frequency)
+        position, numbered = _column(table, column), [row.line for row in table.rows]
+    except ValueError:
+        workbooks.refuse_formulas(rows)
+        raise
+    # Unless a column was chosen, one of formulas may be the one that was meant.
+    workbooks.refuse_formulas(table.rows, None if column is None else position)
+    if stacked and missing is None:
+        missing = wide.declared_code(rows, stacked, notes)
     values = numbers.parse_column(
         [row.get(position) for row in table.rows], numbered, delimiter, decimal, missing
     )
@@ -199,6 +226,8 @@ def natural_period(index: pd.Index) -> int | None:
     the day for hours."""
     if isinstance(index, pd.PeriodIndex):
         return PER_YEAR[index.freqstr[0]] // int(np.diff(index.asi8).min()) or None
+    if model_calendar(index):
+        return 86_400 // int(step) if (step := timeline(index).step) < 86_400 else 360
     if not isinstance(index, pd.DatetimeIndex):
         return None
     step = (index[1:] - index[:-1]).min()

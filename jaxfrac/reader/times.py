@@ -1,80 +1,17 @@
-"""Periods and dates as people write them, and the regular index that they lie on."""
+"""The regular index that a file's periods or dates lie on."""
 
 import datetime
-import functools
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.periods import PER_YEAR, month_number, ordinal, parse_period
+from jaxfrac.data.clocks import NoLeapDays, model_calendar
+from jaxfrac.data.dates import timeline
+from jaxfrac.data.written import PER_YEAR, Date, Time, as_dates, ordinal
 
 _MOST_PERIODS = 5_000_000
-_CLOCK = re.compile(
-    r"(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:\.0*)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?$"
-)
-_ORDINAL = "(?:st|nd|rd|th)?"
-_PARTS = re.compile(
-    rf"(\d{{1,4}}|[a-z]{{3,9}}){_ORDINAL}[-/., ]+(\d\d?|[a-z]{{3,9}}){_ORDINAL}"
-    r"(?:[-/., ]+(\d{1,4}))?"
-)
-
-
-class Date(NamedTuple):
-    """A date as written: with `either`, the day and the month may be the other way round."""
-
-    year: int
-    month: int
-    day: int
-    seconds: int = 0
-    offset: int = 0
-    either: bool = False
-
-
-#: A frequency's letter, and what goes with it: an ordinal, a fraction of a year or a `Date`.
-Time = tuple[str, Any]
-
-
-def _date(text: str) -> Date | None:
-    seconds = offset = 0
-    if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        seconds, text = 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0), text[: clock.start()]
-        if clock[5] and clock[5][0] in "+-":
-            offset = int(clock[5][0] + "60") * (60 * int(clock[5][1:3]) + int(clock[5][-2:]))
-    if re.fullmatch(r"[12]\d{3}[01]\d[0-3]\d", text):
-        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    if not (
-        found := _PARTS.fullmatch(re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text))
-    ):
-        return None
-    a, b, c = found.groups()
-    if c is None:
-        # A spreadsheet shows the first of January 1980 as Jan-80.
-        year, month, day = (b, a, "1") if a.isalpha() and len(b) == 2 else ("", "", "")
-    else:
-        year, month, day = (
-            (a, b, c) if len(a) == 4 and a.isdecimal() else (c, b, a) if b.isalpha() else (c, a, b)
-        )
-    if not (day.isdecimal() and year.isdecimal() and len(year) in (2, 4) and 1 <= int(day) <= 31):
-        return None
-    either = year == c and month.isdecimal()
-    number = int(month) if either else month_number(month)
-    return Date(int(year), number, int(day), seconds, offset, either) if number else None
-
-
-@functools.lru_cache(4096)
-def parse_time(text: str) -> Time | None:
-    """("Y", "Q" or "M", an ordinal), or ("D", a `Date`); None if the text is neither."""
-    text = " ".join(text.lower().split())
-    if len(text) > 40 or not text.isascii():
-        return None
-    if re.fullmatch(r"[12]\d{3}(0[1-9]|1[0-2])", text):
-        text = f"{text[:4]}-{text[4:]}"
-    date = None if (period := parse_period(text)) else _date(text)
-    return period or (date and ("D", date))
 
 
 def from_fractions(cells: Sequence[str]) -> dict[str, str]:
@@ -113,25 +50,10 @@ def _centuries(dates: list[Date], notes: list[str]) -> list[Date]:
     return [date._replace(year=int(year)) for date, year in zip(dates, years, strict=True)]
 
 
-def _stamps(dates: list[Date], dayfirst: bool) -> pd.DatetimeIndex:
-    table = pd.DataFrame(dates)
-    swap = table["either"] & dayfirst
-    parts = {
-        "year": table["year"],
-        "month": table["day"].where(swap, table["month"]),
-        "day": table["month"].where(swap, table["day"]),
-    }
-    months = ((parts["year"] - 1970) * 12 + parts["month"] - 1).to_numpy().astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (parts["day"].to_numpy() - 1)
-    valid = (parts["month"] <= 12) & (days.astype("datetime64[M]") == months)
-    seconds = (table["seconds"] - table["offset"] * table["seconds"].any()).to_numpy()
-    return pd.DatetimeIndex(
-        np.where(valid, days.astype("datetime64[s]") + seconds, np.datetime64("NaT"))
-    )
-
-
-def _calendar(stamps: pd.DatetimeIndex) -> pd.Index:
+def _calendar(stamps: pd.Index) -> pd.Index:
     """Periods, if the dates stand for months, quarters or years."""
+    if model_calendar(stamps):
+        return stamps
     distinct = stamps.unique().sort_values()
     gaps = np.diff(distinct.to_numpy()) / np.timedelta64(1, "D")
     steps = np.diff(distinct.year * 12 + distinct.month)
@@ -142,15 +64,24 @@ def _calendar(stamps: pd.DatetimeIndex) -> pd.Index:
     return pd.PeriodIndex.from_ordinals(numbers, freq=frequency)
 
 
+def _irregular(index: pd.Index) -> ValueError:
+    return ValueError(
+        f"The dates from {index[0]} to {index[-1]} are not on a regular grid; resample them."
+    )
+
+
 def complete(index: pd.Index) -> pd.Index:
     """The regular index from the first to the last of some distinct, sorted times."""
-    if len(index) < 2 or not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+    if len(index) < 2 or isinstance(index, pd.RangeIndex):
         return index
+    line = timeline(index)
+    if model_calendar(index) or (isinstance(line.clock, NoLeapDays) and (line.gaps % 1 == 0).all()):
+        if (count := int(line.gaps.sum()) + 1) <= _MOST_PERIODS and (line.gaps % 1 == 0).all():
+            return line.at(np.arange(count))
+        raise _irregular(index)
     step = int(np.gcd.reduce(np.diff(index.asi8)))
     if (index.asi8[-1] - index.asi8[0]) // step > _MOST_PERIODS:
-        raise ValueError(
-            f"The dates from {index[0]} to {index[-1]} are not on a regular grid; resample them."
-        )
+        raise _irregular(index)
     if isinstance(index, pd.PeriodIndex):
         return pd.PeriodIndex.from_ordinals(
             np.arange(index.asi8[0], index.asi8[-1] + 1, step), freq=index.freq
@@ -165,7 +96,7 @@ def _date_index(
 ) -> pd.Index:
     dates = _centuries(dates, notes)
     readings = {
-        order: _stamps(dates, order)
+        order: as_dates(dates, order)
         for order in ((False, True) if dayfirst is None else (dayfirst,))
     }
     valid = {order: _calendar(stamps) for order, stamps in readings.items() if not stamps.hasnans}

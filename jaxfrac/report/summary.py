@@ -8,7 +8,7 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
-from jaxfrac.report.text import number, pvalue
+from jaxfrac.report.text import number, printable, pvalue
 from jaxfrac.runtime.precision import is_traced
 
 _MAX_ROWS = 30
@@ -18,14 +18,16 @@ _WIDTH = 88
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     def cell(value: object, column: object) -> str:
         if not isinstance(value, float | np.floating):
-            return str(value)
+            return printable(str(value))
         if np.isnan(value):
             return "-"
         return pvalue(float(value)) if column == "pvalue" else number(value)
 
     shown = table.head(_MAX_ROWS)
-    text = pd.DataFrame({name: [cell(v, name) for v in shown[name]] for name in shown})
-    return text.set_axis(shown.index)
+    text = pd.DataFrame(
+        {printable(str(name)): [cell(v, name) for v in shown[name]] for name in shown}
+    )
+    return text.set_axis([printable(str(label)) for label in shown.index])
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class Summary:
     facts: dict[str, str]
     tables: Sequence[pd.DataFrame] = ()
     notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        facts = {name: printable(text) for name, text in self.facts.items()}
+        object.__setattr__(self, "title", printable(self.title))
+        object.__setattr__(self, "facts", facts)
+        object.__setattr__(self, "notes", [printable(note) for note in self.notes])
 
     def _parts(self) -> list[tuple[pd.DataFrame, bool, str]]:
         more = "... {:,} more rows in to_frame()"

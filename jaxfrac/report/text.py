@@ -1,5 +1,6 @@
 """Numbers, lists and column names as people read them."""
 
+import re
 from collections.abc import Sequence
 from typing import SupportsFloat
 
@@ -7,6 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Z95 = 1.959963984540054
+# The two blocks of control codes, and the marks that change the direction of text.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a column's name cannot steer a terminal."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def number(value: SupportsFloat) -> str:

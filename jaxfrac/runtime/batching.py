@@ -21,10 +21,19 @@ SMALL = 2**11
 
 
 class Batched(NamedTuple):
-    """A pytree, and the leading axes that all its leaves share."""
+    """A pytree, and the leading axes that all its leaves share.
+
+    Attributes:
+        turns: For each element, when to compute it; lower first, and never if negative. The
+            results of those that are skipped are NaN, or zero if they are not floats.
+        lookup: If given, the leaves have one leading axis of distinct values, and this says which
+            each element has.
+    """
 
     value: Tree
     shape: Shape = ()
+    turns: np.ndarray | None = None
+    lookup: np.ndarray | None = None
 
 
 def rows(array: Array) -> Batched:
@@ -84,57 +93,90 @@ def map_batch(
     counts = [math.prod(argument.shape) for argument in arguments]
     axes = tuple(0 if count > 1 else None for count in counts)
     flat = [
-        _reshape(value, len(lead), (count,) if count > 1 else ())
-        for (value, lead), count in zip(arguments, counts, strict=True)
+        _reshape(given.value, len(given.shape), (count,) if count > 1 else ())
+        if given.lookup is None
+        else given.value
+        for given, count in zip(arguments, counts, strict=True)
     ]
-    traced, quick = is_traced(flat), cost * total <= SMALL
+    order, traced, quick = _order(arguments, shape), is_traced(flat), cost * total <= SMALL
     if total == 1 and traced:
         return _reshape(Compiled(kernel, users_code=users_code)(*flat), 0, shape)
     if total == 1:
         packing: Callable[..., R | _Packed] = Bound(_packing, kernel)
         result = Compiled(packing, quick=quick, users_code=users_code)(*flat)
         if isinstance(result, _Packed):
-            return cast(R, result.unpack(shape))
-        return cast(R, jax.tree.map(lambda x: np.array(x).reshape(shape + x.shape)[()], result))
+            only = cast(R, result.unpack(shape))
+        else:
+            only = jax.tree.map(lambda x: np.array(x).reshape(shape + x.shape)[()], result)
+        return only if order is None or len(order) else cast(R, jax.tree.map(blank, only))
     compiled: Compiled[R] = Compiled(
         Bound(_vectorised, kernel, axes), quick=quick, users_code=users_code
     )
     positions = [
-        np.broadcast_to(np.arange(count).reshape(argument.shape), shape).flat
-        for argument, count in zip(arguments, counts, strict=True)
+        np.broadcast_to(
+            np.arange(count).reshape(given.shape) if given.lookup is None else given.lookup, shape
+        )
+        for given, count in zip(arguments, counts, strict=True)
     ]
 
     def take(chosen: slice | np.ndarray) -> list[object]:
         return [
-            value if axis is None else pick(value, at[chosen])
+            value if axis is None else pick(value, at.flat[chosen])
             for value, axis, at in zip(flat, axes, positions, strict=True)
         ]
 
     if traced:
         flat = jax.tree.map(jnp.asarray, as_views(flat))
         return _reshape(compiled(*take(slice(None))), 1, shape)
+    # With nothing to compute, one element still shows what the results look like.
+    wanted = total if order is None else max(len(order), 1)
     block = block_size(cost, total)
 
     def task(start: int, device: jax.Device | None) -> R:
-        inputs = take(np.minimum(np.arange(start, start + block), total - 1))
-        return compiled(*inputs, device=device)
+        chosen = np.minimum(np.arange(start, start + block), wanted - 1)
+        return compiled(
+            *take(chosen if order is None or not len(order) else order[chosen]), device=device
+        )
 
-    return _reshape(collect(task, total, block, "items"), 1, shape)
+    return _reshape(collect(task, wanted, block, "series", order, total), 1, shape)
 
 
-def collect(task: Callable[[int, jax.Device | None], R], total: int, block: int, unit: str) -> R:
-    """Run `task(start, device)` for each block and join the first `total` rows of the results."""
+def _order(arguments: tuple[Batched, ...], shape: Shape) -> np.ndarray | None:
+    """The flat positions to compute, in turn; None for all of them as they come."""
+    turns = next((given.turns for given in arguments if given.turns is not None), None)
+    if turns is None:
+        return None
+    flat = np.broadcast_to(turns, shape).ravel()
+    return np.argsort(flat, kind="stable")[(flat < 0).sum() :]
+
+
+def blank(like: np.ndarray, shape: Shape | None = None) -> np.ndarray:
+    """What stands for results that were not computed."""
+    return np.full_like(like, np.nan if like.dtype.kind in "fc" else 0, shape=shape)
+
+
+def collect(
+    task: Callable[[int, jax.Device | None], R],
+    count: int,
+    block: int,
+    unit: str,
+    places: np.ndarray | None = None,
+    total: int | None = None,
+) -> R:
+    """Run `task(start, device)` for each block and join the first `count` rows of the results;
+    or put them at `places` among `total` blank rows."""
     stored: list[np.ndarray] = []
-    starts = range(0, total, block)
-    with progress(total, unit) as advance:
+    starts, total = range(0, count, block), total or count
+    with progress(count, unit) as advance:
         for start, result in zip(starts, run_blocks(task, starts), strict=True):
             leaves, structure = jax.tree.flatten(result)
             if not stored:
                 size = total * sum(leaf.nbytes for leaf in leaves) / block
                 check_storable(size, f"{total:,} results", "Split the batch into several calls.")
-                stored = [np.empty((total, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-            count = min(block, total - start)
+                stored = [blank(leaf, (total, *leaf.shape[1:])) for leaf in leaves]
+            done = np.arange(start, min(start + block, count))
+            where = done if places is None else places[start : start + block]
             for whole, leaf in zip(stored, leaves, strict=True):
-                whole[start : start + count] = leaf[:count]
-            advance(count)
+                whole[where] = leaf[: len(where)]
+            advance(len(done))
     return cast(R, jax.tree.unflatten(structure, stored))

@@ -98,6 +98,11 @@ def _memory() -> float:
     limits = [2.0**40]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if sys.platform != "win32":
+        import resource
+
+        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS))
+        limits += [cap for cap in caps if cap > 0]
     try:
         with open("/sys/fs/cgroup/memory.max") as container:
             limits.append(int(container.read()))

@@ -12,6 +12,8 @@ import numpy as np
 from jaxfrac.runtime import disk_cache
 from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.blocks import usable_devices
+from jaxfrac.runtime.closures import trace_in_this_precision
+from jaxfrac.runtime.fingerprint import is_ours
 from jaxfrac.runtime.precision import is_traced
 
 R = TypeVar("R")
@@ -127,11 +129,15 @@ class Compiled(Generic[R]):
             return self._programs.get(signature, lambda: jax.jit(lambda *given: kernel(*given)))
         options = (_QUICK if self._quick else _THOROUGH) if device.platform == "cpu" else ()
         key = signature, options, jax.dtypes.canonicalize_dtype(float)
-        on_disk = None if self._users_code else key
+        users_code = self._users_code
         return self._programs.get(
             (key, device),
             lambda: disk_cache.load_or_compile(
-                on_disk, device, lambda: _compile(kernel, structure, shapes, options, device)
+                None if users_code else key,
+                device,
+                lambda: _compile(
+                    kernel, structure, shapes, options, device, users_code or not is_ours(key)
+                ),
             ),
         )
 
@@ -142,8 +148,10 @@ def _compile(
     shapes: tuple[Tree, ...],
     options: tuple[Option, ...],
     device: jax.Device,
+    foreign: bool,
 ) -> jax.stages.Compiled:
-    """From shapes alone, so that the cache keeps no one's data alive."""
+    """From shapes alone, so that the cache keeps no one's data alive. A `foreign` kernel may call
+    a user's code."""
     sharding, canonical = jax.sharding.SingleDeviceSharding(device), jax.dtypes.canonicalize_dtype
     leaves = [
         jax.ShapeDtypeStruct((), canonical(leaf), sharding=sharding, weak_type=True)
@@ -152,6 +160,11 @@ def _compile(
         for leaf in shapes
     ]
     settings = dict(accepted_options(options)) if options else None
-    jitted = jax.jit(lambda *given: kernel(*given), compiler_options=settings)
+
+    def trace() -> jax.stages.Traced:
+        jitted = jax.jit(lambda *given: kernel(*given), compiler_options=settings)
+        return jitted.trace(*jax.tree.unflatten(structure, leaves))
+
     with jax.default_device(device):
-        return jitted.lower(*jax.tree.unflatten(structure, leaves)).compile()
+        traced = trace_in_this_precision(trace) if foreign else trace()
+        return cast(jax.stages.Compiled, traced.lower().compile())

@@ -70,6 +70,19 @@ def _spell(value: object) -> str:
     return f"{_spell(type(value))}({', '.join(map(_spell, parts))})"
 
 
+def is_ours(key: object) -> bool:
+    """Whether a program's key has a fingerprint, because only the package's code is in it."""
+    try:
+        return bool(_spell(key))
+    except ForeignCodeError:
+        return False
+
+
+def environment() -> str:
+    """A digest of the package's source and its libraries' versions, on which a trace depends."""
+    return hashlib.sha256(repr((_SOURCE, _versions(), jax.default_backend())).encode()).hexdigest()
+
+
 def fingerprint(key: object) -> str:
     """A digest of a program's key, and of all else that its machine code depends on."""
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())

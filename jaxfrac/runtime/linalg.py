@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.runtime.arrays import epsilon
+from jaxfrac.runtime.precision import usual_settings
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -61,6 +62,7 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
 
 
 @inverse_root.defjvp
+@usual_settings()
 def _inverse_root_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
@@ -114,6 +116,7 @@ def _regress(y: jax.Array, regressors: jax.Array) -> Regression:
 
 
 @_regress.defjvp
+@usual_settings()
 def _regress_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[Regression, Regression]:

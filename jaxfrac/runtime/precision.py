@@ -11,6 +11,8 @@ from typing import ParamSpec, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxfrac.runtime.forks import refuse_forked_process
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -32,8 +34,25 @@ def to_numpy(tree: R) -> R:
 
 
 @contextmanager
+def usual_settings() -> Iterator[None]:
+    """Undo the caller's settings that the package's own code could not run under. It broadcasts
+    and promotes as NumPy does, and marks what is missing with NaN. Derivative rules need this too,
+    because they can run after the call that they belong to has returned."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        # The other generator would give a seed other draws.
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+@contextmanager
 def scope(x64: bool = True) -> Iterator[None]:
     """Compute now, at a chosen precision, even while a caller is tracing. Holds in one thread."""
+    refuse_forked_process()
     previous = getattr(_chosen, "active", False)
     _chosen.active = True
     try:
@@ -42,8 +61,7 @@ def scope(x64: bool = True) -> Iterator[None]:
             jax.enable_x64(x64),
             # Without this a GPU would round float32 matrix products to ten bits.
             jax.default_matmul_precision("highest"),
-            # The other generator would give a seed other draws.
-            jax.threefry_partitionable(True),
+            usual_settings(),
         ):
             yield
     finally:
@@ -56,7 +74,7 @@ def _warn_once() -> None:
         "jaxfrac is being traced in float32, where filtering a trending series can lose every "
         "digit. Call jax.config.update('jax_enable_x64', True), or wrap the jit, vmap or grad "
         "call in 'with jax.enable_x64(True):'.",
-        stacklevel=4,
+        stacklevel=5,
     )
 
 
@@ -66,9 +84,8 @@ def warn_if_float32() -> None:
         _warn_once()
 
 
-def precise(function: Callable[P, R]) -> Callable[P, R]:
-    """Give a public function the package's precision rule, and a helpful error for a
-    misspelt option. Concrete results come back from `map_batch` as NumPy values."""
+def with_known_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Give a public function a helpful error for a misspelt option."""
     parameters = inspect.signature(function).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     options = [name for name, p in parameters.items() if p.default is not p.empty]
@@ -80,10 +97,21 @@ def precise(function: Callable[P, R]) -> Callable[P, R]:
                 f"{function.__name__} has no option {unknown[0]!r}; its options are "
                 f"{', '.join(options)}."
             )
-        if is_traced(args, kwargs):
-            warn_if_float32()
-            return function(*args, **kwargs)
-        with scope():
-            return function(*args, **kwargs)
+        return function(*args, **kwargs)
 
     return wrapper
+
+
+def precise(function: Callable[P, R]) -> Callable[P, R]:
+    """Give a public function the package's precision rule, and `with_known_options`. Concrete
+    results come back from `map_batch` as NumPy values."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        traced = is_traced(args, kwargs)
+        if traced:
+            warn_if_float32()
+        with usual_settings() if traced else scope():
+            return function(*args, **kwargs)
+
+    return with_known_options(wrapper)

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 3
     NOT_FINITE = 4
     INVALID_INPUT = 5
+    NO_DATA = 6
 
 
 REASONS = {
@@ -53,11 +54,15 @@ def raise_if_failed(status: Array, one_series: bool, what: str = "y cannot be te
 def describe_failures(status: Array) -> list[str]:
     """A sentence for each kind of failure in a batch."""
     codes = np.asarray(status)
-    return [
+    failures = [
         f"{count:,} of {codes.size:,} failed: {reason}."
         for code, reason in REASONS.items()
         if (count := int((codes == code).sum()))
     ]
+    skipped = int((codes == Status.NO_DATA).sum())
+    return failures + [f"{skipped:,} of {codes.size:,} had no data, and were skipped."] * bool(
+        skipped
+    )
 
 
 def status_names(status: Array) -> np.ndarray:

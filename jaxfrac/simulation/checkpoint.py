@@ -7,16 +7,15 @@ SQLite makes each block's write atomic without rewriting the earlier ones. Forma
 - `blocks(start, stop, data, digest)`: replications start to stop - 1, with no gaps from 0. `data`
   has each output in the description's order, as little-endian (cells, replications, ...) arrays.
 
-The description's options have `"restricted": true` if the test uses the restricted likelihood, and
-no such entry otherwise, whatever the caller wrote.
+A digest is the SHA-256 of the description, or of "start:stop:" followed by the data. The
+description's options have `"restricted": true` if the test uses the restricted likelihood, and no
+such entry otherwise, whatever the caller wrote.
 
-A digest is the SHA-256 of the description, or of "start:stop:" followed by the data.
+A study of a user's function may also have `traces(environment, digest)`: for each set of library
+versions that it has run under, a digest of what JAX made of the function. A reader may ignore it.
 """
 
-import dataclasses
-import functools
 import hashlib
-import inspect
 import json
 import os
 import sqlite3
@@ -24,59 +23,22 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import jax
-import numpy as np
-
 from jaxfrac.data.types import FilePath
-from jaxfrac.model.filters.filter import Filter, factors_of
-from jaxfrac.simulation.innovations import OwnSampler
+from jaxfrac.runtime.fingerprint import environment
+from jaxfrac.simulation.description import agrees
 
 FORMAT = 1
+#: SQLite refuses a row of a billion bytes.
+MOST_BYTES = 2**28
+#: How long to wait for another program to release the file, when the study cannot go on without it.
+PATIENCE = 30.0
 _APPLICATION = 0x4A584643
+_CHANGED = "belongs to a different study: a function has changed"
+_RESTORE = "use another path, or restore the function"
 
 
-def describe(value: object) -> object:
-    """A value as JSON that is the same in every process and every release."""
-    if value is None or isinstance(value, str | bool):
-        return value
-    if isinstance(value, int | float | np.number | np.ndarray | jax.Array):
-        numbers = np.asarray(value, "<f8") + 0.0
-        if numbers.size <= 8:
-            return str(numbers.tolist())
-        return f"array {numbers.shape} {hashlib.sha256(numbers.tobytes()).hexdigest()[:16]}"
-    if isinstance(value, Filter):
-        return [[list(piece) for piece in factor.pieces] for factor in factors_of(value)]
-    if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): describe(item) for key, item in value.items()}
-    if isinstance(value, functools.partial):
-        return [describe(value.func), describe(value.args), describe(value.keywords)]
-    if isinstance(value, OwnSampler):
-        return describe(value.function)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {
-            field.name: getattr(value, field.name)
-            for field in dataclasses.fields(value)
-            if not (field.metadata.get("added") and getattr(value, field.name) == field.default)
-        }
-        return {type(value).__name__: describe(fields)}
-    name, numbers = getattr(value, "__name__", type(value).__name__), _numbers_in(value)
-    return {name: numbers} if numbers else name
-
-
-def _numbers_in(function: object) -> list[str]:
-    """The decimal constants in a user's function, and the numbers that it reads from outside.
-    Unlike its bytecode or its trace, these do not change with the version of Python or JAX."""
-    if not inspect.isfunction(function) or function.__module__.startswith("jaxfrac."):
-        return []
-    outside = inspect.getclosurevars(function)
-    read = [*outside.nonlocals.values(), *outside.globals.values(), *(function.__defaults__ or ())]
-    found: list[object] = [
-        constant for constant in function.__code__.co_consts if isinstance(constant, float)
-    ]
-    found += [value for value in read if isinstance(value, int | float | np.number)]
-    return sorted(str(describe(number)) for number in found)
+class LockedError(ValueError):
+    """Another program is using the file."""
 
 
 def _digest(*parts: bytes) -> str:
@@ -88,38 +50,51 @@ def _span(start: int, stop: int) -> bytes:
 
 
 class Checkpoint:
-    """The file for the study with this description."""
+    """The file for the study with this description. `trace` is the digest of a user's function."""
 
-    def __init__(self, path: FilePath, description: dict[str, object]) -> None:
+    def __init__(self, path: FilePath, description: dict[str, object], trace: str | None) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"checkpoint must be the path of a file, not {path!r}.")
-        self.path = Path(path).expanduser()
-        self.text = json.dumps(description, sort_keys=True)
+        self.path, self.description, self.trace = Path(path).expanduser(), description, trace
+        #: Whether the file shows that the user's function is the same, so that no rerun need.
+        self.same_trace = False
 
     def refusal(self, reason: str, remedy: str = "use another path") -> ValueError:
         return ValueError(f"The checkpoint {self.path} {reason}. It is left as it is; {remedy}.")
 
+    def changed_results(self) -> ValueError:
+        """The error for saved replications that come out differently now."""
+        return self.refusal(
+            f"{_CHANGED}, for some of its replications come out differently now",
+            f"{_RESTORE}. If it calls lm_test, lr_test or fit and the file is from jaxfrac 0.1, "
+            "give those restricted=False",
+        )
+
     @contextmanager
-    def _open(self) -> Iterator[sqlite3.Connection]:
+    def _open(self, wait: float) -> Iterator[sqlite3.Connection]:
         try:
-            with closing(sqlite3.connect(self.path, isolation_level=None)) as database:
+            with closing(sqlite3.connect(self.path, wait, isolation_level=None)) as database:
                 yield database
         except sqlite3.IntegrityError:
             raise self.refusal("is being written by another run") from None
         except sqlite3.OperationalError as error:
-            raise self.refusal(f"cannot be used ({error}); check its folder and the disk") from None
+            if error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+                locked = self.refusal("is locked by another program", "close that, and run again")
+                raise LockedError(*locked.args) from None
+            raise self.refusal(
+                f"cannot be used ({error})", "check its folder and the disk"
+            ) from None
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise self.refusal(f"is damaged or is not a checkpoint ({error})") from None
 
     def _create(self, database: sqlite3.Connection) -> None:
+        text = json.dumps(self.description, sort_keys=True)
         database.execute("BEGIN")
         database.execute(f"PRAGMA application_id = {_APPLICATION}")
         database.execute(f"PRAGMA user_version = {FORMAT}")
         database.execute("CREATE TABLE study (description TEXT, digest TEXT)")
         database.execute("CREATE TABLE blocks (start INTEGER PRIMARY KEY, stop, data, digest)")
-        database.execute(
-            "INSERT INTO study VALUES (?, ?)", (self.text, _digest(self.text.encode()))
-        )
+        database.execute("INSERT INTO study VALUES (?, ?)", (text, _digest(text.encode())))
         database.execute("COMMIT")
 
     def _check(self, database: sqlite3.Connection) -> None:
@@ -132,10 +107,18 @@ class Checkpoint:
         text, digest = database.execute("SELECT * FROM study").fetchone() or ("", "")
         if _digest(str(text).encode()) != digest:
             raise self.refusal("is damaged (its description fails its checksum)")
-        saved, wanted = json.loads(text), json.loads(self.text)
-        was, now = (study.get("options", {}).pop("restricted", False) for study in (saved, wanted))
+        traces = {}
+        if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'traces'").fetchone():
+            traces = dict(database.execute("SELECT environment, digest FROM traces"))
+        self.same_trace = self.trace is not None and self.trace in traces.values()
+        self._compare(json.loads(text))
+        if self.trace is not None and not self.same_trace and environment() in traces:
+            raise self.refusal(_CHANGED, _RESTORE)
+
+    def _compare(self, saved: dict[str, object]) -> None:
+        (saved, was), (wanted, now) = map(_apart_from_restricted, (saved, self.description))
         for key in sorted(saved | wanted, key=lambda key: key == "outputs"):
-            if saved.get(key) != wanted.get(key):
+            if not agrees(saved.get(key), wanted.get(key), numbers=not self.same_trace):
                 raise self.refusal(
                     f"belongs to a different study: its {key} is {str(saved.get(key))[:200]}, "
                     f"not {str(wanted.get(key))[:200]}"
@@ -149,7 +132,7 @@ class Checkpoint:
 
     def blocks(self) -> Iterator[tuple[int, int, bytes]]:
         """The saved blocks in order. A missing or empty file is made into a checkpoint."""
-        with self._open() as database:
+        with self._open(PATIENCE) as database:
             # Reading first lets SQLite undo a write that was interrupted.
             database.execute("PRAGMA schema_version").fetchone()
             if self.path.stat().st_size == 0:
@@ -165,8 +148,22 @@ class Checkpoint:
                 yield start, stop, data
                 done = stop
 
-    def save(self, start: int, stop: int, data: bytes) -> None:
-        """Add a block."""
-        with self._open() as database:
+    def save(self, start: int, stop: int, data: bytes, wait: float) -> None:
+        """Add a block, or raise `LockedError` if that is not possible within `wait` seconds."""
+        with self._open(wait) as database:
+            database.execute("BEGIN EXCLUSIVE")
             row = start, stop, data, _digest(_span(start, stop), data)
             database.execute("INSERT INTO blocks VALUES (?, ?, ?, ?)", row)
+            if self.trace is not None:
+                database.execute(
+                    "CREATE TABLE IF NOT EXISTS traces (environment PRIMARY KEY, digest)"
+                )
+                database.execute("REPLACE INTO traces VALUES (?, ?)", (environment(), self.trace))
+            database.execute("COMMIT")
+
+
+def _apart_from_restricted(study: dict[str, object]) -> tuple[dict[str, object], bool]:
+    if not isinstance(options := study.get("options"), dict):
+        return study, False
+    rest = {name: value for name, value in options.items() if name != "restricted"}
+    return study | {"options": rest}, bool(options.get("restricted"))

@@ -1,8 +1,10 @@
 """Running a job over replications and cells, on every core, device and process."""
 
 import functools
+import hashlib
 import json
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, Literal, TypeAlias, cast
@@ -13,6 +15,7 @@ import numpy as np
 from jaxfrac.data import checks
 from jaxfrac.data.types import FilePath, SeedLike
 from jaxfrac.runtime import cluster
+from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.blocks import (
     block_size,
@@ -22,11 +25,15 @@ from jaxfrac.runtime.blocks import (
     run_blocks,
     workers,
 )
+from jaxfrac.runtime.closures import trace_in_this_precision
 from jaxfrac.runtime.compiling import Compiled, as_views
+from jaxfrac.runtime.fingerprint import is_ours
 from jaxfrac.runtime.precision import is_traced, scope
 from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.simulation import checkpoint as checkpoints
 from jaxfrac.simulation import kernels
-from jaxfrac.simulation.checkpoint import Checkpoint, describe
+from jaxfrac.simulation.checkpoint import Checkpoint
+from jaxfrac.simulation.description import describe
 from jaxfrac.simulation.kernels import Cell, R, Shared
 from jaxfrac.simulation.process import Shocks
 from jaxfrac.simulation.randomness import MAX_REPS, as_seed
@@ -38,10 +45,12 @@ Precision: TypeAlias = Literal["float64", "float32"] | type[np.floating] | np.dt
 _CHUNKS = 128
 # A study of at most this many observations is over before optimised code could repay its wait.
 _BRIEF = 2**18
+_LARGEST_ROW = 999_000_000
 # Calls per worker between exchanges of results in a cluster.
 _ROUND = 4
 # On resuming, this share of the saved work is redone as a check, up to this many replications.
 _PROBED_SHARE, _PROBED = 0.1, 2048
+_PROBED_OUTPUTS = 4
 
 
 @dataclass(frozen=True)
@@ -92,7 +101,8 @@ class Run(Generic[R]):
     ) -> None:
         """`users_code` says that the job calls a user's function, and `cost` how many series' worth
         of memory a replication holds."""
-        self.plan, self.shape = plan, cells.shape
+        self.plan, self.shape, self._shocks, self._job = plan, cells.shape, shocks, job
+        self._users_code = users_code or shocks.users_code
         count = math.prod(cells.shape)
         width = min(
             plan.block or block_size(shocks.length * cost, plan.reps),
@@ -136,6 +146,11 @@ class Run(Generic[R]):
             "different seeds and pool their summaries.",
         )
         checks.whole("reps", plan.reps, 1, MAX_REPS)
+        if plan.checkpoint is not None and each * count > _LARGEST_ROW:
+            raise ValueError(
+                f"One replication gives {each * count / 1e9:.1f} GB, more than a checkpoint can "
+                "hold in a row. Keep fewer numbers from each, or split the cells between studies."
+            )
         self.stored = [np.empty((count, plan.reps, *x.shape[2:]), x.dtype) for _, x in named]
 
     @property
@@ -187,28 +202,77 @@ class Run(Generic[R]):
                 done = min(stop, self.plan.reps)
                 for target, saved in zip(self._span(start, done), block, strict=True):
                     target[...] = saved[:, : done - start]
-        if done and not self._reproduces(
-            min(done, max(self.step, min(_PROBED, int(_PROBED_SHARE * done))))
-        ):
-            raise checkpoint.refusal(
-                "belongs to a different study: its first replications come out differently now, "
-                "so a function has changed",
-                "use another path, or restore the function. If it calls lm_test, lr_test or fit "
-                "and the file is from jaxfrac 0.1, give those restricted=False",
-            )
+        if done and not checkpoint.same_trace and not self._reproduces(done):
+            raise checkpoint.changed_results()
         return done
 
-    def _reproduces(self, count: int) -> bool:
+    def _probed(self, done: int) -> list[int]:
+        """The blocks to run again: the first few, and those with each output's extremes, where a
+        changed threshold would show."""
+        count = min(done, max(self.step, min(_PROBED, int(_PROBED_SHARE * done))))
+        starts = set(range(0, count, self.step))
+        for saved in self._span(0, done)[:_PROBED_OUTPUTS]:
+            others = (0, *range(2, saved.ndim))
+            if saved.size and saved.dtype.kind != "c":
+                ends = (
+                    np.fmax.reduce(saved, others).argmax(),
+                    np.fmin.reduce(saved, others).argmin(),
+                )
+                starts |= {int(end) // self.step * self.step for end in ends}
+        return sorted(starts)
+
+    def _reproduces(self, done: int) -> bool:
         """A description names a user's function but cannot see inside it; its results can."""
-        tolerance = 1e-6 if self.x64 else 1e-2
-        blocks = run_blocks(self.block, range(0, count, self.step), self.x64)
-        again = [np.concatenate(leaves, 1)[:, :count] for leaves in zip(*blocks, strict=True)]
-        # On another device an optimiser may now and then end on another peak.
+        tolerance, starts = 1e-6 if self.x64 else 1e-2, self._probed(done)
+        numbers = np.add.outer(starts, np.arange(self.step)).ravel()
+        blocks = run_blocks(self.block, starts, self.x64)
+        again = [
+            np.concatenate(leaves, 1)[:, numbers < done] for leaves in zip(*blocks, strict=True)
+        ]
+        saved = [array[:, numbers[numbers < done]] for array in self.stored]
+        # On another device an optimiser may now and then end on another peak, but a changed
+        # threshold must be seen even if it moves one rare result.
         return all(
             (~np.isclose(new, old, tolerance, tolerance * 1e-3, equal_nan=True)).sum()
-            <= (0.005 * old.size if old.dtype.kind == "f" else 0)
-            for new, old in zip(again, self._span(0, count), strict=True)
+            <= (0.005 * len(np.unique(old)) if old.dtype.kind == "f" else 0)
+            for new, old in zip(again, saved, strict=True)
         )
+
+    def _trace(self) -> str | None:
+        """A digest of all that one replication computes, if that involves a user's code."""
+        with scope(self.x64):
+            cells, shared = self.inputs(None)
+            if not self._users_code and is_ours(jax.tree.structure((cells, shared))):
+                return None
+
+            def one(seed: jax.Array, cells: Tree, shared: Tree) -> object:
+                drawn = kernels.draw(self._shocks, (1, 1), self.plan.dtype, seed, seed[0])
+                return kernels.apply_job(self._job, *drawn, cells, shared)
+
+            traced = trace_in_this_precision(
+                lambda: jax.jit(lambda *given: one(*given)).trace(self.plan.seed, cells, shared)
+            )
+            return hashlib.sha256(traced.lower().as_text().encode()).hexdigest()
+
+    def _save(self, checkpoint: Checkpoint, saved: int, done: int) -> int:
+        """Write what is new, and return how far the file reaches. While another program holds it
+        the study goes on, and only its end waits."""
+        each = sum(array[:, :1].nbytes for array in self.stored)
+        most, last = max(checkpoints.MOST_BYTES // max(each, 1), 1), done == self.plan.reps
+        try:
+            while saved < done:
+                stop = min(saved + most, done)
+                data = cluster.pack(self._span(saved, stop))
+                checkpoint.save(saved, stop, data, checkpoints.PATIENCE * last)
+                saved = stop
+        except checkpoints.LockedError:
+            if last:
+                warnings.warn(
+                    f"The checkpoint {checkpoint.path} is locked by another program, so it has "
+                    f"only the first {saved:,} replications. The result returned has all of them.",
+                    stacklevel=6,
+                )
+        return saved
 
     def _resume(self, checkpoint: Checkpoint) -> int:
         """The first process reads the file, and tells the others what it found."""
@@ -246,12 +310,13 @@ class Run(Generic[R]):
                     "included, and the same kind of device; they share out the replications."
                 )
             if plan.checkpoint is not None:
-                checkpoint = Checkpoint(plan.checkpoint, description)
+                checkpoint = Checkpoint(plan.checkpoint, description, self._trace())
                 done = self._resume(checkpoint)
+        saved = done
         with progress(plan.reps, "replications", done) as advance:
             for stop in self._finished(done):
                 if checkpoint and jax.process_index() == 0:
-                    checkpoint.save(done, stop, cluster.pack(self._span(done, stop)))
+                    saved = self._save(checkpoint, saved, stop)
                 advance(stop - done)
                 done = stop
         leaves = [a.reshape(self.shape + a.shape[1:]) for a in self.stored]

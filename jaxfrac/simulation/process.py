@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.data.exog import as_regressors
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import as_regressors
 from jaxfrac.data.types import ExogLike, SeedLike
 from jaxfrac.model.equation import Equation, Point, equation_of
 from jaxfrac.model.model import Model, ModelLike, as_model, regressors_of
@@ -16,8 +16,9 @@ from jaxfrac.model.params import Params, check_params
 from jaxfrac.runtime.arrays import Array, Scalar, pick
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import check_storable
+from jaxfrac.runtime.closures import tracers_in
 from jaxfrac.runtime.fourier import convolve
-from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.precision import is_traced, precise, usual_settings, with_known_options
 from jaxfrac.runtime.pytrees import Bound, record, static
 from jaxfrac.simulation.innovations import Innovations, OwnSampler, Sampler, as_sampler
 from jaxfrac.simulation.randomness import MAX_REPS, SHOCKS, as_seed, key_for
@@ -84,7 +85,9 @@ class Process:
         return Source(equation_of(self.model), z, self.burn)
 
 
-def _series(shocks: Shocks, source: Source, params: Params, seed: Array, number: Array) -> Array:
+def _series(
+    shocks: Shocks, source: Source, params: Params, seed: Array, number: Array, tracers: object
+) -> Array:
     x = convolve(shocks(seed, number), source.sigma(params) * source.response(params))
     return x[source.burn :] + source.mean(params)
 
@@ -103,7 +106,7 @@ def check_process(
     model = as_model(model)
     regressors, names = as_regressors(exog, Labels(n, 0, n))
     process = Process(model, n, burn, Shocks(as_sampler(innovations), n + burn))
-    return process, check_params(model, params, names), regressors
+    return process, check_params(model, params, names.names), regressors
 
 
 def require_effect(exog: ExogLike | None, params: Params) -> None:
@@ -112,7 +115,7 @@ def require_effect(exog: ExogLike | None, params: Params) -> None:
         raise ValueError("exog has no effect while beta is None; give Params(beta=...).")
 
 
-@precise
+@with_known_options
 def simulate(
     model: ModelLike,
     params: Params,
@@ -149,6 +152,28 @@ def simulate(
         >>> jf.simulate(jf.seasonal(4), jf.Params(d=[1, 0.3, 0.3]), n=120, reps=5).shape
         (5, 120)
     """
+    sampler, length = as_sampler(innovations), checks.whole("n", n, 1) + checks.whole("burn", burn)
+    tracers = []
+    if isinstance(sampler, OwnSampler):
+        with usual_settings():
+            tracers = tracers_in(Shocks(sampler, length), as_seed(0), np.uint32(0))
+    return _simulate(model, params, n, reps, seed, innovations, burn, exog, tracers)
+
+
+@precise
+def _simulate(
+    model: ModelLike,
+    params: Params,
+    n: int,
+    reps: int | None,
+    seed: SeedLike,
+    innovations: Innovations,
+    burn: int,
+    exog: ExogLike | None,
+    tracers: list[jax.Array],
+) -> Array:
+    """`tracers` are those that the sampler has closed over. Going along as an argument, they make
+    this a traced call."""
     process, cells, regressors = check_process(model, params, n, burn, innovations, exog)
     require_effect(exog, params)
     numbers = Batched(np.uint32(0))
@@ -162,7 +187,7 @@ def simulate(
         spread = pick(cells.value, (slice(None),) * len(cells.shape) + (None,))
         cells = Batched(spread, (*cells.shape, 1))
     shocks, source = process.shocks, Batched(process.source(params, regressors))
-    arguments = source, cells, Batched(as_seed(seed)), numbers
+    arguments = source, cells, Batched(as_seed(seed)), numbers, Batched(tracers)
     y = map_batch(
         Bound(_series, shocks), *arguments, cost=shocks.length, users_code=shocks.users_code
     )

@@ -87,6 +87,20 @@ def test_waves_and_the_restricted_likelihood(command):
         assert message in err
 
 
+def test_forecasts_of_logarithms_are_in_the_units_of_the_data(command):
+    expected = np.exp(jf.fit(np.log(Y), "1-L^4").forecast(2).to_frame())
+    found = json.loads(command("fit y.csv --log --filter 1-L^4 --forecast 2 --json")[1])["forecast"]
+    for name in "mean", "lower", "upper":
+        assert_allclose(found[name], expected[name])
+    assert "not their logarithms" in command("fit y.csv --log --filter 1-L^4 --forecast 2")[1]
+
+
+def test_control_characters_do_not_reach_the_terminal(command):
+    pd.DataFrame({"a\x1b[2J": Y, "b": Y}).to_csv("odd.csv")
+    for line in "", "--column 1", "--column 1 --csv", "--column 1 --html":
+        assert r"a\x1b[2J" in "".join(command(f"test odd.csv --d 1 {line}")[1:])
+
+
 def test_mending_gaps_is_reported(command):
     _, out, err = command("test gap.csv --filter 1-L^4 --d 1 --gaps drop --log")
     assert "1 missing dropped" in " ".join(out.split())

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
-from processes import ROOT
+from jaxfrac.simulation import checkpoint
+from processes import ROOT, run
 
 CALL = "jf.monte_carlo(jf.robinson_test, '1-L^4', 1, jf.Params([[1], [0.8]]), **options)"
 
@@ -136,6 +137,71 @@ def test_a_changed_threshold_is_noticed_though_it_seldom_matters(tmp_path):
     jf.replicate(lambda y: y[0] > 4.5, "1-L", jf.Params(0), **options)
     with pytest.raises(ValueError, match=r"its function is .*4\.5"):
         jf.replicate(lambda y: y[0] > 4.0, "1-L", jf.Params(0), **options)
+
+
+def thresholds():
+    def above(limit):
+        return lambda y: y[0] > limit
+
+    def helped(limit):
+        helper = above(limit)
+        return lambda y: helper(y)
+
+    yield (lambda y: y[0] > 7), (lambda y: y[0] > 8)
+    yield (lambda y: y[0] > 7), (lambda y: y[1] > 7)
+    yield above(np.array(7.0)), above(np.array(8.0))
+    yield helped(7), helped(8)
+
+
+@pytest.mark.parametrize(("before", "after"), list(thresholds()))
+def test_any_change_to_a_function_is_noticed_though_no_result_shows_it(tmp_path, before, after):
+    options = {"n": 8, "reps": 9, "checkpoint": tmp_path / "study.db"}
+    assert not jf.replicate(before, "1-L", jf.Params(0), **options).any()
+    with pytest.raises(ValueError, match="a function has changed"):
+        jf.replicate(after, "1-L", jf.Params(0), **options)
+
+
+def test_after_an_upgrade_a_rare_result_is_run_again(tmp_path):
+    options = {"n": 8, "reps": 4000, "block": 16, "checkpoint": (path := tmp_path / "study.db")}
+    hits = jf.replicate(lambda y: 2 * y[0] > 7, "1-L", jf.Params(0), **options)
+    assert hits.any()
+    assert not hits[:400].any()
+    query(path, "UPDATE traces SET environment = 'older', digest = 'other'")
+    jf.replicate(lambda y: 2 * y[0] > 7, "1-L", jf.Params(0), **options)
+    with pytest.raises(ValueError, match="come out differently"):
+        jf.replicate(lambda y: 2 * y[0] > 12, "1-L", jf.Params(0), **options)
+
+
+def test_a_users_study_resumes_in_another_process_with_other_globals(tmp_path):
+    code = """
+import sys, jaxfrac as jf
+size = d = verbose = int(sys.argv[1])
+def statistic(y):
+    return jf.robinson_test(y, "1-L", 0).d[0] + y.sum() / y.size if verbose else None
+print(jf.replicate(statistic, "1-L", jf.Params(0), n=20, reps=8 * size, checkpoint="s.db")[0])
+"""
+    first, second = (run("-c", code, size, cwd=tmp_path).stdout for size in (1, 2))
+    assert first == second
+    assert saved(tmp_path / "s.db") == [(0, 8), (8, 16)]
+
+
+def test_a_reader_does_not_stop_the_study(tmp_path, monkeypatch):
+    study(checkpoint=(path := tmp_path / "study.db"))
+    monkeypatch.setattr(checkpoint, "PATIENCE", 0.1)
+    with closing(sqlite3.connect(path, isolation_level=None)) as reader:
+        reader.execute("BEGIN")
+        reader.execute("SELECT * FROM blocks").fetchone()
+        with pytest.warns(UserWarning, match="locked .* only the first 40"):
+            found = study(reps=80, checkpoint=path)
+    assert_allclose(found.statistics, study(reps=80, checkpoint=path).statistics)
+    assert saved(path)[-1][1] == 80
+
+
+def test_a_large_block_is_saved_in_parts(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "MOST_BYTES", 2 * 3 * 8 * 10)
+    first = study(reps=16, checkpoint=(path := tmp_path / "study.db"))
+    assert saved(path) == [(0, 10), (10, 16)]
+    assert (study(reps=16, checkpoint=path).statistics == first.statistics).all()
 
 
 def test_a_missing_folder_is_reported(tmp_path):

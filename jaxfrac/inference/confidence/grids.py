@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence, Sized
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,22 +35,22 @@ class Grid(NamedTuple):
 def check_axes(grid: GridLike, count: int) -> tuple[np.ndarray, ...]:
     """An increasing axis for each parameter."""
     listed = isinstance(grid, list | tuple | np.ndarray | range) and len(grid) > 0
-    if count == 1 and listed and np.ndim(grid[0]) == 0:
-        grid = [np.asarray(grid)]
-    if not listed or len(grid) != count or all(np.ndim(axis) == 0 for axis in grid):
+    if count == 1 and listed and not isinstance(grid[0], range) and np.ndim(grid[0]) == 0:
+        grid = [cast(ArrayLike, grid)]
+    if not listed or len(grid) != count or not any(isinstance(axis, Sized) for axis in grid):
         raise ValueError(
             f"grid must be a list of {count} axes, one for each parameter, such as "
             f"[np.linspace(0, 2, 41)] * {count}."
         )
+    size = math.prod(len(axis) if isinstance(axis, Sized) else 1 for axis in grid)
+    check_storable(
+        32 * size, f"{size:,} nulls", "Use a coarser grid, or grid=False for the bounds alone."
+    )
     axes = tuple(np.atleast_1d(checks.plain("grid", axis)) for axis in grid)
     if any(axis.ndim > 1 or not len(axis) or (np.diff(axis) <= 0).any() for axis in axes):
         raise ValueError(
             "Each axis of grid must be an increasing list of numbers; use np.unique(axis)."
         )
-    size = math.prod(map(len, axes))
-    check_storable(
-        32 * size, f"{size:,} nulls", "Use a coarser grid, or grid=False for the bounds alone."
-    )
     return axes
 
 

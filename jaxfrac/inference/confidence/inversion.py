@@ -23,6 +23,7 @@ from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.params import noise_position
 from jaxfrac.model.past import past_notes
+from jaxfrac.model.prepare import require_room
 from jaxfrac.report import text
 from jaxfrac.runtime.precision import is_traced, precise
 
@@ -144,9 +145,10 @@ def confidence_set(
         )
     model, level = as_model(model), checks.probability("level", level, 0.95)
     require_known(model.filter, "A confidence set")
-    values, labels = as_series(y)
-    if values.ndim > 1:
+    labels = as_series(y).labels
+    if labels.shape:
         raise ValueError("confidence_set takes one series; call it for each column.")
+    require_room(labels, model, "this set")
     rigid = (getattr(test, "keywords", {}) | options).get("rigid", False)
     basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
     caller = TestCall.of(test, model, free, options)

@@ -21,7 +21,7 @@ from jaxfrac.model.filters.weights import filtered, weights
 from jaxfrac.model.prepare import Data
 from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Tree
+from jaxfrac.runtime.arrays import Array, Tree
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size
 from jaxfrac.runtime.compiling import Compiled, as_views
@@ -61,7 +61,7 @@ def _rows(
 
     def cell(
         d: jax.Array, partial: Spectra, value: jax.Array, taps: Spectra
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[Array, Array]:
         done, dfts = partial.convolve(taps, n)
         z = jnp.vstack([done[1], done[1].cumsum(), done[2:]]) if trend else done[1:]
         sample = replace(raw, y=done[0], z=z, d=jnp.append(d, value))

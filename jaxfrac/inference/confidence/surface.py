@@ -9,6 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxfrac.data.series import as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.inference.confidence.product import by_factor, nodes
 from jaxfrac.inference.shared.callers import TestCall
@@ -70,7 +71,7 @@ class Surface:
         level: float,
         near: np.ndarray,
     ) -> None:
-        self.caller, self.plan, self.level, self._input = caller, plan, level, (y, exog)
+        self.caller, self.plan, self.level, self._input = caller, plan, level, (as_series(y), exog)
         self.kernel: AtPoint
         self.plain_kernel: AtPoint
         self.data: Tree

@@ -15,8 +15,9 @@ from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.result import OwnLikelihood, TestResult
 from jaxfrac.likelihood.score import OBSERVED, Terms, score_statistic
 from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.closures import tracers_in
 from jaxfrac.runtime.compiling import Compiled
-from jaxfrac.runtime.precision import is_traced, scope, to_numpy, warn_if_float32
+from jaxfrac.runtime.precision import is_traced, scope, to_numpy, usual_settings, warn_if_float32
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 
 
@@ -97,14 +98,10 @@ def score_test(
     if isinstance(information, str):
         kind = checks.choice("information", information, tuple(OBSERVED))
     setting = OwnLikelihood(positions, alternative, kind)
-    # `terms` may have closed over a caller's tracers, which only tracing it reveals.
-    traced = is_traced(theta, information)
-    if not traced:
-        with jax.enable_x64(True):
-            traced = is_traced(jax.make_jaxpr(lambda t: terms(t))(theta).consts)
-    if traced:
-        warn_if_float32()
-        return _compute(terms, setting, information, theta)
+    with usual_settings():
+        if is_traced(theta, information) or tracers_in(terms, theta):
+            warn_if_float32()
+            return _compute(terms, setting, information, theta)
     with scope():
         kernel = functools.partial(_compute, terms, setting, information)
         result = to_numpy(Compiled(kernel, users_code=True)(theta))

@@ -45,7 +45,8 @@ class Robinson(Procedure):
 
     def size_notes(self, case: Case) -> list[str]:
         if self.centred:
-            return super().size_notes(case)
+            # It leaves out the frequencies that the regressors take power from.
+            return []
         return [
             "This variant rejects a true null too often. Use pvalue='simulated', or the default."
         ]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared.classical import (
@@ -56,6 +57,10 @@ class CanovaHansen(SeasonalTest):
         seasons = [f"season{i + 1}" for i in range(self.seasons)]
         parts = seasons if self.form == "dummy" else map(write_frequency, self.frequencies)
         return (*(f"L[{part}]" for part in parts), "L[joint]")
+
+    def named(self, labels: Labels) -> tuple[str, ...]:
+        seasons = labels.season_names(self.seasons) if self.form == "dummy" else None
+        return (*(f"L[{season}]" for season in seasons), "L[joint]") if seasons else self.names
 
     @property
     def needs(self) -> int:
@@ -118,7 +123,7 @@ def canova_hansen_test(
     """
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
     if lags is None:
-        lags = round(seasons * (float(np.min(as_series(y)[1].count)) / 100) ** 0.25)
+        lags = round(seasons * (float(np.min(as_series(y).labels.count)) / 100) ** 0.25)
     test = CanovaHansen(
         seasons,
         checks.choice("trend", trend, ("c", "ct")),

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series, require_length, require_variation
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared.classical_result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagRegression, Lags, LagsLike
 from jaxfrac.model.regressors import Regressors, Trend
-from jaxfrac.runtime.arrays import epsilon
-from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.arrays import Array, epsilon
+from jaxfrac.runtime.batching import Batched, blank, map_batch, rows
 from jaxfrac.runtime.linalg import regress
 from jaxfrac.runtime.precision import is_traced, scope
 from jaxfrac.runtime.pytrees import Bound
@@ -44,6 +45,10 @@ class SeasonalTest:
     @property
     def names(self) -> tuple[str, ...]:
         raise NotImplementedError
+
+    def named(self, labels: Labels) -> tuple[str, ...]:
+        """`names`, with any that the series' calendar improves on."""
+        return self.names
 
     @property
     def needs(self) -> int:
@@ -104,7 +109,7 @@ def unit_root_options(
         seasons,
         trend,
         checks.flag("dummies", dummies),
-        Lags.of(lags, max_lags, as_series(y)[1].count),
+        Lags.of(lags, max_lags, as_series(y).labels.count),
     )
 
 
@@ -158,23 +163,32 @@ def _observed(test: SeasonalTest, y: jax.Array, table: jax.Array) -> dict[str, j
 
 
 def run_seasonal(test: SeasonalTest, y: SeriesLike, reps: int, seed: SeedLike) -> SeasonalResult:
-    """Test one series or many."""
-    values, labels = as_series(y)
-    if labels.ragged:
-        raise ValueError("The series cover different spans; test them one at a time.")
+    """Test one series or many. Each length needs its own simulation of the null."""
+    series = as_series(y)
+    labels = series.labels
     require_length(labels, test.needs, "this test", "fewer lags or deterministic terms")
-    require_variation(values)
+    require_variation(series)
     if is_traced(seed):
         raise ValueError("seed must be a plain number: the null is simulated once for all series.")
-    reps = checks.whole("reps", reps, 19, 10**7)
-    table = _null_table(test, labels.longest, reps, tuple(np.asarray(as_seed(seed)).tolist()))
-    fields = map_batch(Bound(_observed, test), rows(values), Batched(table), cost=labels.longest)
-    raise_if_failed(fields["status"], one_series=values.ndim == 1)
+    reps, key = checks.whole("reps", reps, 19, 10**7), tuple(np.asarray(as_seed(seed)).tolist())
+
+    def of_length(n: int, batch: Batched) -> dict[str, Array]:
+        table = Batched(_null_table(test, n, reps, key))
+        return dict(map_batch(Bound(_observed, test), batch, table, cost=n))
+
+    if not labels.ragged:
+        fields = of_length(labels.longest, series.batch())
+    else:
+        values, counts = series.aligned(), np.asarray(labels.count)
+        counts = counts if labels.empty is None else np.where(labels.empty, 0, counts)
+        fields = {}
+        for n in np.unique(counts[counts > 0]).tolist():
+            for name, part in of_length(n, rows(values[counts == n, :n])).items():
+                whole = blank(np.asarray(part), (*labels.shape, *part.shape[1:]))
+                np.asarray(fields.setdefault(name, whole))[counts == n] = part
+    raise_if_failed(fields["status"], one_series=not labels.shape)
+    fields["status"] = labels.marked(fields["status"])
+    facts = tuple(test.facts.items())
     return SeasonalResult(
-        **fields,
-        _names=test.names,
-        _facts=tuple(test.facts.items()),
-        _labels=labels,
-        _series=values.shape[:-1],
-        _reps=reps,
+        **fields, _names=test.named(labels), _facts=facts, _labels=labels, _reps=reps
     )

@@ -1,14 +1,20 @@
 """The result of a classical seasonal test."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.status import describe_failures, status_names
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @record
@@ -33,7 +39,6 @@ class SeasonalResult(Report):
     _names: tuple[str, ...] = static()
     _facts: tuple[tuple[str, str], ...] = static()
     _labels: Labels = static()
-    _series: Shape = static()
     _reps: int = static()
 
     @property
@@ -45,7 +50,7 @@ class SeasonalResult(Report):
         """A row for each series and statistic."""
         shape, count = np.shape(self.status), len(self.names)
         table: dict[str, ArrayLike] = {
-            k: np.repeat(v, count) for k, v in self._labels.frame(shape, self._series).items()
+            k: np.repeat(v, count) for k, v in self._labels.frame(shape).items()
         }
         table |= {
             "name": np.tile(self.names, np.size(self.status)),
@@ -60,6 +65,12 @@ class SeasonalResult(Report):
             "status": np.repeat(status_names(self.status), count),
         }
         return pd.DataFrame(table)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The results over the series' coordinates, with a dimension `name` for the statistics."""
+        variables = {"statistic": self.statistics, "pvalue": self.pvalues, "lags": self.lags}
+        variables |= {"critical_value": self.critical_values, "nobs": self.nobs}
+        return dataset(self._labels, self.status, variables, "test", ("name", self.names))
 
     def summary(self) -> Summary:
         facts = {"Data": self._labels.span()} | dict(self._facts)

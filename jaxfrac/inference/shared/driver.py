@@ -9,35 +9,43 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ParamSpec
+from typing import ParamSpec, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
-from jaxfrac.data.series import too_short
+from jaxfrac.data.matching import by_series
+from jaxfrac.data.series import as_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.inference.shared.evaluation import coefficients, evaluate
 from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
 from jaxfrac.inference.shared.procedure import Procedure
-from jaxfrac.inference.shared.pvalues import Method, PValue, choose_method, find_pvalue
+from jaxfrac.inference.shared.pvalues import (
+    Draws,
+    Method,
+    PValue,
+    bootstrap_in_stages,
+    choose_method,
+    find_pvalue,
+)
 from jaxfrac.inference.shared.result import Setting, TestResult
 from jaxfrac.likelihood.restricted import choose_restricted
 from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import check_null, require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
-from jaxfrac.model.prepare import Data, prepare
+from jaxfrac.model.prepare import Data, prepare, require_room
 from jaxfrac.model.sample import Sample, unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
-from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 from jaxfrac.simulation.randomness import as_seed
 
 P = ParamSpec("P")
-Fields = dict[str, jax.Array]
+Fields = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class Kernel:
     procedure: Procedure
     method: Method
 
-    def on_sample(self, sample: Sample, seed: Array, *inputs: jax.Array) -> Fields:
+    def on_sample(self, sample: Sample, seed: Array | Draws, *inputs: jax.Array) -> Fields:
         """The fields of a result, for a sample that is filtered at the null."""
         procedure = self.procedure
         evaluation = evaluate(procedure, sample, *inputs)
@@ -58,7 +66,7 @@ class Kernel:
             "statistic": value,
             "pvalue": pvalue,
             "factor_z": z,
-            "status": first_failure(status, (jnp.isnan(pvalue), Status.NOT_FINITE)),
+            "status": first_failure(status, (jnp.isnan(pvalue).any(), Status.NOT_FINITE)),
             "d": evaluation.sample.d,
             "noise": evaluation.outcome.tau,
             "sigma2": sigma2,
@@ -75,7 +83,7 @@ class Kernel:
         window: Window,
         equation: Equation,
         d: jax.Array,
-        seed: Array,
+        seed: Array | Draws,
         *inputs: jax.Array,
     ) -> Fields:
         """The same for a series and a null."""
@@ -102,15 +110,22 @@ class TestPlan:
     def run(self) -> TestResult:
         data, method = self.data.with_spare_regressors(), self.kernel.method
         extra = [Batched(value, np.shape(value)) for value in self.inputs]
-        arguments = (*data.arguments, rows(self.d), Batched(self.seed), *extra)
-        fields = map_batch(self.kernel, *arguments, cost=data.size * method.cost)
+
+        def compute(draws: Array | Draws) -> Fields:
+            arguments = (*data.arguments, rows(self.d), Batched(draws), *extra)
+            return map_batch(self.kernel, *arguments, cost=data.size * method.cost)
+
+        if method.reps and not is_traced(data.arguments, self.d, self.seed, extra):
+            work = data.size * (1 + 64 * self.procedure.searches)
+            fields = bootstrap_in_stages(compute, self.seed, method.reps, work)
+        else:
+            fields = compute(self.seed)
+        fields["status"] = data.labels.marked(fields["status"])
         raise_if_failed(fields["status"], one_series=not data.shape)
         fields |= {name: fields[name][..., : data.regressors] for name in ("beta", "beta_stderr")}
         df = self.procedure.hypothesis.df
         z = fields["factor_z"][..., 0][()] if df == 1 else None
-        setting = Setting(
-            self.procedure, method, self.model, data.labels, data.shape, data.exog_names
-        )
+        setting = Setting(self.procedure, method, self.model, data.labels, data.exog.names)
         return TestResult(**fields, z=z, df=df, _setting=setting)
 
 
@@ -128,9 +143,12 @@ class Request:
     ) -> None:
         self.model = as_model(model)
         require_known(self.model.filter, "A test")
-        self.d, free = check_null(self.model.filter, d)
+        series = as_series(y)
+        require_room(series.labels, self.model, "this test")
+        nulls = by_series("d", d, series.labels, len(self.model.filter))
+        self.d, free = check_null(self.model.filter, cast(MemoryLike, nulls))
         self.hypothesis = Hypothesis(free, rigid, alternative)
-        self.data = prepare(y, self.model, exog, d=rows(self.d))
+        self.data = prepare(series, self.model, exog, d=rows(self.d))
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
         """Whether the test is to use the restricted likelihood; see `choose_restricted`."""

@@ -91,7 +91,7 @@ class Procedure:
             return []
         return [
             "Estimating the regressors biases the memory downwards in a sample this short, and "
-            f"this test then rejects too often. Use {self.remedy_for_bias}."
+            f"this test can then reject too often. Use {self.remedy_for_bias}."
         ]
 
     def power_notes(self, case: Case) -> list[str]:

@@ -1,11 +1,14 @@
 """P-values for every test of memory: asymptotic, exact, and by two bootstraps."""
 
+import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
@@ -14,7 +17,8 @@ from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremenes
 from jaxfrac.inference.shared.evaluation import Evaluation, evaluate, innovations, with_series
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.blocks import block_size
+from jaxfrac.runtime.blocks import block_size, progress
+from jaxfrac.runtime.status import Status
 from jaxfrac.simulation.randomness import BOOTSTRAP, key_for
 
 PValue: TypeAlias = Literal["asymptotic", "exact", "simulated", "wild"]
@@ -22,6 +26,8 @@ BOOTSTRAPS = ("simulated", "wild")
 #: How many series' worth of memory a finite-sample p-value holds at once.
 RESAMPLING_COST = 32
 _DEFAULT_REPS = 999
+# The observations in a bootstrap's first stage, and the seconds that later ones aim for.
+_FIRST_STAGE, _STAGE_SECONDS = 2**21, 0.5
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,13 @@ class Method:
         return 1 if self.is_asymptotic else RESAMPLING_COST
 
 
+class Draws(NamedTuple):
+    """One stage of a bootstrap: the replications from `span[0]` up to `span[1]`."""
+
+    seed: Array
+    span: Array
+
+
 def choose_method(
     has_ratio: bool, pvalue: PValue, reps: int | None, seed: SeedLike | None
 ) -> Method:
@@ -58,7 +71,7 @@ def choose_method(
         warnings.warn(
             f"reps and seed have no effect with pvalue={pvalue!r}; they belong to "
             "pvalue='simulated' and 'wild'.",
-            stacklevel=6,
+            stacklevel=7,
         )
     if pvalue == "exact" and not has_ratio:
         raise ValueError(
@@ -89,7 +102,7 @@ def _bootstrap(
     procedure: Procedure,
     method: Method,
     evaluation: Evaluation,
-    seed: Array,
+    draws: Array | Draws,
     *inputs: jax.Array,
 ) -> jax.Array:
     """Redo the whole test on series drawn under the null.
@@ -98,6 +111,7 @@ def _bootstrap(
     depends on; so only the noise is drawn.
     """
     evaluation = jax.lax.stop_gradient(evaluation)
+    seed, (start, stop) = draws if isinstance(draws, Draws) else (draws, (0, method.reps))
     sample, noise = evaluation.sample, evaluation.noise
 
     def evidence(evaluated: Evaluation) -> jax.Array:
@@ -118,27 +132,52 @@ def _bootstrap(
     observed = evidence(evaluation)
 
     def tally(block: jax.Array, counts: jax.Array) -> jax.Array:
-        numbers = block * width + jnp.arange(width)
+        numbers = start + block * width + jnp.arange(width)
         values = jax.vmap(redo)(numbers)
-        valid = (numbers < method.reps) & ~jnp.isnan(values)
+        valid = (numbers < stop) & ~jnp.isnan(values)
         return counts + jnp.stack([valid & (values >= observed), valid]).sum(1, dtype=float)
 
-    beyond, valid = jax.lax.fori_loop(0, -(-method.reps // width), tally, jnp.zeros(2))
-    return jnp.where(2 * valid >= method.reps, (1 + beyond) / (1 + valid), jnp.nan)
+    counts = jnp.asarray(jax.lax.fori_loop(0, -((start - stop) // width), tally, jnp.zeros(2)))
+    if isinstance(draws, Draws):
+        return counts
+    return jnp.where(2 * counts[1] >= method.reps, (1 + counts[0]) / (1 + counts[1]), jnp.nan)
+
+
+def bootstrap_in_stages(
+    compute: Callable[[Draws], dict[str, Array]], seed: Array, reps: int, work: int
+) -> dict[str, Array]:
+    """A result's fields, from calls that are each short enough for Ctrl-C to be noticed. `work` is
+    the cost of one replication, in observations."""
+    done, stage, counts = 0, max(_FIRST_STAGE // work, 1), np.zeros(())
+    with progress(reps, "replications") as advance:
+        while done < reps:
+            began, span = time.monotonic(), np.array([done, min(done + stage, reps)])
+            fields = compute(Draws(seed, span))
+            counts, done = counts + fields["pvalue"], int(span[1])
+            advance(int(span[1] - span[0]))
+            stage *= 2 if time.monotonic() - began < _STAGE_SECONDS else 1
+    beyond, valid = np.moveaxis(counts, -1, 0)
+    failed = (fields["status"] == 0) & (2 * valid < reps)
+    status = np.where(failed, np.int8(Status.NOT_FINITE), fields["status"])
+    pvalue = np.where(status == 0, (1 + beyond) / (1 + valid), np.nan)
+    return fields | {"pvalue": pvalue[()], "status": status[()]}
 
 
 def find_pvalue(
     procedure: Procedure,
     method: Method,
     evaluation: Evaluation,
-    seed: Array,
+    draws: Array | Draws,
     *inputs: jax.Array,
 ) -> jax.Array:
-    """The p-value of an evaluated test; NaN if the test, or most of its bootstrap, failed."""
+    """The p-value of an evaluated test; NaN if the test, or most of its bootstrap, failed. For one
+    stage of a bootstrap it is instead how many draws were as extreme, and how many were valid."""
     value, z, status = evaluation.outcome.statistic
     hypothesis = procedure.hypothesis
     if method.is_asymptotic:
         return asymptotic_pvalue(value, z[0], hypothesis.df, hypothesis.alternative)
     if method.name == "exact":
         return jnp.where(status == 0, _exact(procedure, evaluation), jnp.nan)
-    return jnp.where(status == 0, _bootstrap(procedure, method, evaluation, seed, *inputs), jnp.nan)
+    return jnp.where(
+        status == 0, _bootstrap(procedure, method, evaluation, draws, *inputs), jnp.nan
+    )

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.inference.shared.pvalues import Method
@@ -18,9 +19,12 @@ from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.past import past_notes
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.status import describe_failures, status_names
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # What only a test of memory has is None in the result of `score_test`.
 _ABSENT = cast(Array, None)
@@ -35,7 +39,6 @@ class Setting:
     method: Method
     model: Model
     labels: Labels
-    series: Shape
     exog_names: tuple[str, ...]
 
     @property
@@ -53,7 +56,8 @@ class Setting:
 
     @property
     def regressors(self) -> tuple[str, ...]:
-        names = regressors_of(self.model).names + self.exog_names
+        seasons = self.labels.season_names(self.model.seasons)
+        names = regressors_of(self.model).named(seasons) + self.exog_names
         return text.distinct(names, (*_RESERVED, "sigma2", *self.noise.names))
 
     @property
@@ -127,11 +131,35 @@ class TestResult(Report):
         """A row for each series and null."""
         return self._frame(estimates=True)
 
+    def to_xarray(self) -> "xr.Dataset":
+        """The results over the series' coordinates: maps, for a grid. `d` and `factor_z` have a
+        dimension `factor` if there are several, and `factor_z` is NaN for one that was left
+        free."""
+        setting = self._setting
+        variables = {name: getattr(self, name) for name in ("statistic", "pvalue", "z")}
+        if not isinstance(setting, Setting):
+            tested = "parameter", setting.tested
+            return dataset(
+                None, self.status, variables | {"factor_z": self.factor_z}, "test", tested
+            )
+        variables |= {"d": self.d, "factor_z": self._z_by_factor(setting)}
+        for names, values in (setting.noise.names, self.noise), (setting.regressors, self.beta):
+            variables |= dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True))
+        variables |= {name: getattr(self, name) for name in ("sigma2", "nobs", "lags", "d_input")}
+        factors = "factor", setting.model.filter.names
+        return dataset(setting.labels, self.status, variables, "null", factors)
+
+    def _z_by_factor(self, setting: Setting) -> np.ndarray:
+        z = np.full(np.shape(self.d), np.nan)
+        for number, group in enumerate(setting.procedure.hypothesis.tested):
+            z[..., list(group)] = self.factor_z[..., number, None]
+        return z
+
     def _frame(self, estimates: bool) -> pd.DataFrame:
         setting, shape = self._setting, np.shape(self.statistic)
         table: dict[str, ArrayLike] = {}
         if isinstance(setting, Setting):
-            table |= setting.labels.frame(shape, setting.series)
+            table |= setting.labels.frame(shape)
             table |= text.columns("d", setting.model.filter.names, self.d)
         table["statistic"] = np.ravel(self.statistic)
         table |= {"df": self.df} if estimates else {}
@@ -200,12 +228,8 @@ class TestResult(Report):
         return facts
 
     def _tables(self, setting: Setting) -> list[pd.DataFrame]:
-        procedure = setting.procedure
         factors = factor_table(setting.model.filter).assign(d=self.d)
-        z = np.full(len(factors), np.nan)
-        for group, value in zip(procedure.hypothesis.tested, self.factor_z, strict=True):
-            z[list(group)] = value
-        factors["z"] = z
+        factors["z"] = z = self._z_by_factor(setting)
         if self.df > 1:
             factors["pvalue"] = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
         estimates = pd.DataFrame(
@@ -229,7 +253,7 @@ class TestResult(Report):
         asymptotic, model = setting.method.is_asymptotic, setting.model
         if not asymptotic and self.df > 1 and np.ndim(self.statistic) == 0:
             notes.append("The p-values of the single factors are asymptotic.")
-        case = Case(model, int(np.min(self.nobs)), np.shape(self.beta)[-1], self.d)
+        case = Case(model, setting.labels.shortest, np.shape(self.beta)[-1], self.d)
         return notes + setting.procedure.notes(case, asymptotic) + past_notes(case)
 
 

@@ -36,6 +36,7 @@ class WithInput(Augmented):
 
     #: That of the factor's most repeated root.
     multiplicity: float
+    tolerated_bias = 0.3
 
     def needs(self, model: Model, n: int, regressors: int) -> int:
         return shortest_sample(model.filter, 3, max(n, super().needs(model, n, regressors)))

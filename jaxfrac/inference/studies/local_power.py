@@ -22,6 +22,7 @@ from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.linalg import inverse_root
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Bound, record, static
@@ -140,6 +141,8 @@ def local_power(
         raise ValueError("local_power takes plain numbers; pass arrays of them for a batch.")
     model, level = as_model(model), checks.probability("level", level, 0.05)
     require_known(model.filter, "Local power")
+    size = 8.0 * (len(model.filter) + model.noise.size) * (8 * len(model.filter) + 16 * _LAGS)
+    check_storable(size, "this model's information", "Use fewer factors or noise parameters.")
     nulls, free = check_null(model.filter, d)
     hypothesis, cells = Hypothesis(free, rigid, alternative), check_params(model, truth)
     sizes = np.vectorize(lambda value: checks.whole("n", value, 1), otypes=[int])(n)

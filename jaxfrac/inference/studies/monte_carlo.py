@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import ExogLike, FilePath, MemoryLike, SeedLike
 from jaxfrac.inference.shared.callers import TestCall, TestFunction, Verdict
 from jaxfrac.inference.shared.driver import Kernel
@@ -16,6 +17,7 @@ from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import check_null
 from jaxfrac.model.model import ModelLike, as_model, regressors_of
 from jaxfrac.model.params import Params
+from jaxfrac.model.prepare import require_room
 from jaxfrac.model.sample import Sample, unfiltered
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime.arrays import Array
@@ -171,6 +173,7 @@ def monte_carlo(
     """
     refuse_tracers("monte_carlo", d, truth, seed, exog, options)
     plan, model = Plan.of(reps, seed, dtype, block, checkpoint), as_model(model)
+    require_room(Labels(n := checks.whole("n", n, 1), 0, n), model, "this study")
     nulls, free = check_null(model.filter, d)
     if truth is None and (any(free) or generator is not None or model.noise.size):
         raise ValueError("The null does not settle the true parameters; give truth=Params(...).")

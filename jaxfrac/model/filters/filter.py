@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.data.matching import by_name
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import Labelled, MemoryLike, SeriesLike
 from jaxfrac.model.filters import notation, weights
@@ -109,15 +110,13 @@ class Filter:
 
         The cost is O(n log n). The result has the labels of `y`, and its missing ends.
         """
-        values, labels = as_series(y)
-        series, memory, cycles = map(
-            rows, (values, check_memory(self, d), check_frequencies(self, frequencies))
-        )
-        checks.common_shape(y=series.shape, d=memory.shape, frequencies=cycles.shape)
-        result = map_batch(
-            weights.filtered, Batched(pieces(self)), series, memory, cycles, cost=values.shape[-1]
-        )
-        return labels.restore(_checked(result))
+        series = as_series(y)
+        labels, memory = series.labels, rows(check_memory(self, d))
+        cycles = rows(check_frequencies(self, frequencies))
+        checks.common_shape(y=labels.shape, d=memory.shape, frequencies=cycles.shape)
+        arguments = Batched(pieces(self)), series.batch(), memory, cycles
+        result = map_batch(weights.filtered, *arguments, cost=labels.longest)
+        return labels.restore(_checked(result, labels.empty))
 
     @precise
     def information(self, frequencies: ArrayLike = ()) -> Array:
@@ -126,6 +125,7 @@ class Filter:
         This is $\sum_j \omega_j \omega_j'$ in closed form, where $-\omega_{ij}$ is the coefficient
         of $L^j$ in $\log p_i(L)$.
         """
+        check_storable(64.0 * len(self) ** 2, "this filter's information", "Use fewer factors.")
         cycles = rows(check_frequencies(self, frequencies))
         return map_batch(weights.information, Batched(pieces(self)), cycles, cost=len(self) ** 2)
 
@@ -141,11 +141,13 @@ def pieces(filter: Filter) -> Pieces:
     return pieces_of(factors_of(filter))
 
 
+@functools.lru_cache(256)
 def unknown_cycles(filter: Filter) -> tuple[int, ...]:
     """The factors that have no frequency."""
-    return pieces(filter).unknown
+    return tuple(i for i, factor in enumerate(factors_of(filter)) if factor.unknown)
 
 
+@functools.lru_cache(256)
 def first_lag(filter: Filter) -> int:
     """The lag by which every factor has begun to act."""
     return max(min(piece.stride for piece in factor.pieces) for factor in factors_of(filter))
@@ -155,14 +157,18 @@ def _meaning(filter: Filter) -> str:
     return f"one memory parameter for each factor of {str(filter)[:80]}"
 
 
+def _in_order(filter: Filter, name: str, d: object) -> object:
+    return by_name(name, d, lambda: filter.names)
+
+
 def check_memory(filter: Filter, d: ArrayLike, name: str = "d") -> Array:
     """A memory parameter for each factor, along the last axis."""
-    return checks.vectors(name, d, len(filter), _meaning(filter))
+    return checks.vectors(name, _in_order(filter, name, d), len(filter), _meaning(filter))
 
 
 def check_null(filter: Filter, d: MemoryLike, name: str = "d") -> tuple[Array, tuple[bool, ...]]:
     """As `check_memory`, where None leaves a factor free: zeros there, and which are free."""
-    return checks.partly_given(name, d, len(filter), _meaning(filter))
+    return checks.partly_given(name, _in_order(filter, name, d), len(filter), _meaning(filter))
 
 
 def check_frequencies(filter: Filter, frequencies: ArrayLike) -> Array:
@@ -207,8 +213,11 @@ def memory_at_poles(filter: Filter, d: np.ndarray) -> np.ndarray:
     return total.T
 
 
-def _checked(result: Array) -> Array:
-    if not is_traced(result) and not np.isfinite(result).all():
+def _checked(result: Array, skipped: np.ndarray | None = None) -> Array:
+    if (
+        not is_traced(result)
+        and not (np.isfinite(result).all(-1) | (skipped is not None and skipped)).all()
+    ):
         raise ValueError("The filter overflowed at this d; use a d nearer to zero.")
     return result
 

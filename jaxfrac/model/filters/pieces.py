@@ -11,6 +11,8 @@ from jaxfrac.model.filters.factors import Factors
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record, static
 
+_MOST_FOR_LEJA = 2**13
+
 
 @record
 class Pieces:
@@ -71,6 +73,13 @@ class Pieces:
 def _spread_out(angles: np.ndarray) -> np.ndarray:
     """Leja's order. Multiplied in ascending order, neighbouring roots would act as one root of
     high multiplicity, and the partial products of `seasonal(365)` would swamp the result."""
+    if len(angles) > _MOST_FOR_LEJA:
+        # Its cost is quadratic. Ranks in the order of their reversed bits are spread out too.
+        ranks = np.arange(len(angles))
+        reversed_bits = sum(
+            ((ranks >> bit) & 1) / 2**bit for bit in range(len(angles).bit_length())
+        )
+        return np.argsort(angles)[np.argsort(reversed_bits)]
     x = np.cos(angles)
     order, distance = [], -np.abs(x)
     for _ in angles:

@@ -12,6 +12,7 @@ from jaxfrac.model.filters.factors import Factors
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.fourier import convolve, invert, transform
+from jaxfrac.runtime.precision import usual_settings
 
 #: One for each cycle that lacks its own.
 Frequencies: TypeAlias = Array | tuple[()]
@@ -56,6 +57,7 @@ def _multiply(paired: bool, so_far: jax.Array, piece: jax.Array) -> tuple[jax.Ar
 
 
 @_weights.defjvp
+@usual_settings()
 def _weights_jvp(
     n: int,
     primals: tuple[Pieces, jax.Array, jax.Array],

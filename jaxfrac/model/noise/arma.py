@@ -22,6 +22,7 @@ from jaxfrac.model.noise.dynamics import (
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.fourier import Circle, convolve, lag
+from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import record, static
 
 # The orders that smaller ones are padded to, when a fit is short enough for compiling to matter.
@@ -78,6 +79,7 @@ class ARMA(Noise):
     def names(self) -> tuple[str, ...]:
         return tuple(f"{part.name}{i + 1}" for part in _parts(self) for i in range(len(part.lags)))
 
+    @usual_settings()
     def spectrum(self, frequencies: jax.Array, tau: jax.Array) -> jax.Array:
         return jnp.exp(dynamics_of(self).log_spectrum(jnp.asarray(frequencies), jnp.asarray(tau)))
 

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.fourier import Circle
+from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import record
 
 
@@ -21,12 +23,13 @@ class Bloomfield(Noise):
     q: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "q", checks.whole("q", self.q, 1, 1000))
+        object.__setattr__(self, "q", checks.whole("q", self.q, 1, MAX_DEGREE))
 
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.q
 
+    @usual_settings()
     def spectrum(self, frequencies: jax.Array, tau: jax.Array) -> jax.Array:
         return jnp.exp(dynamics_of(self).log_spectrum(frequencies, tau))
 

@@ -1,0 +1,168 @@
+"""One adapter for each kind of container. None imports a library that the caller has not."""
+
+import sys
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from jaxfrac.data import checks, dates
+from jaxfrac.data.chunks import Chunks
+from jaxfrac.data.grids import Grid, time_dimension
+from jaxfrac.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# An object with any of these has labels or columns, so that its last axis need not be time.
+_TABLE_MARKS = ("columns", "column_names", "colnames", "dims", "schema", "__dataframe__")
+_CALENDAR_COLUMNS = ("year", "quarter", "month", "day")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What was in a container.
+
+    Attributes:
+        values: Time is last, unless `plain`.
+        plain: Whether it was an array or a sequence, which says nothing about its axes.
+        index: The labels of the observations.
+        names: Those of a table's columns, if it has several.
+        name: That of a lone series.
+        gaps: What `read_series` was told to do with gaps.
+    """
+
+    values: Array | Chunks
+    plain: bool = False
+    index: pd.Index | None = None
+    names: pd.Index | None = None
+    name: Hashable = None
+    grid: Grid | None = None
+    gaps: str = ""
+
+
+def _loaded(module: str, name: str) -> type | tuple[()]:
+    """A class, for `isinstance`; nothing is an instance of it if its module is not loaded."""
+    return getattr(sys.modules.get(module), name, ())
+
+
+def _from_pandas(name: str, table: pd.Series | pd.DataFrame) -> Contents:
+    gaps = str(table.attrs.get("gaps", ""))
+    if isinstance(table, pd.DataFrame) and table.shape[1] == 1:
+        table = table.iloc[:, 0]
+    values = checks.real(name, table.to_numpy())
+    if isinstance(table, pd.Series):
+        return Contents(values, index=table.index, name=table.name, gaps=gaps)
+    return Contents(values.T, index=table.index, names=table.columns, gaps=gaps)
+
+
+def _column(series: nw.Series[nw.typing.IntoSeries]) -> pd.Series:
+    if series.dtype == nw.Boolean:
+        series = series.cast(nw.Float64)
+    if isinstance(series.dtype, nw.Datetime) and (zone := series.dtype.time_zone):
+        utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(utc, name=series.name).dt.tz_localize("UTC").dt.tz_convert(zone)
+    return pd.Series(series.to_numpy(), name=series.name)
+
+
+def as_frame(name: str, table: object) -> pd.DataFrame | None:
+    """Any table that narwhals knows as a DataFrame, with the same columns; else None."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, _loaded("pyarrow", "RecordBatch")):
+        table = sys.modules["pyarrow"].Table.from_batches([table])
+    found: object = nw.from_native(table, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        found = found.collect()
+    if not isinstance(found, nw.DataFrame):
+        return None
+    if (index := nw.maybe_get_index(found)) is not None:
+        return found.to_pandas().set_axis(
+            index.to_pandas() if hasattr(index, "to_pandas") else index
+        )
+    return pd.DataFrame({column: _column(found[column]) for column in found.columns})
+
+
+def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
+    """The frame with its column of dates, if it has one, as the index. With `by_name`, columns
+    of numbers count too if they are called year, month and so on."""
+    if frame.empty:
+        return frame
+    others = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"]
+    timed = [
+        frame.columns[i] for i in others if dates.as_times(pd.Index(frame.iloc[:, i])) is not None
+    ]
+    lowered = {str(column).lower(): column for column in frame.columns}
+    if not timed and by_name:
+        timed = [
+            lowered[part] for part in _CALENDAR_COLUMNS if part in lowered and "year" in lowered
+        ]
+        timed = timed or [lowered[part] for part in ("time", "period") if part in lowered][:1]
+        return frame.set_index(timed) if timed else frame
+    if len(timed) > 1 or (timed and dates.as_times(frame.index) is not None):
+        raise ValueError(
+            f"{name} has more than one set of dates (columns {', '.join(map(repr, timed))}); keep "
+            "only the one that is the time."
+        )
+    return frame.set_index(timed) if timed else frame
+
+
+def _from_xarray(name: str, array: "xr.DataArray") -> Contents:
+    time = time_dimension(name, array)
+    ordered = array.transpose(..., time)
+    values: Array | Chunks
+    if ordered.chunks and ordered.ndim > 1 and ordered.size > ordered.shape[-1]:
+        values = Chunks.of(name, ordered.data)
+    else:
+        values = checks.real(name, ordered.to_numpy())
+    grid = Grid.of(array, time)
+    return Contents(values, index=grid.times, name=array.name, grid=grid)
+
+
+def _only_variable(name: str, dataset: "xr.Dataset") -> "xr.DataArray":
+    if len(names := list(dataset.data_vars)) != 1:
+        raise ValueError(
+            f"{name} is a Dataset with the variables {', '.join(map(repr, names[:10]))}; pass one, "
+            f"as in {name}[{names[0] if names else 'name'!r}]."
+        )
+    return dataset[names[0]]
+
+
+def unpack(name: str, container: object, several: bool = False) -> Contents:
+    """The values and labels of a series or a table. With `several`, the variables of a Dataset are
+    columns."""
+    if isinstance(container, np.ndarray | list | tuple) and not _is_table(container):
+        return Contents(checks.real(name, container), plain=True)
+    if isinstance(container, pd.Series):
+        return _from_pandas(name, container)
+    if isinstance(container, _loaded("xarray", "Dataset")):
+        dataset: xr.Dataset = container  # type: ignore[assignment]
+        container = dataset.to_dataarray() if several else _only_variable(name, dataset)
+    if isinstance(container, _loaded("xarray", "DataArray")):
+        return _from_xarray(name, container)  # type: ignore[arg-type]
+    if (frame := as_frame(name, container)) is not None:
+        # In pandas the index is the place for years, and a column of them has always been a series.
+        native = isinstance(container, pd.DataFrame)
+        contents = _from_pandas(name, timed := _on_its_time(name, frame, by_name=not native))
+        numbered = not native and timed is frame and isinstance(frame.index, pd.RangeIndex)
+        lone = Contents(contents.values, name=contents.name)
+        return lone if numbered and contents.names is None else contents
+    if _is_table(container):
+        raise ValueError(
+            f"{name} is a {type(container).__name__}, a kind of table that jaxfrac does not know. "
+            "Convert it to pandas, polars, pyarrow or xarray, or to an array with time last."
+        )
+    series: object = nw.from_native(container, pass_through=True, series_only=True)
+    if isinstance(series, nw.Series):
+        return Contents(checks.real(name, _column(series).to_numpy()), name=series.name or None)
+    return Contents(checks.real(name, container), plain=True)
+
+
+def _is_table(container: object) -> bool:
+    if isinstance(container, Mapping) or getattr(getattr(container, "dtype", None), "names", None):
+        return True
+    marked = any(hasattr(container, mark) for mark in _TABLE_MARKS)
+    return marked and getattr(container, "ndim", 2) != 1

@@ -1,0 +1,63 @@
+"""Results as xarray Datasets."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxfrac.data.labels import Labels
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.status import Status
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def dataset(
+    labels: Labels | None,
+    status: Array,
+    variables: Mapping[str, ArrayLike | None],
+    lead: str,
+    last: tuple[str, Sequence[object] | pd.Index] | None = None,
+    squeeze: bool = True,
+) -> "xr.Dataset":
+    """A variable for each field of a batch, on the coordinates of its series.
+
+    Args:
+        status: It has the shape of the batch.
+        lead: The name of any axes in front of the series' own.
+        last: The name and the labels of the one further axis that some variables have.
+        squeeze: Drop that axis if it has a single label, so that those variables are maps too.
+    """
+    try:
+        import xarray as xr
+    except ImportError:
+        raise ImportError("to_xarray() needs xarray; install it, or use to_frame().") from None
+    shape, series = np.shape(status), labels.shape if labels else ()
+    axes: dict[Hashable, pd.Index | None] = {}
+    if labels and shape[len(shape) - len(series) :] == series:
+        axes = dict(labels.axes or dict.fromkeys(_numbered("series", len(series))))
+    dims = (*_numbered(lead, len(shape) - len(axes)), *axes)
+    coords = {
+        axis: (axis, index.to_flat_index()) for axis, index in axes.items() if index is not None
+    }
+    result = xr.Dataset(coords=labels.grid.coords if labels and labels.grid and axes else coords)
+    if last and (len(last[1]) > 1 or not squeeze):
+        result = result.assign_coords({last[0]: pd.Index(last[1], name=last[0])})
+    for name, given in {**variables, "status": status}.items():
+        if given is not None:
+            values = np.asarray(given)
+            values = values[..., 0] if squeeze and values.shape == (*shape, 1) else values
+            own = (*dims, last[0]) if last and values.ndim > len(shape) else dims
+            result[name + "_" * (name in result.coords or name in dims)] = own, values
+    result["status"].attrs = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in Status),
+    }
+    return result
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{i}" for i in range(count)]

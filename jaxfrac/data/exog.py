@@ -1,0 +1,105 @@
+"""The user's regressors: aligned by their labels, or refused."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.data import dates
+from jaxfrac.data.chunks import Chunks
+from jaxfrac.data.containers import unpack
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.matching import is_numbering, rows_for
+from jaxfrac.data.types import ExogLike
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.precision import is_traced
+
+
+@dataclass(frozen=True)
+class ExogNames:
+    """What regressors are called. Unless that was `given`, it is x1, x2 and so on."""
+
+    names: tuple[str, ...] = ()
+    given: bool = False
+
+
+@dataclass(frozen=True)
+class Exog:
+    """Regressors as they came, a row each."""
+
+    rows: Array
+    index: pd.Index | None
+    columns: ExogNames
+
+    def in_the_order_of(self, wanted: ExogNames) -> "Exog":
+        """With the columns of a fit: by name, or by position if one side has no names."""
+        names = self.columns.names
+        if self.columns.given and sorted(names) == sorted(wanted.names):
+            if names == wanted.names:
+                return self
+            if len(set(names)) == len(names):
+                return replace(
+                    self, rows=self.rows[np.array([names.index(n) for n in wanted.names])]
+                )
+        elif not (self.columns.given and wanted.given):
+            return self
+        raise ValueError(
+            f"exog needs the columns of the fit: {', '.join(map(repr, wanted.names))}."
+        )
+
+
+def read_exog(exog: ExogLike) -> Exog:
+    """Unpack regressors. A plain array has a row for each observation."""
+    found = unpack("exog", exog, several=True)
+    values = np.asarray(found.values) if isinstance(found.values, Chunks) else found.values
+    if values.ndim not in (1, 2):
+        raise ValueError(
+            f"exog has shape {values.shape}, but needs a row for each observation and a column for "
+            "each regressor."
+        )
+    rows = values[None] if values.ndim == 1 else values.T if found.plain else values
+    given = None if found.name is None or values.ndim > 1 else [found.name]
+    if values.ndim > 1:
+        given = next(iter(found.grid.axes.values())) if found.grid else found.names
+    names = [f"x{i + 1}" for i in range(len(rows))] if given is None else map(str, given)
+    return Exog(rows, found.index, ExogNames(tuple(names), given is not None))
+
+
+def as_regressors(exog: ExogLike | None, labels: Labels) -> tuple[Array, ExogNames]:
+    """`exog` as a row for each regressor, aligned with y; and the names."""
+    if exog is None:
+        return np.zeros((0, labels.longest)), ExogNames()
+    given = read_exog(exog)
+    rows, index, used = given.rows, given.index, labels.used
+    # A table without dates, from a library that has no index, is numbered from zero.
+    unlabelled = index is None or (
+        is_numbering(index) and not isinstance(exog, pd.Series | pd.DataFrame)
+    )
+    if index is None or used is None or unlabelled or index.equals(labels.index):
+        if rows.shape[-1] != labels.length:
+            raise ValueError(
+                f"exog has shape {rows.shape[::-1]}, but needs a row for each of the "
+                f"{labels.length:,} observations and a column for each regressor."
+            )
+        if index is not None and used is None:
+            dates.check_regular("exog", index[labels.start : labels.stop])
+        rows = rows[:, labels.start : labels.stop]
+    else:
+        rows = rows[:, rows_for(used, index, "exog and y have different indexes")]
+    return aligned_rows(rows, labels), given.columns
+
+
+def aligned_rows(rows: Array, labels: Labels) -> Array:
+    """Regressors that run from `labels.start` to `labels.stop`, cut to each series' span."""
+    if labels.ragged:
+        if is_traced(rows):
+            raise ValueError("A traced exog needs series that cover one span; trim y to one.")
+        relative = replace(labels, first=labels.first - labels.start)
+        cut = [relative.align(row) for row in rows]
+        rows = np.stack(cut, -2) if cut else np.zeros((0, labels.longest))
+    if not is_traced(rows) and (bad := int((~np.isfinite(rows)).sum())):
+        raise ValueError(
+            f"exog has {bad:,} missing or infinite value(s) where y is observed; fill them, or "
+            "drop those rows from both."
+        )
+    return rows

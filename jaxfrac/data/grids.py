@@ -1,0 +1,108 @@
+"""The layout of an xarray: which dimension is time, and where each series lies."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.data import dates
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TIME_NAMES = ("time", "valid_time", "date", "t", "period", "year")
+
+
+def time_dimension(name: str, array: "xr.DataArray") -> Hashable:
+    """By its name, by the CF attributes of its coordinate, or by its holding dates."""
+    lowered = {str(dim).lower(): dim for dim in array.dims}
+
+    def is_marked(coordinate: "xr.DataArray") -> bool:
+        attributes = coordinate.attrs
+        if attributes.get("axis") == "T" or attributes.get("standard_name") == "time":
+            return True
+        dated = coordinate.dtype.kind in "MO" and dates.as_times(pd.Index(coordinate.to_numpy()))
+        return dated is not False and dated is not None
+
+    marked = {c.dims[0] for c in array.coords.values() if c.ndim == 1 and is_marked(c)}
+    named = [lowered[word] for word in _TIME_NAMES if word in lowered]
+    for found in named[:1] * ("time" in lowered), list(marked), named, list(array.dims):
+        if len(found) == 1:
+            return found[0]
+    raise ValueError(
+        f"Which of the dimensions {tuple(array.dims)} of {name} is time is not clear; name it, as "
+        f"in {name}.rename({{{str(array.dims[0] if array.dims else 'x')!r}: 'time'}})."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """An xarray without its values.
+
+    Attributes:
+        dims: All its dimensions, in its own order.
+        coords: The coordinates that do not depend on time.
+        times: The labels along time, if it has any.
+    """
+
+    dims: tuple[Hashable, ...]
+    time: Hashable
+    shape: tuple[int, ...]
+    coords: "xr.Coordinates"
+    times: pd.Index | None
+
+    @staticmethod
+    def of(array: "xr.DataArray", time: Hashable) -> "Grid":
+        along = [name for name, c in array.coords.items() if time in c.dims]
+        indexes = [array.indexes[time]] if time in array.indexes else []
+        indexes += [
+            pd.Index(array[name].to_numpy(), name=name)
+            for name in along
+            if array[name].ndim == 1 and str(name).lower() in _TIME_NAMES and name != time
+        ]
+        dated = [index for index in indexes if dates.as_times(index) is not None]
+        shape = tuple(size for dim, size in array.sizes.items() if dim != time)
+        # A view of the coordinates would keep the values alive.
+        coords = array.drop_vars(along).coords.to_dataset().coords
+        return Grid(array.dims, time, shape, coords, [*dated, *indexes, None][0])
+
+    def __hash__(self) -> int:
+        return hash((self.dims, self.shape))
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Grid) and (self.dims, self.shape) == (other.dims, other.shape)
+        return same and isinstance(other, Grid) and self.coords.equals(other.coords)
+
+    @property
+    def axes(self) -> dict[Hashable, pd.Index | None]:
+        """The labels along each dimension but time."""
+        return {dim: self.coords.indexes.get(dim) for dim in self.dims if dim != self.time}
+
+    def wrap(self, values: np.ndarray, times: pd.Index | None, name: Hashable) -> "xr.DataArray":
+        """Values with time last, laid out like the array."""
+        import xarray as xr
+
+        array = xr.DataArray(values, self.coords, (*self.axes, self.time), name)
+        if isinstance(times, pd.MultiIndex):
+            array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(times, self.time))
+        elif times is not None:
+            array = array.assign_coords({self.time: times.rename(self.time)})
+        return array.transpose(*self.dims)
+
+    def laid_out(self, name: str, array: "xr.DataArray", length: int) -> np.ndarray:
+        """Another xarray's values with any axes of its own first, then those of this grid, then
+        one of this `length`: the last of its own, unless it is a map of one parameter."""
+        own = [dim for dim in array.dims if dim not in self.axes]
+        last = own[-1:] if own and (length > 1 or array.sizes[own[-1]] == 1) else []
+        labelled = {d: i for d, i in self.axes.items() if i is not None and d in array.indexes}
+        try:
+            array = array.sel(labelled)
+        except KeyError:
+            raise ValueError(
+                f"{name} does not cover the grid of y; give it the same one."
+            ) from None
+        array = array.expand_dims([dim for dim in self.axes if dim not in array.dims])
+        values = array.transpose(..., *self.axes, *last).to_numpy()
+        return values if last else values[..., None]

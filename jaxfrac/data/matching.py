@@ -1,0 +1,153 @@
+"""One rule: what has labels is aligned by them, or refused."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.data import dates
+from jaxfrac.data.labels import Labels
+
+
+def is_numbering(index: pd.Index) -> bool:
+    """Whether the labels are only 0, 1, 2 and so on, as pandas gives to rows that have none."""
+    return index.inferred_type == "integer" and bool(index.equals(pd.RangeIndex(len(index))))
+
+
+def _found(wanted: pd.Index, offered: pd.Index) -> np.ndarray:
+    """Where each wanted label is among those offered; -1 if it is not, or not only once."""
+    once = ~offered.duplicated(keep=False)
+    places = offered[once].get_indexer(wanted)
+    return np.asarray(np.append(np.flatnonzero(once), -1)[places])
+
+
+def rows_for(
+    wanted: pd.Index, offered: pd.Index, problem: str, calendar: pd.Index | None = None
+) -> np.ndarray:
+    """The position of each wanted label among those offered. Times match if they stand for the
+    same period, however they are written. `calendar` has times that show what a period is, if those
+    wanted are too few."""
+    ours, theirs = dates.as_times(wanted), dates.as_times(offered)
+    places = np.full(len(wanted), -1)
+    if ours is None or theirs is None:
+        places = _found(
+            wanted.to_flat_index().astype(object), offered.to_flat_index().astype(object)
+        )
+    elif not theirs.hasnans:
+        line = dates.timeline(ours if calendar is None else calendar)
+        own, other = line.positions(ours), line.positions(theirs)
+        if own is not None and other is not None:
+            places = _found(pd.Index(own), pd.Index(other))
+        elif ours.dtype == theirs.dtype:
+            places = _found(ours, theirs)
+    if (places < 0).any():
+        raise ValueError(
+            f"{problem}: exog needs one row for {dates.show(wanted[int(np.argmax(places < 0))])}. "
+            "Give it the same labels as y."
+        )
+    return places
+
+
+def periods_later(origin: Labels, other: Labels) -> int | np.ndarray | None:
+    """How long after each series of `origin` that of `other` starts. It is zero unless both have
+    labels of one kind, and None if their calendars differ."""
+    ours, theirs = (dates.as_times_or_counts(labels.used) for labels in (origin, other))
+    if (
+        ours is None
+        or theirs is None
+        or (dates.as_times(ours) is None) != (dates.as_times(theirs) is None)
+    ):
+        # Row numbers that run into the thousands look like years, but still compare with others.
+        numbers = (
+            ours is not None
+            and theirs is not None
+            and {ours.dtype.kind, theirs.dtype.kind} == {"i"}
+        )
+        if ours is None or theirs is None or not numbers or is_numbering(theirs):
+            return 0
+    late = (other.first - other.start) - (origin.first - origin.start)
+    if origin.gaps.endswith("dropped") or other.gaps.endswith("dropped"):
+        # With gaps closed up, only a shared first observation says where the other series lies.
+        place = int(_found(theirs[:1], ours)[0])
+        return None if place < 0 else place + late
+    positions = dates.timeline(ours).positions(theirs)
+    if positions is None or (np.diff(positions) != 1).any():
+        return None
+    return int(positions[0]) + late
+
+
+def series_positions(known: Labels, offered: Labels, what: str) -> np.ndarray | None:
+    """For each offered series, the flat position of the known one with its labels. None if either
+    side has no labels for its series, so that they broadcast by position."""
+    ours, theirs = known.axes, offered.axes
+    if known.names is not None and not offered.shape and offered.name in known.names:
+        theirs = {"series": pd.Index([offered.name], tupleize_cols=False)}
+    if not ours or not theirs:
+        return None
+    if len(ours) == len(theirs) == 1:
+        theirs = dict(zip(ours, theirs.values(), strict=True))
+    if set(ours) != set(theirs):
+        raise ValueError(f"{what} has the dimensions {tuple(theirs)}, but needs {tuple(ours)}.")
+    sizes = dict(zip(theirs, offered.shape or (1,), strict=True))
+    along = [
+        _along(axis, labels, size, theirs[axis], sizes[axis], what)
+        for (axis, labels), size in zip(ours.items(), known.shape, strict=True)
+    ]
+    flat = np.ravel_multi_index(tuple(np.ix_(*along)), known.shape)
+    return np.transpose(flat, [list(ours).index(axis) for axis in theirs]).reshape(offered.shape)
+
+
+def _along(
+    axis: Hashable,
+    known: pd.Index | None,
+    size: int,
+    offered: pd.Index | None,
+    count: int,
+    what: str,
+) -> np.ndarray:
+    if known is None or offered is None or known.equals(offered):
+        if size != count:
+            raise ValueError(f"{what} has {count} along {axis!r}, but needs {size}.")
+        return np.arange(size)
+    places = _found(offered.to_flat_index(), known.to_flat_index())
+    if (places < 0).any():
+        raise ValueError(
+            f"{what} has {offered[int(np.argmax(places < 0))]!r} along {axis!r}, which matches no "
+            "one series of the fit. Rename it, or pass plain arrays to match by position."
+        )
+    return places
+
+
+def by_name(name: str, value: object, naming: Callable[[], Sequence[str]]) -> object:
+    """Parameters in the order that `naming` gives, if they are pandas objects labelled so."""
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    names = naming()
+    labels = value.index if isinstance(value, pd.Series) else value.columns
+    given = [str(label)[2:-1] if str(label).startswith("d[") else str(label) for label in labels]
+    if len(given) != len(names) or given == list(names) or not set(given) & set(names):
+        return value
+    if sorted(given) == sorted(names):
+        return value.to_numpy()[..., [given.index(each) for each in names]]
+    if all(label == own or label not in names for label, own in zip(given, names, strict=True)):
+        return value
+    raise ValueError(f"{name} is labelled {given}, but its entries are {list(names)}; relabel it.")
+
+
+def by_series(name: str, value: object, labels: Labels, length: int) -> object:
+    """A vector for each series in the order of the batch, if it has the batch's labels: a
+    DataFrame with a row for each column of y, or an xarray on y's grid."""
+    if (
+        isinstance(value, pd.DataFrame)
+        and labels.names is not None
+        and not is_numbering(value.index)
+    ):
+        places = _found(labels.names.to_flat_index(), value.index.to_flat_index())
+        if value.index.equals(labels.names) or (places < 0).all():
+            return value
+        if (places < 0).any():
+            raise ValueError(f"{name} has no row for {labels.names[places < 0][0]!r}; add one.")
+        return value.iloc[places]
+    if labels.grid is None or not hasattr(value, "broadcast_like"):
+        return value
+    return labels.grid.laid_out(name, value, length)  # type: ignore[arg-type]

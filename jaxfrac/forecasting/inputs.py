@@ -1,0 +1,107 @@
+"""Matching the series and the regressors of a forecast with those of the fit."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxfrac.data import dates
+from jaxfrac.data.exog import ExogNames, aligned_rows, read_exog
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.matching import is_numbering, periods_later, rows_for, series_positions
+from jaxfrac.data.series import Series, as_series
+from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.params import Params
+from jaxfrac.runtime.arrays import Array, pick
+from jaxfrac.runtime.precision import is_traced
+
+
+def _in_the_fits_order(series: Series, fitted: Labels) -> Series:
+    """A table's columns as the fit had them, so that forecasts from any data line up."""
+    labels = series.labels
+    if labels.names is None or (places := series_positions(fitted, labels, "y")) is None:
+        return series
+    order = np.argsort(places, kind="stable")
+    moved = replace(labels, names=labels.names[order])
+    if labels.empty is not None:
+        moved = replace(moved, empty=labels.empty[order])
+    if labels.ragged:
+        first, count = (np.asarray(x)[order] for x in (labels.first, labels.count))
+        moved = replace(moved, first=first, count=count)
+    return Series(np.asarray(series.raw)[order], moved)
+
+
+def match_series(
+    model: Model, params: Params, fitted: Labels, y: SeriesLike
+) -> tuple[Series, Params]:
+    """`y`, and for each of its series the parameters of the fit with the same labels, with time
+    counted from its own first observation."""
+    series = _in_the_fits_order(as_series(y), fitted)
+    if (places := series_positions(fitted, series.labels, "y")) is not None:
+        where = np.unravel_index(places, fitted.shape)
+        params = pick(params, (slice(None),) * (params.d.ndim - 1 - len(where)) + where)
+        if fitted.ragged:
+            first, count = (np.asarray(x)[where] for x in (fitted.first, fitted.count))
+            fitted = replace(fitted, first=first, count=count)
+    terms = regressors_of(model)
+    if not terms.depend_on_time:
+        return series, params
+    if (later := periods_later(fitted, series.labels)) is None:
+        raise ValueError(
+            "The dates of y are not on the calendar of the fit, so its trend and seasons cannot be "
+            "placed. Give y the fit's frequency, or pass y.to_numpy() to count from its start."
+        )
+    assert params.beta is not None
+    return series, replace(
+        params, beta=terms.moved_on(params.beta, params.frequencies, np.asarray(later))
+    )
+
+
+def match_exog(
+    exog: ExogLike | None, names: ExogNames, labels: Labels, steps: int, with_past: bool
+) -> tuple[Array, Array]:
+    """The regressors over the whole input that `labels` describe, if `with_past`, with a row for
+    each observation; and a row for each regressor over each series' steps ahead."""
+    count, ends = len(names.names), labels.first + labels.count
+    begin = labels.start if with_past else int(np.min(ends))
+    needed = labels.stop + steps - (0 if with_past else begin)
+    rows: Array = np.zeros((0, labels.stop + steps - begin))
+    given = None if exog is None else read_exog(exog).in_the_order_of(names)
+    labelled = given is not None and _is_labelled(given.index, labels)
+    if given is not None and given.index is not None and labelled and len(given.rows) == count:
+        assert labels.used is not None
+        known = dates.as_times_or_counts(labels.used)
+        assert known is not None
+        wanted = known[begin - labels.start :].append(labels.following(steps))
+        problem = f"exog must cover the periods from {dates.show(wanted[0])}"
+        rows = given.rows[:, rows_for(wanted, given.index, problem, calendar=known)]
+    elif given is not None and given.rows.shape == (count, needed):
+        if given.index is not None:
+            dates.check_regular("exog", given.index)
+        rows = given.rows[:, needed - rows.shape[-1] :]
+    elif given is not None or count:
+        raise ValueError(
+            f"exog needs {needed} rows and {count} column(s): the fit's regressors "
+            f"{'up to the last value of y and ' * with_past}for each step ahead."
+        )
+    ahead = Labels(rows.shape[-1], ends - begin, steps if np.ndim(ends) == 0 else 0 * ends + steps)
+    future = aligned_rows(rows[:, ahead.start : ahead.stop], ahead)
+    if not with_past:
+        return rows.T[:0], future
+    xp = jnp if is_traced(rows) else np
+    return xp.pad(rows[:, :-steps], [(0, 0), (begin, labels.length - labels.stop)]).T, future
+
+
+def _is_labelled(index: pd.Index | None, labels: Labels) -> bool:
+    """Whether regressors have labels of the series' kind. Rows that are merely numbered from zero
+    have none, unless the series is numbered too and they run past its end."""
+    ours = dates.as_times_or_counts(labels.used)
+    if index is None or ours is None:
+        return False
+    if is_numbering(index):
+        return bool(ours.inferred_type == "integer" and len(index) > ours[-1] + 1)
+    if index.inferred_type == "integer" and ours.inferred_type == "integer":
+        return True
+    return dates.as_times(index) is not None and dates.as_times(ours) is not None
