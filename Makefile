@@ -25,6 +25,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/first_fit.py
 	$(BIN)/python examples/benchmarks/many_models.py
 	$(BIN)/python examples/benchmarks/large_grid.py
+	JAXFRAC_CACHE=off $(BIN)/python examples/benchmarks/exact.py
 
 atlas: $(VENV)/.examples
 	$(BIN)/python examples/atlas/run.py

@@ -9,6 +9,7 @@ nav:
   - Which test: tests.md
   - Models and filters: models.md
   - Estimation and confidence sets: estimation.md
+  - The exact likelihood, and gaps: exact.md
   - Monte Carlo, GPUs and clusters: monte-carlo.md
   - Files, command line and plots: files.md
   - Your own test or noise: extending.md

@@ -26,6 +26,7 @@ from jaxfrac.inference.studies.local_power import local_power as local_power
 from jaxfrac.inference.studies.monte_carlo import monte_carlo as monte_carlo
 from jaxfrac.inference.studies.study import Study as Study
 from jaxfrac.likelihood.functions import conditional_loglik as conditional_loglik
+from jaxfrac.likelihood.functions import exact_loglik as exact_loglik
 from jaxfrac.likelihood.functions import information as information
 from jaxfrac.likelihood.functions import scores as scores
 from jaxfrac.likelihood.functions import whittle_loglik as whittle_loglik
@@ -33,6 +34,8 @@ from jaxfrac.model.filters.filter import Filter as Filter
 from jaxfrac.model.filters.filter import cycle as cycle
 from jaxfrac.model.filters.filter import seasonal as seasonal
 from jaxfrac.model.model import Model as Model
+from jaxfrac.model.moments import autocovariance as autocovariance
+from jaxfrac.model.moments import spectral_density as spectral_density
 from jaxfrac.model.noise.arma import ARMA as ARMA
 from jaxfrac.model.noise.bloomfield import Bloomfield as Bloomfield
 from jaxfrac.model.noise.noise import Noise as Noise

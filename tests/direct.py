@@ -1,7 +1,9 @@
 """Slow, direct versions of the formulas in NumPy. Nothing here uses jaxfrac."""
 
+import itertools
+
 import numpy as np
-from scipy import linalg, optimize, signal
+from scipy import integrate, linalg, optimize, signal
 
 QUARTERLY = [[1, -1], [1, 1], [1, 0, 1]]
 
@@ -159,3 +161,46 @@ def restricted_lm(y, z, weights, tested):
         terms.append(np.tril(2 * form, -1) @ e * scaled)
     score = np.array(scores[-tested:])
     return score @ np.linalg.inv(np.array(terms) @ np.transpose(terms))[-tested:, -tested:] @ score
+
+
+def autocovariances(memory, lags, ar=(), ma=()):
+    """By quadrature between the roots; `memory` maps each frequency in [0, pi] to its own."""
+    ends = sorted({0.0, np.pi, *memory})
+    angles = [(sign * g, d) for g, d in memory.items() for sign in (1, -1)[: 1 + (0 < g < np.pi)]]
+
+    def smooth(x, low, high, lag):
+        value = np.exp(arma_log_spectrum(x, ar, ma)) * np.cos(lag * x) / np.pi
+        for g, d in angles:
+            # The quadrature's own weight has the singular part of a root at either end.
+            near = np.sinc((x - g) / (2 * np.pi)) if g in (low, high) else 2 * np.sin((x - g) / 2)
+            value *= abs(near) ** (-2 * d)
+        return value
+
+    def piece(low, high, lag):
+        powers = [-2 * memory.get(end, 0) for end in (low, high)]
+        options = {"weight": "alg", "wvar": powers, "epsabs": 1e-12, "epsrel": 1e-12, "limit": 500}
+        return integrate.quad(smooth, low, high, (low, high, lag), **options)[0]
+
+    return np.array([sum(piece(*span, lag) for span in itertools.pairwise(ends)) for lag in lags])
+
+
+def gaussian_loglik(covariance, y, z):
+    """That of the values of y that are not NaN, with beta and the variance at their best; and
+    those."""
+    seen = ~np.isnan(y)
+    root = np.linalg.cholesky(covariance[seen][:, seen])
+    e, beta = ols(np.linalg.solve(root, y[seen]), np.linalg.solve(root, z[:, seen].T).T)
+    sigma2 = e @ e / len(e)
+    return (
+        -len(e) * (np.log(2 * np.pi * sigma2) + 1) / 2 - np.log(np.diag(root)).sum(),
+        beta,
+        sigma2,
+    )
+
+
+def conditional_normal(covariance, x):
+    """The means and the standard deviations of the NaN in x, given the rest."""
+    seen = ~np.isnan(x)
+    gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen][:, ~seen]).T
+    left = covariance[~seen][:, ~seen] - gain @ covariance[seen][:, ~seen]
+    return gain @ x[seen], np.sqrt(np.diag(left))

@@ -21,6 +21,7 @@ def figures(method, designs, **options):
         ("lm", [Design("(1-L)(1-L^12)", "trend, dummies", 240, "GARCH", "mixed", past=True)]),
         ("lm", [Design("1-L^4", "dummies", 100, "AR(1)", "0.2")]),
         ("lm", [Design("cycle", "waves", 100, "t(5)", "1", past=True)]),
+        ("lm", [Design("1-L", "trend", 240, memory="0.2", gaps=g) for g in ("random", "run")]),
         ("fit", [Design("1-L^4", "dummies", 100, memory="0.2")]),
     ],
 )

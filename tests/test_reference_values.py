@@ -44,3 +44,21 @@ def test_restricted_likelihood(row, real):
         null = np.array(row.at.split()[2:], float)
         found = getattr(jf, row.quantity.split()[1])(y, model, null).statistic
     assert_allclose(found, np.array(row.value.split(), float), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "row",
+    list(SECOND[SECOND.quantity.str.startswith("exact")].itertuples()),
+    ids=lambda row: f"{row.data} {row.quantity}",
+)
+def test_exact_likelihood(row, real):
+    name, *words = row.data.split()
+    y = real(name).iloc[:, 0].to_numpy(float, copy=True)
+    y[[int(word) for word in words if word.isdecimal()]] = np.nan
+    if row.quantity.endswith("fit"):
+        found = jf.fit(y, row.filter, "exact").params.d
+    else:
+        d, *ar = (float(part.split("=")[1]) for part in row.at.split(";"))
+        filter = jf.cycle(float(row.filter[6:-1])) if "cycle" in row.filter else row.filter
+        found = jf.exact_loglik(y, jf.Model(filter, jf.ARMA(len(ar))), jf.Params(d, ar))
+    assert_allclose(found, float(row.value), rtol=0, atol=2e-6)

@@ -41,6 +41,10 @@ class Design(NamedTuple):
     noise: str = "white"
     memory: str = "1"
     past: bool = False
+    #: A tenth of the values are missing, at "random" or in one "run".
+    gaps: str = "none"
+    #: Whether it is drawn exactly from the stationary process.
+    stationary: bool = False
 
     @property
     def model(self) -> jf.Model:
@@ -72,10 +76,20 @@ class Design(NamedTuple):
         """Whether the targets apply: monthly dummies need 240 observations."""
         return self.specified and (self.model.seasons != 12 or self.n >= 240)
 
+    @property
+    def key(self) -> tuple:
+        """What seeds its draws."""
+        return tuple(self) if self.gaps != "none" or self.stationary else self[:6]
+
     def draw(self, reps: int, batch: int = 0, shift: float = 0.0) -> np.ndarray:
         """Each design and batch has a seed of its own, so that their errors are independent. SciPy
         does the filtering, which spares a compilation for each design."""
-        seed, length = zlib.crc32(repr((*self, batch)).encode()), self.n + PAST * self.past
+        seed, length = zlib.crc32(repr((*self.key, batch)).encode()), self.n + PAST * self.past
+        if self.stationary:
+            truth = jf.Params(self.d, [0.5] * self.model.noise.size)
+            return self._with_gaps(
+                jf.simulate(self.model, truth, self.n, reps, seed, stationary=True), seed
+            )
         longest = max(LENGTHS) + PAST
         noise = jf.simulate(
             "1-L", jf.Params(0), longest, reps, seed, innovations=SHOCKS[self.noise]
@@ -83,7 +97,19 @@ class Design(NamedTuple):
         response = self.model.filter.coefficients(-self.d - shift, longest)[:length]
         response = signal.lfilter([1], [1, -0.5 * (self.noise == "AR(1)")], response)
         y = signal.fftconvolve(noise[:, :length], response[None], axes=1)
-        return y[:, length - self.n : length]
+        return self._with_gaps(y[:, length - self.n : length], seed)
+
+    def _with_gaps(self, y: np.ndarray, seed: int) -> np.ndarray:
+        """Each series has its own, and keeps its ends."""
+        chance, count = np.random.default_rng(seed), self.n // 10
+        if self.gaps == "random":
+            places = chance.random((len(y), self.n - 2)).argsort(1)[:, :count]
+        elif self.gaps == "run":
+            places = chance.integers(self.n - 1 - count, size=(len(y), 1)) + np.arange(count)
+        else:
+            return y
+        np.put_along_axis(y, places + 1, np.nan, 1)
+        return y
 
 
 def every_design() -> list[Design]:
@@ -97,6 +123,25 @@ def every_design() -> list[Design]:
         and ("waves" not in design.terms or design.filter == "cycle")
         and (design.memory != "mixed" or len(design.d) > 1)
     ]
+
+
+def further_designs() -> list[tuple[str, list[Design]]]:
+    """Gaps and the exact likelihood, in groups that share a model."""
+    patterns, stationary = ("random", "run"), ("0.2", "0.4")
+    models = ("1-L", "constant"), ("1-L", "trend"), ("1-L^4", "dummies"), ("cycle", "waves")
+    jobs = [
+        (
+            method,
+            [Design(*model, 240, memory=d, gaps=gaps) for gaps in patterns for d in ("0.2", "1")],
+        )
+        for model in models
+        for method in ("lm", "fit")
+    ]
+    for model in models:
+        designs = [Design(*model, 240, memory=d, stationary=True) for d in stationary]
+        jobs.append(("exact fit", designs))
+    holed = [Design("1-L", "trend", 240, memory="0.2", gaps=g, stationary=True) for g in patterns]
+    return [*jobs, ("exact fit", holed), ("exact lr", holed)]
 
 
 def classical(test, y, model, d):
@@ -119,6 +164,7 @@ TESTS = {
     "lm, hessian": functools.partial(jf.lm_test, information="hessian"),
     "robinson, 1994": functools.partial(jf.robinson_test, variant="robinson"),
 }
+EXACT = {"exact lr": functools.partial(jf.lr_test, likelihood="exact")}
 CLASSICAL = {
     "hegy": functools.partial(classical, jf.hegy_test),
     "dhf": functools.partial(classical, jf.dhf_test),
@@ -148,11 +194,13 @@ def is_sampled(method: str, design: Design) -> bool:
     then the designs of each. `lm_test` meets every model, and `fit` every one with white noise."""
     model = design.filter, design.terms, design.n, design.noise == "AR(1)"
     if method == "lm":
-        return _chosen(1 if design.noise == "white" or design.filter == "1-L" else 0.4, *design)
+        return _chosen(1 if design.noise == "white" or design.filter == "1-L" else 0.4, *design.key)
     if method == "fit":
         models = 0.15 if design.noise == "AR(1)" else 1
-        return _chosen(models, *model) and _chosen(0.4 if design.noise == "white" else 0.1, *design)
+        return _chosen(models, *model) and _chosen(
+            0.4 if design.noise == "white" else 0.1, *design.key
+        )
     if method in CLASSICAL:
         return _chosen(0.3, *model)
     models = {"robinson": 0.5, "wald": 0.35, "fdf": 0.7}.get(method, 0.2)
-    return _chosen(models, *model) and _chosen(0.15 if method == "lr" else 0.3, *design)
+    return _chosen(models, *model) and _chosen(0.15 if method == "lr" else 0.3, *design.key)

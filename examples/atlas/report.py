@@ -71,7 +71,9 @@ def _ranges(group: pd.DataFrame) -> pd.Series:
 
 def show(figures: pd.DataFrame, power: pd.DataFrame) -> None:
     """Print the range of each method's figures, what the bootstraps mend, and the power."""
-    ranges = _usual(figures).groupby(["method", "quantity"], sort=False).apply(_ranges)
+    holed = figures.gaps != "none"
+    named = figures.assign(method=figures.method + np.where(holed, ", gaps", ""))
+    ranges = _usual(named).groupby(["method", "quantity"], sort=False).apply(_ranges)
     print("Size at 5% and coverage of 95%, in percent, and bias\n", ranges.to_string(), sep="\n")
     exposed = figures[~figures.specified & (figures.method == "lm")].value
     print(f"\nWith a past and no regressor at a pole, lm_test's size reaches {exposed.max():.1f}.")

@@ -16,7 +16,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import report
-from designs import CLASSICAL, TESTS, Design, applies, every_design, is_sampled
+from designs import CLASSICAL, TESTS, Design, applies, every_design, further_designs, is_sampled
 from trials import measure, power
 
 SETS = [
@@ -84,6 +84,7 @@ def main() -> int:
     if not parser.parse_args().saved:
         folder.mkdir(exist_ok=True)
         jobs = [(name, group) for name in (*TESTS, *CLASSICAL, "fit") for group in by_model(name)]
+        jobs += further_designs()
         figures = in_parallel(measure, [("confidence set", [design]) for design in SETS] + jobs)
         figures.to_csv(folder / "atlas.csv", index=False)
         figures = pd.concat([figures, in_parallel(measure, remedies(figures))])

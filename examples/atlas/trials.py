@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxfrac as jf
-from designs import CLASSICAL, TESTS, Design
+from designs import CLASSICAL, EXACT, TESTS, Design
 
 BATCH = 2000
 MOST_BATCHES = 8
@@ -51,9 +51,9 @@ def _until_clear(draw, judge) -> list[Figure]:
 
 
 def _size_range(method: str, design: Design) -> tuple[float, float]:
-    if method != "lm" or design.noise != "white" or not design.targeted:
+    if method not in ("lm", *EXACT) or design.noise != "white" or not design.targeted:
         return HONEST
-    return 3.5, 7.0 if design.terms == "constant" else 6.5
+    return 3.5, 7.0 if design.terms == "constant" and design.gaps == "none" else 6.5
 
 
 def _advice(result) -> str:
@@ -79,7 +79,7 @@ def size(method: str, design: Design, **options) -> list[dict]:
             return np.hstack(
                 [run(part, design.model, design.d, seed=i, **options).pvalue for i, part in parts]
             )
-        result = TESTS[method](y, design.model, design.d)
+        result = (TESTS | EXACT)[method](y, design.model, design.d)
         seen["advice"] = _advice(result)
         return result.pvalue
 
@@ -90,12 +90,12 @@ def size(method: str, design: Design, **options) -> list[dict]:
     return [figure._asdict() | seen for figure in _until_clear(pvalues, judge)]
 
 
-def estimates(design: Design) -> list[dict]:
+def estimates(design: Design, likelihood: str = "conditional") -> list[dict]:
     """The bias of `fit`, and the coverage of its 95% interval, for the worst factor of each."""
     seen = {}
 
     def errors(batch):
-        fitted = jf.fit(design.draw(BATCH, batch), design.model)
+        fitted = jf.fit(design.draw(BATCH, batch), design.model, likelihood)
         seen.update(advice=_advice(fitted), failed=100 * (fitted.status != 0).mean())
         return np.stack([fitted.params.d - design.d, fitted.stderr.d], -1)
 
@@ -112,9 +112,10 @@ def estimates(design: Design) -> list[dict]:
 
 def has_target(method: str, design: Design) -> bool:
     """Whether a figure outside its range is a missed target."""
-    if method == "fit":
-        return design.targeted and design.noise == "white" and design.terms != "constant"
-    return method == "lm" and design.targeted
+    if method.endswith("fit"):
+        plain = design.terms == "constant" and design.gaps == "none"
+        return design.targeted and design.noise == "white" and not plain
+    return method in ("lm", *EXACT) and design.targeted
 
 
 def set_coverage(design: Design, reps: int = 300) -> list[dict]:
@@ -131,9 +132,11 @@ def measure(method: str, designs: list[Design], pvalue: str = "asymptotic") -> l
     """A row for each figure. The designs should share a model, and so a compilation."""
     # With 39 draws a bootstrap's p-value can be exactly 5%, so that few cost power but not size.
     options = {} if pvalue == "asymptotic" else {"pvalue": pvalue, "reps": 39}
-    run = {"fit": estimates, "confidence set": set_coverage}.get(
-        method, lambda design: size(method, design, **options)
-    )
+    run = {
+        "fit": estimates,
+        "exact fit": lambda design: estimates(design, "exact"),
+        "confidence set": set_coverage,
+    }.get(method, lambda design: size(method, design, **options))
     return [
         {"method": method, "pvalue": pvalue, **design._asdict(), **row}
         | {"target": has_target(method, design), "specified": design.specified}

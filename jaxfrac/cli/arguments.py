@@ -68,7 +68,11 @@ def _reading(add: AddArgument) -> None:
     add("--start", help="the first period, such as 1980Q1")
     add("--end", help="the last period")
     add("--log", action="store_true", help="take logarithms; forecasts stay in the data's units")
-    add("--gaps", choices=["drop", "interpolate"], help="what to do with missing values")
+    add(
+        "--gaps",
+        choices=["drop", "interpolate"],
+        help="mend missing values; by default fit, lm and lr integrate them out",
+    )
     add("--missing", nargs="+", metavar="CODE", help="codes for missing values, or 'none'")
     add("--frequency", choices=list("YQMD"), help="the rows to use, if the file mixes them")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
@@ -109,6 +113,18 @@ def _model(add: AddArgument) -> None:
         help="the restricted likelihood, for fit and the lm and lr tests (default: with any "
         "regressor besides a constant)",
     )
+    add(
+        "--likelihood",
+        choices=["conditional", "exact", "whittle"],
+        help="of fit and the lr test (default: conditional)",
+    )
+    add(
+        "--prefilter",
+        nargs="+",
+        type=float,
+        metavar="D",
+        help="for each factor, the differences to take before the exact or Whittle likelihood",
+    )
     add("--ar", type=int, metavar="P", help="the autoregressive order of the noise")
     add("--ma", type=int, metavar="Q", help="its moving-average order")
     add("--bloomfield", type=int, metavar="Q", help="Bloomfield noise of this order instead")
@@ -147,7 +163,6 @@ def _testing(add: AddArgument, command: str) -> None:
 
 def _own(add: AddArgument, command: str) -> None:
     if command == "fit":
-        add("--likelihood", choices=["conditional", "whittle"], default="conditional")
         add(
             "--forecast",
             type=int,
@@ -180,6 +195,7 @@ def _own(add: AddArgument, command: str) -> None:
             metavar="TAU",
             help="the true noise parameters",
         )
+        add("--stationary", action="store_true", help="draw from the stationary process")
         add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
 
 

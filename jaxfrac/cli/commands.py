@@ -17,7 +17,16 @@ from jaxfrac.model.regressors import WavesLike
 from jaxfrac.reader.read import natural_period, read_series
 from jaxfrac.report.summary import Report
 
-_MEMORY_OPTIONS = ("alternative", "rigid", "variant", "cov", "pvalue", "restricted")
+_MEMORY_OPTIONS = (
+    "alternative",
+    "rigid",
+    "variant",
+    "cov",
+    "pvalue",
+    "restricted",
+    "likelihood",
+    "prefilter",
+)
 _TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
 
 
@@ -51,10 +60,13 @@ def load(options: Namespace) -> pd.Series:
     if options.missing == ["none"]:
         reading["missing"] = []
     y = read_series(options.file, **reading)
-    if (gaps := y.loc[y.first_valid_index() : y.last_valid_index()].isna()).any():
+    tested = options.command != "fit" and options.test not in ("lm", "lr")
+    gaps = y.loc[y.first_valid_index() : y.last_valid_index()].isna()
+    if gaps.any() and (tested or options.likelihood == "whittle"):
+        able = "--test lm or --test lr" if tested else "--likelihood conditional or exact"
         raise ValueError(
-            f"The series has {gaps.sum():,} gap(s), the first at {show(gaps.idxmax())}. Choose "
-            "--gaps interpolate or --gaps drop, or avoid them with --start and --end."
+            f"The series has {gaps.sum():,} gap(s), the first at {show(gaps.idxmax())}. Use "
+            f"{able}, which integrate them out; or choose --gaps interpolate or --gaps drop."
         )
     if not options.log:
         return y
@@ -146,7 +158,9 @@ def test(options: Namespace, y: pd.Series) -> Answer:
 
 
 def fit(options: Namespace, y: pd.Series) -> Answer:
-    fitted = jf.fit(y, _model(options, y), options.likelihood, restricted=options.restricted)
+    fitted = jf.fit(
+        y, _model(options, y), **_given(options, "likelihood", "prefilter", "restricted")
+    )
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.spectrum(fitted))
     ahead = fitted.forecast(options.forecast)
@@ -179,6 +193,8 @@ def power(options: Namespace, y: None) -> Answer:
     if len(options.noise) != model.noise.size:
         raise ValueError(f"--noise needs the true values of {model.noise.size} noise parameter(s).")
     truth = jf.Params(np.array(values, float).reshape(-1, len(null)), options.noise)
-    settings: dict[str, Any] = {"reps": 10_000} | _given(options, "n", "checkpoint", *_TEST_OPTIONS)
+    settings: dict[str, Any] = {"reps": 10_000} | _given(
+        options, "n", "checkpoint", "stationary", *_TEST_OPTIONS
+    )
     study = jf.monte_carlo(getattr(jf, MEMORY_TESTS[options.test]), model, null, truth, **settings)
     return Answer(study, lambda plots: plots.power(study))

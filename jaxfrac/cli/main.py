@@ -12,7 +12,7 @@ from jaxfrac.cli.arguments import build_parser
 
 _FLAGS = (
     "column|start|end|frequency|missing|decimal|encoding|sheet|"
-    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves"
+    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves|prefilter"
 )
 
 
@@ -23,6 +23,7 @@ def in_flags(message: object) -> str:
         ("dayfirst=False", "--no-dayfirst"),
         ("missing=[]", "missing=none"),
         ("rigid=True", "--rigid"),
+        ("stationary=True", "--stationary"),
         ("restricted=True", "--restricted"),
         ("restricted=False", "--no-restricted"),
     ):

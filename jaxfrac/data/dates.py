@@ -236,8 +236,8 @@ def check_regular(name: str, index: pd.Index) -> None:
         first = int(np.argmax(skips))
         raise ValueError(
             f"The index of {name} skips periods in {skips.sum():,} place(s), first between "
-            f"{show(index[first])} and {show(index[first + 1])}. Add the missing periods and fill "
-            f"them, or pass {name}.to_numpy() to treat the rows as consecutive."
+            f"{show(index[first])} and {show(index[first + 1])}. Add the missing periods as "
+            f"NaN, or pass {name}.to_numpy() to treat the rows as consecutive."
         )
 
 

@@ -1,6 +1,7 @@
 """The user's regressors: aligned by their labels, or refused."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -65,10 +66,19 @@ def read_exog(exog: ExogLike) -> Exog:
     return Exog(rows, found.index, ExogNames(tuple(names), given is not None))
 
 
-def as_regressors(exog: ExogLike | None, labels: Labels) -> tuple[Array, ExogNames]:
+class Aligned(NamedTuple):
+    """A row for each regressor, over the span of each series."""
+
+    rows: Array
+    columns: ExogNames
+
+
+def as_regressors(exog: ExogLike | Aligned | None, labels: Labels) -> Aligned:
     """`exog` as a row for each regressor, aligned with y; and the names."""
+    if isinstance(exog, Aligned):
+        return exog
     if exog is None:
-        return np.zeros((0, labels.longest)), ExogNames()
+        return Aligned(np.zeros((0, labels.longest)), ExogNames())
     given = read_exog(exog)
     rows, index, used = given.rows, given.index, labels.used
     # A table without dates, from a library that has no index, is numbered from zero.
@@ -86,7 +96,7 @@ def as_regressors(exog: ExogLike | None, labels: Labels) -> tuple[Array, ExogNam
         rows = rows[:, labels.start : labels.stop]
     else:
         rows = rows[:, rows_for(used, index, "exog and y have different indexes")]
-    return aligned_rows(rows, labels), given.columns
+    return Aligned(aligned_rows(rows, labels), given.columns)
 
 
 def aligned_rows(rows: Array, labels: Labels) -> Array:
@@ -99,7 +109,7 @@ def aligned_rows(rows: Array, labels: Labels) -> Array:
         rows = np.stack(cut, -2) if cut else np.zeros((0, labels.longest))
     if not is_traced(rows) and (bad := int((~np.isfinite(rows)).sum())):
         raise ValueError(
-            f"exog has {bad:,} missing or infinite value(s) where y is observed; fill them, or "
+            f"exog has {bad:,} missing or infinite value(s) inside the span of y; fill them, or "
             "drop those rows from both."
         )
     return rows

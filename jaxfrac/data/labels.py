@@ -26,6 +26,8 @@ class Labels:
         shape: That of the batch of series.
         empty: Which series have no observations, and are skipped; None if none is. They have the
             span of another series.
+        missing: How many values each series lacks inside its span; None if none lacks any.
+        first_missing: Where the first of those is, in words.
     """
 
     length: int
@@ -38,6 +40,8 @@ class Labels:
     grid: Grid | None = None
     shape: Shape = ()
     empty: np.ndarray | None = None
+    missing: np.ndarray | None = None
+    first_missing: str = ""
 
     @property
     def key(self) -> Hashable:
@@ -47,7 +51,16 @@ class Labels:
             np.asarray(self.empty, bool).tobytes(),
         )
         names = None if self.names is None else tuple(self.names)
-        return self.length, spans, names, self.name, self.gaps, self.grid, self.index is None
+        return (
+            self.length,
+            spans,
+            names,
+            self.name,
+            self.gaps,
+            self.first_missing,
+            self.grid,
+            self.index is None,
+        )
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -74,6 +87,11 @@ class Labels:
     @property
     def longest(self) -> int:
         return int(np.max(self.count))
+
+    @property
+    def observed(self) -> int | np.ndarray:
+        """How many values each series has."""
+        return self.count if self.missing is None else self.count - self.missing
 
     @property
     def ragged(self) -> bool:
@@ -122,15 +140,20 @@ class Labels:
     def span(self) -> str:
         """The sample in words."""
         named = "" if self.name is None else f"{self.name}, "
+        lacking = 0 if self.missing is None else int(self.missing.sum())
+        holes = f"; {lacking:,} missing{' in all' * bool(self.shape)}, integrated out" * bool(
+            lacking
+        )
+        count = f"{self.longest if self.shape else self.longest - lacking:,} observations{holes}"
         if self.ragged:
-            return f"{self.shortest:,} to {self.longest:,} observations, by series"
+            return f"{self.shortest:,} to {count if lacking else count + ', by series'}"
         if self.index is None and self.count == self.length:
-            return f"{named}{self.count:,} observations"
+            return f"{named}{count}"
         trimmed = self.length - self.count
         note = f"; {trimmed:,} missing at the ends left out" if trimmed else ""
         note += f"; {self.gaps}" * bool(self.gaps)
         dated = f"{self.at(self.start)} to {self.at(self.stop - 1)}"
-        return f"{named}{dated} ({self.count:,} observations{note})"
+        return f"{named}{dated} ({count}{note})"
 
     def align(self, values: Array, size: int | None = None) -> Array:
         """Cut each series' span out of full-length values and move it to the front. Zeros pad it

@@ -37,10 +37,26 @@ class Series:
         return Batched(values, labels.shape, turns)
 
 
-def as_series(y: SeriesLike | Series, name: str = "y") -> Series:
-    """The values and labels of `y`."""
-    if isinstance(y, Series):
-        return y
+def as_series(y: SeriesLike | Series, gaps: bool = False) -> Series:
+    """The values and labels of `y`. Missing values inside a series are refused, unless the caller
+    can take `gaps`."""
+    series = y if isinstance(y, Series) else _read("y", y)
+    if not gaps:
+        refuse_gaps(series.labels)
+    return series
+
+
+def refuse_gaps(labels: Labels) -> None:
+    """For a method that cannot take them."""
+    if labels.missing is not None:
+        raise ValueError(
+            f"y has gaps: {labels.missing.sum():,} missing value(s) inside the sample, the first "
+            f"at {labels.first_missing}. This method cannot take them; fit, lm_test and lr_test "
+            "can, and fit(...).interpolate() estimates them."
+        )
+
+
+def _read(name: str, y: SeriesLike) -> Series:
     found = unpack(name, y)
     values = found.values
     if found.plain and not isinstance(values, Chunks) and values.ndim == 2 and values.shape[1] == 1:
@@ -96,10 +112,8 @@ def _find_spans(name: str, values: Array | Chunks, labels: Labels) -> Labels:
     if empty.ndim == 0 and empty:
         raise ValueError(f"{name} is a series in which every value is missing; check the column.")
     if gaps.any():
-        raise ValueError(
-            f"{name} has gaps: {gaps.sum():,} missing value(s) inside the sample, the first at "
-            f"{_where(labels, gaps, first_gap)}. Fill them, as with {name}.interpolate(), or "
-            "choose a span without gaps."
+        labels = replace(
+            labels, missing=np.asarray(gaps), first_missing=_where(labels, gaps, first_gap)
         )
     count, usual = np.where(empty.all(), labels.length, stop - first), np.argmin(empty)
     first, count = (np.where(empty, x.flat[usual], x) for x in (first, count))
@@ -112,7 +126,7 @@ def _find_spans(name: str, values: Array | Chunks, labels: Labels) -> Labels:
 def require_variation(series: Series) -> None:
     """Refuse a lone series that is constant."""
     lone = not series.labels.shape and series.labels.longest > 1 and not is_traced(series.raw)
-    if lone and np.ptp(series.aligned()) == 0:
+    if lone and np.nanmin(x := series.aligned()) == np.nanmax(x):
         raise ValueError("y is constant, so it has no memory to measure; check the column.")
 
 
@@ -126,5 +140,5 @@ def too_short(count: int, needed: int, purpose: str, remedy: str) -> ValueError:
 
 def require_length(labels: Labels, needed: int, purpose: str, remedy: str) -> None:
     """Refuse a series of fewer than `needed` observations."""
-    if (count := labels.shortest) < needed:
+    if (count := int(np.min(labels.observed))) < needed:
         raise too_short(count, needed, purpose, remedy)

@@ -36,7 +36,8 @@ def _default_lags(model: Model, n: int, estimated: int) -> int:
 def ljung_box(
     model: Model, residuals: Array, nobs: int | np.ndarray, estimated: int, lags: int | None
 ) -> LjungBox:
-    """Ljung and Box's test of residuals that are zero after their first `nobs`."""
+    """Ljung and Box's test of residuals up to `nobs`. Where some are missing, each lag has
+    its own number of pairs."""
     from scipy import special
 
     if is_traced(residuals):
@@ -46,11 +47,13 @@ def ljung_box(
     shortest, size = int(np.min(nobs)), residuals.shape[-1]
     lags = _default_lags(model, shortest, estimated) if lags is None else lags
     lags = checks.whole("lags", lags, estimated + 1, shortest - 1)
-    n = np.asarray(nobs, float)[..., None]
-    centred = (residuals - residuals.sum(-1, keepdims=True) / n) * (np.arange(size) < n)
-    covariances = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * size)) ** 2)
-    correlations = covariances[..., 1 : lags + 1] / covariances[..., :1]
-    statistic = (n * (n + 2) * correlations**2 / (n - np.arange(1, lags + 1))).sum(-1)
+    present = (np.arange(size) < np.asarray(nobs)[..., None]) & ~np.isnan(residuals)
+    n, values = np.maximum(present.sum(-1, keepdims=True), 1), np.where(present, residuals, 0)
+    centred = (values - values.sum(-1, keepdims=True) / n) * present
+    covariances, pairs = np.fft.irfft(np.abs(np.fft.rfft([centred, present], 2 * size)) ** 2)
+    variance = np.where(covariances[..., :1] > 0, covariances[..., :1], np.nan)
+    terms = (covariances / variance) ** 2 / np.maximum(pairs.round(), 1)
+    statistic = (n * (n + 2) * terms[..., 1 : lags + 1]).sum(-1)
     return LjungBox(statistic, lags - estimated, special.chdtrc(lags - estimated, statistic), lags)
 
 

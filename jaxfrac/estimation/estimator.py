@@ -12,10 +12,9 @@ from jaxfrac.estimation.search import Peaks, climb, search, second_peak
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.model.describe import BOUNDARY
+from jaxfrac.model.describe import BOUNDARY, PRESSING
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.sample import Sample, unfiltered
-from jaxfrac.model.whitener import Whitener
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.linalg import diagonal
@@ -114,33 +113,35 @@ class Estimator:
 def _report(sample: Sample, found: _Found) -> Estimates:
     space, likelihood, peaks, converged, pilot = found
     point, scale = peaks.point, sample.scale
-    white = Whitener.of(sample)(point)
-    regression = white.regression()
-    loglik, sigma2, terms = likelihood.maximum(point, regression)
-    errors = uncertainty(space, likelihood, point, white, regression, sigma2, sample)
-    degenerate = sample.is_fitted_by(sample.regression())
+    described = likelihood.describe(sample, point)
+    (loglik, sigma2, terms), gaps = described.maximum, sample.equation.gaps
+    errors, innovations = uncertainty(space, likelihood, point, described), described.innovations
+    degenerate = described.sample.is_fitted_by(described.sample.regression())
     rival, gap = second_peak(space, peaks, jnp.asarray(likelihood.count))
+    on_boundary = (jnp.abs(space.noise.position(point.tau)) > BOUNDARY).any()
+    if sample.equation.roots is not None:
+        on_boundary |= (sample.equation.roots.memory(point.memory) > PRESSING).any()
     blank = jnp.where(degenerate, jnp.nan, 1.0)
     point, rival = jax.tree.map(lambda value: value * blank, (point, rival))
     return Estimates(
         point=point,
-        beta=regression.beta * scale * blank,
+        beta=described.estimate.beta[gaps:] * scale * blank,
         sigma2=sigma2 * scale**2 * blank,
         covariance=errors.covariance * blank,
         stderr=errors.stderr * blank,
         loglik=(loglik - terms * jnp.log(scale)) * blank,
-        innovations=regression.residuals * scale * blank,
+        innovations=None if innovations is None else innovations * scale * blank,
         rival=rival,
         gap=gap * blank,
         pilot=pilot,
         converged=converged & ~degenerate,
-        on_boundary=(jnp.abs(space.noise.position(peaks.point.tau)) > BOUNDARY).any(),
+        on_boundary=on_boundary,
         status=first_failure(
             (degenerate, Status.DEGENERATE),
             (~jnp.isfinite(loglik), Status.NOT_FINITE),
             (~converged, Status.NOT_CONVERGED),
             (errors.singular, Status.SINGULAR),
         ),
-        nobs=jnp.asarray(sample.window.n).astype(int),
-        rank=(diagonal(regression.root) > 0).sum(),
+        nobs=jnp.asarray(described.sample.observed).astype(int),
+        rank=(diagonal(described.estimate.root)[gaps:] > 0).sum(),
     )

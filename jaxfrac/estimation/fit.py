@@ -13,7 +13,7 @@ from jaxfrac.data.series import as_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
 from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.result import Fit, FitSetting, Rival, Source
+from jaxfrac.estimation.result import Fit, FitSetting, Rival
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
@@ -26,6 +26,7 @@ from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_noise, check_params
 from jaxfrac.model.prepare import Data, prepare, require_room
+from jaxfrac.model.stationary import MOST_POINTS
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
@@ -83,7 +84,7 @@ def _climbing(optimizer: "optax.GradientTransformation | None", max_steps: int |
             f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.60}."
         )
     steps = (200 if optimizer is None else 5000) if max_steps is None else max_steps
-    return Climbing(optimizer, checks.whole("max_steps", steps, 1, 10**9))
+    return Climbing(optimizer, checks.whole("max_steps", steps, 1, 10**9), handicaps=True)
 
 
 def _start(model: Model, start: Params | None) -> Batched:
@@ -96,8 +97,8 @@ def _start(model: Model, start: Params | None) -> Batched:
 
 
 def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters: int) -> None:
-    needed = first_lag(model.filter) + parameters + data.regressors + 2
-    for n in np.unique(data.labels.count).tolist():
+    needed = first_lag(model.filter) + parameters + data.regressors + data.equation.lost + 2
+    for n in np.unique(data.labels.observed).tolist():
         if (enough := kind.needs(model.filter, parameters, max(needed, n))) > n:
             raise too_short(n, enough, "this fit", "a smaller model")
 
@@ -105,10 +106,9 @@ def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters
 def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     """In a small call, the noise padded so that other orders share its compilation."""
     noise = space.noise.padded()
-    equation = Batched(replace(data.arguments.equation.value, noise=noise))
     return (
         replace(space, noise=noise, origin=space.origin._replace(tau=np.zeros(noise.size))),
-        replace(data, arguments=data.arguments._replace(equation=equation)),
+        data.with_equation(replace(data.equation, noise=noise)),
     )
 
 
@@ -120,6 +120,9 @@ def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) ->
     if len(kept) < stderr.shape[-1]:
         covariance, stderr = covariance[..., kept[:, None], kept], stderr[..., kept]
     (_, cycles, tau), rival = found.point, found.rival
+    raw, pilot = data.series.raw, found.pilot
+    if setting.likelihood == "exact":
+        pilot = np.broadcast_to(setting.prefilter or 0.0, found.point.memory.shape)
     no_stderr = (jnp if is_traced(cycles) else np).full_like(cycles, np.nan)
 
     def as_params(values: Array) -> Params:
@@ -141,13 +144,14 @@ def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) ->
         on_boundary=found.on_boundary,
         status=data.labels.marked(found.status),
         nobs=found.nobs,
-        prefilter=found.pilot,
+        prefilter=pilot,
         _rank=found.rank,
         _innovations=found.innovations,
         _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
-        _y=None if found.innovations is None else cast(Array, data.series.raw),
+        _y=None if isinstance(raw, Chunks) else raw,
+        _exog=data.aligned.rows,
         _setting=setting,
-        _source=Source(data) if found.innovations is None else None,
+        _chunks=raw if isinstance(raw, Chunks) else None,
     )
 
 
@@ -167,18 +171,23 @@ def fit(
 ) -> Fit:
     """Estimate the memory, the noise, the regression and any unknown frequencies.
 
-    `d` may be any real number. The noise is kept stationary and invertible. A scan over `d` and
-    over each unknown frequency finds the peaks of the likelihood, and optax climbs the best few.
+    `d` may be any real number, but the exact likelihood needs under 1/2 at each root after the
+    prefilter. Missing values are integrated out. The noise is kept stationary and invertible. A
+    scan over `d` and over each unknown frequency finds the peaks of the likelihood, and optax
+    climbs the best few.
 
     Args:
         y: One series or many: an array with time last, a table or an xarray. Each gets its own
             estimates and status.
         model: A `Model`, or a filter.
-        likelihood: `"conditional"` or `"whittle"`. Frequencies always come from the former.
-        restricted: Maximise the restricted form of the conditional likelihood, which allows for
+        likelihood: `"conditional"`, which takes the series as zero before the sample; `"exact"`,
+            that of the stationary process; or `"whittle"`, which takes no gaps, and takes any
+            frequencies from the conditional fit.
+        restricted: Maximise the restricted form of the likelihood, which allows for
             the regressors having been estimated. By default it is used if there is any regressor
             besides a constant. `loglik`, `aic` and `bic` are the ordinary likelihood's either way.
-        prefilter: For the Whittle likelihood; by default the conditional estimate of `d`.
+        prefilter: For the Whittle likelihood; by default the conditional estimate of `d`. For the
+            exact one, a whole number of differences for each factor; by default none.
         exog: Further regressors, a row for each observation.
         fixed: Parameters to hold, with None for the rest: `{"d": [1, None], "noise": [None, 0]}`.
         start: Climb from this `d`, noise and frequencies alone, instead of searching.
@@ -195,29 +204,47 @@ def fit(
     """
     model, climbing = as_model(model), _climbing(optimizer, max_steps)
     forms = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
-    if prefilter is not None and not forms.plain.piloted:
-        raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
-    series = as_series(y)
+    series = as_series(y, forms.plain.takes_gaps)
     require_room(series.labels, model, "this fit")
     space, starts = _space(model, fixed), _start(model, start)
-    pilots = Batched(None) if prefilter is None else rows(check_prefilter(model, prefilter))
-    data = prepare(series, model, exog, pad=not is_traced(space), start=starts, prefilter=pilots)
+    piloted = prefilter is not None and forms.plain.piloted
+    pilots = rows(check_prefilter(model, cast(ArrayLike, prefilter))) if piloted else Batched(None)
+    data = prepare(series, model, exog, not is_traced(space), True, start=starts, prefilter=pilots)
+    data = data.with_equation(forms.plain.equation_for(data.equation, model, data.size, prefilter))
     _require_length(model, data, forms.plain, space.size)
+    free = tuple((i,) in space.directions for i in range(len(model.filter)))
+    forms.plain.check_memory(data.equation, space.origin.memory, free, "fixed['d']")
+    if start is not None:
+        forms.plain.check_memory(data.equation, starts.value.shift, (False,) * len(free), "start")
     obstacle = "" if forms.restricted else f"likelihood={likelihood!r}"
     restricted = choose_restricted(restricted, model, data.regressors, obstacle)
+    roots = data.equation.roots
+    whole = None if roots is None or roots.prefilter is None else tuple(roots.prefilter.tolist())
     counts = len(space.directions), len(space.free_noise)
-    setting = FitSetting(model, likelihood, restricted, *counts, data.labels, data.exog)
+    setting = FitSetting(model, likelihood, restricted, *counts, data.labels, data.exog, whole)
     large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
     keep = not large or is_traced(data.arguments, space, starts, pilots)
     data = data.with_spare_regressors() if keep else data
-    if keep and data.small and start is None and not space.held:
+    if keep and data.small and roots is None and start is None and not space.held:
         space, data = _with_spare_orders(space, data)
     estimator = Estimator(
         forms.restricted if restricted and forms.restricted else forms.plain, climbing, keep
     )
-    found = map_batch(
-        estimator, *data.arguments, Batched(space), starts, pilots, cost=2 * data.size
-    )
+    cost = 2 * data.cost
+    found = map_batch(estimator, *data.arguments, Batched(space), starts, pilots, cost=cost)
+    if (
+        roots
+        and roots.points > 8
+        and not is_traced(found)
+        and not data.shape
+        and np.any(found.status)
+    ):
+        # The search may have stopped where the spectrum was too sharp for its grid.
+        finer = replace(
+            data.equation, roots=replace(roots, points=min(32 * roots.points, MOST_POINTS))
+        )
+        arguments = data.with_equation(finer).arguments
+        found = map_batch(estimator, *arguments, Batched(space), starts, pilots, cost=cost)
     if not is_traced(found):
         hopeless = np.isin(found.status, (Status.DEGENERATE, Status.NOT_FINITE))
         raise_if_failed(found.status * hopeless, not data.shape, "y cannot be fitted")

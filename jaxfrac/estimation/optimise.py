@@ -32,6 +32,8 @@ class Climbing:
     optimizer: "optax.GradientTransformation | None" = None
     max_steps: int = 200
     digits: float = 0.4
+    #: Whether the choice among peaks heeds the likelihood's `handicap`, as an estimate's does.
+    handicaps: bool = False
 
 
 class Solution(NamedTuple):

@@ -1,35 +1,37 @@
 """The result of a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxfrac.data import checks
+from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.datasets import dataset
-from jaxfrac.data.exog import ExogNames
+from jaxfrac.data.exog import Aligned, ExogNames
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import Series
+from jaxfrac.data.series import Series, require_length
 from jaxfrac.data.types import ExogLike, Labelled, SeriesLike
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
-from jaxfrac.forecasting.forecast import forecast, innovations_of
+from jaxfrac.forecasting.forecast import forecast, interpolate, prediction_errors
 from jaxfrac.forecasting.inputs import match_exog, match_series
 from jaxfrac.forecasting.result import Forecast
 from jaxfrac.model.case import Case
-from jaxfrac.model.describe import noise_notes
-from jaxfrac.model.filters.filter import unknown_cycles
+from jaxfrac.model.describe import PRESSING, noise_notes
+from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
 from jaxfrac.model.past import past_notes
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.blocks import check_storable
-from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.status import REASONS, Status, describe_failures, status_names
 
@@ -51,13 +53,8 @@ class FitSetting:
     noises: int
     labels: Labels
     exog: ExogNames
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The data of a batch that is too large for its innovations to be kept."""
-
-    data: Data
+    #: The whole differences of an exact fit, if it took any.
+    prefilter: tuple[float, ...] | None
 
 
 class Rival(NamedTuple):
@@ -87,11 +84,11 @@ class Fit(Report):
         loglik: The maximum of the log-likelihood. For a restricted fit it is the ordinary one at
             the estimated d, noise and frequencies, so that other regressors can be compared.
         converged: Whether the optimiser reached a maximum.
-        on_boundary: Whether the noise is at the edge of its range.
+        on_boundary: Whether the noise is at the edge of its range, or an exact fit's memory is.
         status: 0 where the fit converged with regular information; `to_frame()` gives the reason
             for any other code.
         nobs: The number of observations.
-        prefilter: That of the Whittle likelihood; None for the conditional one.
+        prefilter: That of the Whittle or the exact likelihood; None for the conditional one.
     """
 
     params: Params
@@ -109,8 +106,9 @@ class Fit(Report):
     _innovations: Array | None
     _rival: Rival
     _y: Array | None
+    _exog: Array
     _setting: FitSetting = static()
-    _source: Source | None = static(default=None)
+    _chunks: Chunks | None = static(default=None)
 
     @property
     def model(self) -> Model:
@@ -155,33 +153,52 @@ class Fit(Report):
     @property
     def bic(self) -> Array:
         """Schwarz's criterion."""
-        penalty: np.ndarray = np.log(self._setting.labels.count)
+        penalty: Array = (jnp if is_traced(self.nobs) else np).log(self.nobs.clip(1))
         return self._estimated * penalty - 2 * self.loglik
 
     @property
     def residuals(self) -> Labelled:
-        """The estimated innovations, with the labels of the data."""
-        return self._setting.labels.restore(self._shocks())
+        """The errors of `fitted`: the estimated innovations, with the labels of the data."""
+        return self._setting.labels.restore(self._errors()[0])
 
     @property
     def fitted(self) -> Labelled:
         """Each observation's prediction from those before it, with the labels of the data."""
-        shocks = self._shocks()
         y = self._series().aligned()
-        return self._setting.labels.restore(y - shocks[..., : y.shape[-1]])
+        return self._setting.labels.restore(y - self._errors()[0][..., : y.shape[-1]])
 
     def _series(self) -> Series:
-        if self._source is not None:
-            return self._source.data.series
+        labels = self._setting.labels
+        if self._chunks is not None:
+            return Series(self._chunks, labels)
         assert self._y is not None
-        return Series(self._y, self._setting.labels)
+        # `replicate` and `vmap` put more axes in front.
+        return Series(self._y, replace(labels, shape=self._y.shape[:-1]))
+
+    def _data(self, series: Series | None = None, exog: Array | None = None) -> Data:
+        """Other series ready for this fit's kernels, or else its own."""
+        setting, own = self._setting, Aligned(self._exog, self._setting.exog)
+        given = own if series is None else exog if setting.exog.names else None
+        pad = not is_traced(self.params)
+        data = prepare(series or self._series(), self.model, given, pad, gaps=True)
+        if setting.likelihood != "exact":
+            return data
+        return data.with_equation(
+            resolved(data.equation, self.model, self.params, setting.prefilter)
+        )
 
     @precise
-    def _shocks(self) -> Array:
-        if self._source is not None:
-            return innovations_of(self.model, self.params, self._source.data)
-        assert self._innovations is not None
-        return self._innovations
+    def _errors(self) -> tuple[Array, Array]:
+        """The errors of one-step prediction; and the same, scaled to have equal variances."""
+        if self._innovations is not None:
+            return self._innovations, self._innovations
+        return prediction_errors(self.params, self._data())
+
+    @precise
+    def interpolate(self, level: float = 0.95) -> Forecast:
+        """The conditional means of the missing values given all the others, with normal intervals
+        that take the estimates as the truth."""
+        return interpolate(self.params, self._data(), checks.probability("level", level, 0.95))
 
     @property
     def _regressors(self) -> tuple[str, ...]:
@@ -195,7 +212,7 @@ class Fit(Report):
         seasonal periods if that is more, but at most a quarter of the sample.
         """
         used = self._setting.memories + self._setting.noises
-        return ljung_box(self.model, self._shocks(), self._setting.labels.count, used, lags)
+        return ljung_box(self.model, self._errors()[1], self._setting.labels.count, used, lags)
 
     @precise
     def forecast(
@@ -219,17 +236,20 @@ class Fit(Report):
         """
         steps, level = checks.whole("steps", steps, 1), checks.probability("level", level, 0.95)
         check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
-        setting, params, series = self._setting, self.params, self._series()
-        if y is not None:
-            series, params = match_series(self.model, params, setting.labels, y)
-        past, future = match_exog(exog, setting.exog, series.labels, steps, y is not None)
+        setting = self._setting
         if y is None:
-            return forecast(self.model, params, series, self._shocks(), future, level)
-        fits = Batched(params, params.d.shape[:-1])
-        data = prepare(series, self.model, past if setting.exog.names else None, fit=fits)
-        return forecast(
-            self.model, params, series, innovations_of(self.model, params, data), future, level
+            future = match_exog(exog, setting.exog, setting.labels, steps, with_past=False)[1]
+            return forecast(self.model, self.params, self._data(), future, level)
+        series, params = match_series(self.model, self.params, setting.labels, y)
+        checks.common_shape(y=series.labels.shape, fit=params.d.shape[:-1])
+        past, future = match_exog(exog, setting.exog, series.labels, steps, with_past=True)
+        require_length(
+            series.labels,
+            (data := self._data(series, past)).equation.lost + 1,
+            "this forecast",
+            "no prefilter",
         )
+        return forecast(self.model, params, data, future, level)
 
     def to_xarray(self) -> "xr.Dataset":
         """The estimates and their standard errors over the series' coordinates: maps, for a grid.
@@ -299,7 +319,7 @@ class Fit(Report):
             return Summary(
                 title, facts, [table[shown]], describe_failures(self.status) + self._notes()
             )
-        if self.prefilter is not None:
+        if self.prefilter is not None and (setting.likelihood != "exact" or setting.prefilter):
             facts["Prefilter"] = text.numbers(self.prefilter)
         facts["Log-likelihood"] = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
         facts["Log-likelihood"] += ", unrestricted" * setting.restricted
@@ -333,14 +353,16 @@ class Fit(Report):
             if single:
                 parts = {"d": rival.d, "noise": rival.noise, "frequency": rival.frequencies}
                 values = ", ".join(f"{k} = {text.numbers(v)}" for k, v in parts.items() if len(v))
-                where = f"at {values}, only {gap:.2f} lower"
+                higher = f"{-gap:.2f} higher, but not invertible"
+                where = f"at {values}, {higher if gap < 0 else f'only {gap:.2f} lower'}"
             notes.append(
                 f"The log-likelihood has a second peak {where}. Standard errors do not allow for "
                 f"that; {'fix the frequency and ' * bool(cycles.shape[-1])}use confidence_set()."
             )
         if (np.isinf(np.asarray(self.stderr.beta)) & (np.asarray(self.params.beta) == 0)).any():
             notes.append(
-                "Regressors with an infinite standard error are collinear with earlier ones."
+                "Regressors with an infinite standard error are collinear with earlier ones"
+                + (", or vanish under the prefilter." if self._setting.prefilter else ".")
             )
         case = Case(
             self.model,
@@ -348,12 +370,34 @@ class Fit(Report):
             np.shape(np.asarray(self.params.beta))[-1],
             self.params.d,
         )
-        return notes + self._bias_notes(case) + past_notes(case)
+        exact = self._setting.likelihood == "exact"
+        return notes + self._bias_notes(case) + (self._bound_notes() if exact else past_notes(case))
+
+    def _bound_notes(self) -> list[str]:
+        filter, whole = (
+            self.model.filter,
+            np.zeros(len(self.model.filter)) + (self._setting.prefilter or 0),
+        )
+        left = np.reshape(self.params.d, (-1, len(filter))) - whole
+        memory = np.hstack([memory_at_poles(filter, left), left[:, list(unknown_cycles(filter))]])
+        if not (pressing := (memory > PRESSING).any(1)).any():
+            return []
+        most = int(np.argmax(left[pressing].mean(0)))
+        advised = (whole + (np.arange(len(filter)) == most)).astype(int).tolist()
+        remedy = (
+            f"Difference first, with prefilter={advised if advised[1:] else advised[0]}, or use"
+        )
+        where = f" in {pressing.sum():,} of {len(left):,} series" * bool(np.ndim(self.loglik))
+        return [
+            f"The memory presses on the exact likelihood's bound of 1/2{where}, so the series may "
+            f"not be stationary. {'Use' if most in unknown_cycles(filter) else remedy} the "
+            "conditional likelihood."
+        ]
 
     def _bias_notes(self, case: Case) -> list[str]:
         """The thresholds are where the atlas finds a bias of 0.02."""
         setting, estimated = self._setting, self._setting.memories
-        plain = setting.likelihood == "conditional" and not setting.restricted
+        plain = setting.likelihood != "whittle" and not setting.restricted
         if plain and estimated and case.regressor_bias > 0.4:
             return [
                 "Estimating the regressors biases the memory downwards in a sample this short. "

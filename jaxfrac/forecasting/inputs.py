@@ -27,6 +27,8 @@ def _in_the_fits_order(series: Series, fitted: Labels) -> Series:
     moved = replace(labels, names=labels.names[order])
     if labels.empty is not None:
         moved = replace(moved, empty=labels.empty[order])
+    if labels.missing is not None:
+        moved = replace(moved, missing=labels.missing[order])
     if labels.ragged:
         first, count = (np.asarray(x)[order] for x in (labels.first, labels.count))
         moved = replace(moved, first=first, count=count)
@@ -38,7 +40,7 @@ def match_series(
 ) -> tuple[Series, Params]:
     """`y`, and for each of its series the parameters of the fit with the same labels, with time
     counted from its own first observation."""
-    series = _in_the_fits_order(as_series(y), fitted)
+    series = _in_the_fits_order(as_series(y, gaps=True), fitted)
     if (places := series_positions(fitted, series.labels, "y")) is not None:
         where = np.unravel_index(places, fitted.shape)
         params = pick(params, (slice(None),) * (params.d.ndim - 1 - len(where)) + where)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfrac.data import dates
 from jaxfrac.data.datasets import dataset
-from jaxfrac.data.labels import Labels, spread
+from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.arrays import Array
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 class Forecast(Report):
     """Forecasts, with time last; labelled like the data, on its continued index, if it had one.
 
-    Where a batch's series end at different dates, each has NaN outside its own steps.
+    Where a batch's series end at different dates, each has NaN outside its own steps. The
+    result of `Fit.interpolate` is at the missing dates, likewise.
 
     Attributes:
         level: The coverage of the intervals.
@@ -36,32 +37,37 @@ class Forecast(Report):
     level: float = static()
     _labels: Labels = static()
     _logs: bool = static(default=False)
+    _places: Array | None = None
 
-    @property
-    def _steps(self) -> int:
-        return int(np.shape(self._mean)[-1])
+    def _layout(self) -> tuple[pd.Index, np.ndarray]:
+        """The periods that any series has a value for, and which of them each value is for; -1 if
+        it is only padding."""
+        labels, shape = self._labels, np.shape(self._mean)
+        if self._places is not None:
+            real = np.asarray(self._places) >= 0
+            places = np.asarray(self._places + np.asarray(labels.first)[..., None])
+            wanted = np.unique(places[real])
+            index = pd.Index(wanted) if labels.index is None else labels.index[wanted]
+            return index, np.where(real, np.searchsorted(wanted, places), -1)
+        ends = np.asarray(labels.first + labels.count)
+        index, late = labels.following(shape[-1]), ends - ends.min()
+        if overlap := int(late.max()):
+            times = dates.as_times_or_counts(labels.used)
+            before = pd.RangeIndex(labels.stop) if times is None else times
+            index = before[-overlap:].append(index).rename(index.name)
+        return index, np.broadcast_to(late[..., None] + np.arange(shape[-1]), shape)
 
-    @property
-    def _late(self) -> np.ndarray:
-        """How long after the first to end each series does."""
-        ends = np.asarray(self._labels.first + self._labels.count)
-        return np.asarray(ends - ends.min())
-
-    @property
-    def _index(self) -> pd.Index:
-        """The periods from the first forecast of any series to the last."""
-        labels, overlap = self._labels, int(self._late.max())
-        ahead, times = labels.following(self._steps), dates.as_times_or_counts(labels.used)
-        if not overlap:
-            return ahead
-        before = pd.RangeIndex(labels.stop) if times is None else times
-        return before[-overlap:].append(ahead).rename(ahead.name)
+    def _spread(self, values: Array) -> tuple[Array, pd.Index]:
+        """Values on the periods of the whole batch, with NaN where a series has none."""
+        index, columns = self._layout()
+        if self._places is None and len(index) == values.shape[-1]:
+            return values, index
+        whole = np.full((*values.shape[:-1], len(index) + 1), np.nan)
+        np.put_along_axis(whole, columns, values, -1)
+        return whole[..., :-1], index
 
     def _labelled(self, values: Array) -> Labelled:
-        index = self._index
-        if len(index) > self._steps:
-            values = spread(np.asarray(values), self._late, self._steps, len(index))
-        return self._labels.wrap(values, index)
+        return self._labels.wrap(*self._spread(values))
 
     def _columns(self) -> dict[str, Array]:
         mean, stderr = self._mean, self._stderr
@@ -101,20 +107,18 @@ class Forecast(Report):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series and period."""
-        shape, steps = np.shape(self._mean)[:-1], self._steps
-        which = self._labels.frame(shape) if shape else {}
+        (*shape, steps), (index, columns) = np.shape(self._mean), self._layout()
+        which = self._labels.frame(tuple(shape)) if shape else {}
         table = {k: np.repeat(v, steps) for k, v in which.items() if k not in ("start", "end")}
-        places = np.broadcast_to(self._late[..., None] + np.arange(steps), (*shape, steps))
-        index = self._index[places.ravel()] if shape else self._index
-        return pd.DataFrame(table | {k: np.ravel(v) for k, v in self._columns().items()}, index)
+        table |= {name: np.ravel(values) for name, values in self._columns().items()}
+        real = columns.ravel() >= 0
+        index = index[columns.ravel()[real]] if shape else index
+        return pd.DataFrame({name: values[real] for name, values in table.items()}, index)
 
     def to_xarray(self) -> "xr.Dataset":
         """`mean`, `stderr`, `lower` and `upper` over the series' coordinates and time."""
-        index, columns = self._index, self._columns()
-        variables = {
-            name: spread(np.asarray(x), self._late, self._steps, len(index))
-            for name, x in columns.items()
-        }
+        index = self._layout()[0]
+        variables = {name: self._spread(x)[0] for name, x in self._columns().items()}
         status = self._labels.marked(np.zeros(np.shape(self._mean)[:-1], np.int8))
         return dataset(self._labels, status, variables, "fit", ("time", index), squeeze=False)
 
@@ -125,12 +129,18 @@ class Forecast(Report):
             facts["Units"] = "those of the data, not their logarithms"
             facts["Intervals"] += " in the logarithms"
             table = table.rename(columns={"mean": "median"})
-        return Summary("Forecast", facts, [table.set_axis(table.index.map(dates.show))])
+        title = "Forecast" if self._places is None else "Interpolation"
+        notes = ["No value is missing inside the sample."] * table.empty
+        return Summary(title, facts, [table.set_axis(list(map(dates.show, table.index)))], notes)
 
 
 def history_of(ahead: Forecast) -> tuple[Array, Labels]:
     """The observations of the lone series that was forecast, and their labels."""
     return ahead._history, ahead._labels  # noqa: SLF001
+
+
+def is_interpolation(result: Forecast) -> bool:
+    return result._places is not None  # noqa: SLF001
 
 
 def exponentiated(ahead: Forecast, name: Hashable) -> Forecast:

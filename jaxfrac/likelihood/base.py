@@ -6,13 +6,16 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
+from jaxfrac.likelihood.martingale import martingale_terms
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import Filter
+from jaxfrac.model.model import Model
 from jaxfrac.model.noise.dynamics import Autocovariances
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.whitener import Whitener
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.arrays import Array, Scalar
 from jaxfrac.runtime.fourier import convolve, lag
 from jaxfrac.runtime.linalg import Regression
 from jaxfrac.runtime.pytrees import record
@@ -35,6 +38,26 @@ class Maximum(NamedTuple):
     loglik: jax.Array
     sigma2: jax.Array
     terms: Array
+
+
+class Described(NamedTuple):
+    """A sample at an estimate.
+
+    Attributes:
+        sample: The one that is modelled, with the regressors as they were given.
+        point: The estimate, relative to that sample.
+        white: That sample after the filter and the inverse of the noise, with its `regression`.
+        estimate: The regression whose coefficients are reported.
+        innovations: Those of the series, unless they take further work.
+    """
+
+    sample: Sample
+    point: Point
+    white: Sample
+    regression: Regression
+    estimate: Regression
+    maximum: Maximum
+    innovations: jax.Array | None
 
 
 def lagged_products(x: jax.Array) -> Autocovariances:
@@ -62,6 +85,29 @@ class Likelihood:
 
     #: Whether `of` needs a first estimate, which the conditional likelihood then gives.
     piloted: ClassVar[bool] = False
+    #: Whether it integrates missing values out.
+    takes_gaps: ClassVar[bool] = True
+
+    @classmethod
+    def equation_for(
+        cls, equation: Equation, model: Model, n: int, prefilter: ArrayLike | None
+    ) -> Equation:
+        """The equation with whatever more this likelihood needs, for up to n observations."""
+        if prefilter is not None and not cls.piloted:
+            raise ValueError(
+                "prefilter belongs to the Whittle and the exact likelihood; choose one with "
+                "likelihood=."
+            )
+        return equation
+
+    @classmethod
+    def check_memory(cls, equation: Equation, d: Array, free: tuple[bool, ...], name: str) -> None:
+        """Refuse a d at which the likelihood does not exist, whatever its `free` entries are."""
+
+    @classmethod
+    def noise_like(cls, sample: Sample, tau: Array, shocks: jax.Array) -> jax.Array:
+        """A draw of what the sample's `y` is, if all its memory has been taken out."""
+        return sample.equation.noise.colour(shocks, tau)
 
     @classmethod
     def of(cls, sample: Sample, pilot: Point | None = None) -> Self:
@@ -81,7 +127,7 @@ class Likelihood:
     @property
     def count(self) -> Array:
         """The number of observations that it is worth."""
-        return self.sample.window.n
+        return self.sample.observed
 
     def whitened(self, point: Point) -> Sample:
         """The sample after the filter and the inverse of the noise."""
@@ -106,6 +152,11 @@ class Likelihood:
         regression = self.regression(point)
         return self.loss_of(regression), lagged_products(regression.residuals)
 
+    def handicap(self, point: Point) -> Scalar:
+        """How much higher than any other, in log-likelihood, a peak here must be to be the
+        estimate."""
+        return 0.0
+
     def linearise(self, point_at: PointAt, x: jax.Array) -> Linearised:
         """The derivatives in x of the innovations, with the regression following along."""
 
@@ -126,26 +177,36 @@ class Likelihood:
         weights = lag_weights(equation, point_at, x, len(self.sample.y))
         return weights * jnp.maximum(1 - jnp.arange(len(self.sample.y)) / n, 0) @ weights.T
 
+    def describe(self, sample: Sample, point: Point) -> Described:
+        """`sample` is the one that this likelihood was made from."""
+        white = Whitener.of(sample)(point)
+        fitted = white.regression()
+        innovations = None if sample.equation.gaps else fitted.residuals
+        return Described(
+            sample, point, white, fitted, fitted, self.maximum(point, fitted), innovations
+        )
+
     def maximum(self, point: Point, regression: Regression) -> Maximum:
         """The log-likelihood and the variance at an estimate, whose regression is given."""
-        e = regression.residuals
         constant = (1 + math.log(2 * math.pi)) / 2
         loglik = -(self.loss_of(regression) + constant) * self.count
-        return Maximum(loglik, e @ e / self.count, self.count)
+        return Maximum(loglik, regression.squares / self.count, self.count)
 
     def score_terms(self, white: Sample, regression: Regression, weights: jax.Array) -> Linearised:
         """Each observation's score for the parameters with these `lag_weights`, from the whitened
         sample and its regression."""
-        e = regression.residuals
-        e *= jax.lax.rsqrt(e @ e / white.window.n)
+        if white.equation.gaps:
+            return Linearised(*martingale_terms(white, regression, weights))
+        e = regression.residuals * jax.lax.rsqrt(regression.squares / white.window.n)
         return Linearised(white.window.clip(convolve(e, weights)).T, e)
 
     def time_domain_information(self, slopes: jax.Array, z: jax.Array) -> list[Array]:
         """The diagonal blocks of the information that goes with `score_terms`: about their
         parameters, the coefficients of the whitened regressors z, and log sigma2."""
         columns = jnp.hstack([slopes, z])
-        return [columns.T @ columns, self.sample.window.n / 2]
+        return [columns.T @ columns, self.sample.observed / 2]
 
-    def information(self, point_at: PointAt, x: jax.Array, z: jax.Array) -> jax.Array | None:
-        """The information about x and the coefficients of z, if it is not the time domain's."""
+    def information(self, point_at: PointAt, x: jax.Array, of_beta: jax.Array) -> jax.Array | None:
+        """The information about x and then beta, given the latter, if it is not the time
+        domain's."""
         return None

@@ -12,15 +12,18 @@ from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.weights import information, log_weights
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.linalg import Regression
+from jaxfrac.runtime.linalg import Regression, half_log_determinant
 from jaxfrac.runtime.pytrees import record
 
 
 @record
 class Conditional(Likelihood):
     def loss_of(self, regression: Regression) -> jax.Array:
-        e = regression.residuals
-        return jnp.log(e @ e / self.count) / 2
+        loss, gaps = jnp.log(regression.squares / self.count) / 2, self.sample.equation.gaps
+        if not gaps:
+            return loss
+        # Integrating a missing value out is restricting the likelihood by its impulse.
+        return loss + half_log_determinant(regression.root[:gaps, :gaps]) / self.count
 
 
 def gaussian_terms(

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.exact import Exact, RestrictedExact
 from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.likelihood.whittle import Whittle
 
@@ -15,5 +16,9 @@ class Forms(NamedTuple):
     restricted: type[Likelihood] | None = None
 
 
-LikelihoodName: TypeAlias = Literal["conditional", "whittle"]
-LIKELIHOODS = {"conditional": Forms(Conditional, Restricted), "whittle": Forms(Whittle)}
+LikelihoodName: TypeAlias = Literal["conditional", "whittle", "exact"]
+LIKELIHOODS = {
+    "conditional": Forms(Conditional, Restricted),
+    "whittle": Forms(Whittle),
+    "exact": Forms(Exact, RestrictedExact),
+}

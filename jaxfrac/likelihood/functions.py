@@ -10,18 +10,24 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.data.series import require_length
+from jaxfrac.data.series import Series, as_series, require_length
 from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.exact import Exact
 from jaxfrac.likelihood.forms import Form, Spectral, TimeDomain
 from jaxfrac.likelihood.score import OBSERVED, Information
+from jaxfrac.likelihood.whole import whole_loglik
 from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import check_memory
 from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.moments import resolving
 from jaxfrac.model.params import Params, check_params
-from jaxfrac.model.prepare import prepare
+from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.model.sample import Sample
+from jaxfrac.model.stationary import Roots
 from jaxfrac.model.window import Window, shortest_sample
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Bound
@@ -75,7 +81,11 @@ def _evaluate(
     if likelihood == "conditional" and prefilter is not None:
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
     start = rows(check_prefilter(model, 0 if prefilter is None else prefilter))
-    data = prepare(y, model, exog, pad=output == "sum" and not is_traced(params), prefilter=start)
+    series = as_series(y, gaps=output == "sum" and likelihood != "whittle")
+    if series.labels.missing is not None:
+        return _whole(Conditional, series, model, params, exog, likelihood == "restricted", None)
+    pad = output == "sum" and not is_traced(params)
+    data = prepare(series, model, exog, pad, prefilter=start)
     if data.labels.ragged and output != "sum":
         raise ValueError("The series cover different spans; pass them one at a time.")
     checked = check_params(model, params, data.exog.names)
@@ -86,6 +96,38 @@ def _evaluate(
     require_length(data.labels, needed, "this likelihood", "a smaller model")
     kernel = Bound(_kernel, likelihood, output)
     result = map_batch(kernel, *data.arguments, checked, start, cost=data.size)
+    return _if_finite(result, data, shape)
+
+
+def _whole(
+    kind: type[Likelihood],
+    series: Series,
+    model: Model,
+    params: Params,
+    exog: ExogLike | None,
+    restricted: bool,
+    prefilter: ArrayLike | None,
+) -> Array:
+    data = prepare(series, model, exog, not is_traced(params), gaps=True)
+    cells = check_params(model, params, data.exog.names)
+    shape = checks.common_shape(y=data.shape, params=cells.shape)
+    equation = kind.equation_for(data.equation, model, 1, prefilter)
+    kind.check_memory(equation, cells.value.d, (False,) * len(model.filter), "d")
+    needed = (params.beta is None or restricted) * data.regressors + equation.lost + 1
+    require_length(data.labels, needed, "this likelihood", "a smaller model")
+
+    def compute(roots: Roots | None) -> tuple[Array, Array]:
+        arguments = data.with_equation(replace(equation, roots=roots)).arguments
+        cost = data.cost + (roots.points // 4 if roots else 0)
+        return map_batch(Bound(whole_loglik, restricted), *arguments, cells, cost=cost)
+
+    if equation.roots is None:
+        return _if_finite(compute(None)[0], data, shape)
+    traced = is_traced(data.arguments, cells)
+    return _if_finite(resolving(equation.roots, compute, traced), data, shape)
+
+
+def _if_finite(result: Array, data: Data, shape: Shape) -> Array:
     skipped = data.labels.empty is not None and data.labels.empty
     own_axes = tuple(range(len(shape), result.ndim))
     if not is_traced(result) and not (np.isfinite(result).all(own_axes) | skipped).all():
@@ -116,7 +158,8 @@ def conditional_loglik(
     r"""The Gaussian log-likelihood given zeros before the sample.
 
     It is $-\frac n2 \log(2\pi\sigma^2) - \sum_t e_t^2 / (2\sigma^2)$, where $e$ is $y - z\beta$
-    passed through the filter and the inverse of the noise model.
+    passed through the filter and the inverse of the noise model. Missing values are integrated out
+    of the sum; there are then no `terms`.
 
     Args:
         y: One series or many, time last.
@@ -132,6 +175,41 @@ def conditional_loglik(
     output = "terms" if checks.flag("terms", terms) else "sum"
     likelihood = "restricted" if checks.flag("restricted", restricted) else "conditional"
     return _evaluate(likelihood, output, y, model, params, None, exog)
+
+
+@precise
+def exact_loglik(
+    y: SeriesLike,
+    model: ModelLike,
+    params: Params,
+    *,
+    exog: ExogLike | None = None,
+    restricted: bool = False,
+    prefilter: ArrayLike | None = None,
+) -> Array:
+    r"""The Gaussian log-likelihood of the stationary process, with all its constants.
+
+    It is $-\frac12 [n \log 2\pi + \log\det\Gamma + x' \Gamma^{-1} x]$, where $x = y - z\beta$ and
+    $\Gamma$ has the model's autocovariances. Missing values are integrated out.
+
+    Args:
+        y: One series or many, time last.
+        model: A `Model`, or a filter.
+        params: The parameters; `beta` and `sigma2` are concentrated out where they are None. The
+            memory at each root, less the prefilter's, must be under 1/2.
+        exog: Further regressors, a row for each observation.
+        restricted: As in `conditional_loglik`.
+        prefilter: A whole number of differences for each factor, to take first. The likelihood is
+            then that of the differences, and `params.d` is still the whole memory.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> white = jf.Params(d=0, beta=0, sigma2=1)
+        >>> print(jf.exact_loglik([1.0, float("nan"), -1.0], "1-L", white).round(4))
+        -2.8379
+    """
+    series, restricted = as_series(y, gaps=True), checks.flag("restricted", restricted)
+    return _whole(Exact, series, as_model(model), params, exog, restricted, prefilter)
 
 
 @precise

@@ -5,7 +5,6 @@ conditional likelihood finds too little of it. One more term, minus half the log
 filtered regressors' Gram matrix, allows for that.
 """
 
-import math
 from dataclasses import replace
 from typing import Self
 
@@ -14,17 +13,15 @@ import jax.numpy as jnp
 
 from jaxfrac.data import checks
 from jaxfrac.likelihood.base import Likelihood, Linearised, Maximum
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.martingale import martingale_terms
 from jaxfrac.model.equation import Point
 from jaxfrac.model.model import Model
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.whitener import Whitener
-from jaxfrac.runtime.arrays import Array, epsilon
-from jaxfrac.runtime.fourier import convolve, convolve_both_ways, each_row
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.linalg import Regression, half_log_determinant, orthonormal
 from jaxfrac.runtime.pytrees import record
-
-# An observation with less than this share of its variance left in the residual is fitted exactly.
-_FITTED_EXACTLY = 1e-9
 
 
 def choose_restricted(
@@ -49,7 +46,7 @@ class Restricted(Likelihood):
     as a wave moves. The coefficients of `regression` belong to that basis.
 
     Attributes:
-        rank: The number of regressors that are not collinear.
+        rank: The number of regressors that are not collinear, the gaps' impulses included.
     """
 
     rank: jax.Array
@@ -72,8 +69,8 @@ class Restricted(Likelihood):
         return self.sample.window.n - self.rank
 
     def loss_of(self, regression: Regression) -> jax.Array:
-        e, _, root, _ = regression
-        return jnp.log(e @ e / self.count) / 2 + half_log_determinant(root) / self.count
+        spread = half_log_determinant(regression.root) / self.count
+        return jnp.log(regression.squares / self.count) / 2 + spread
 
     def determinant_term(self, point: Point) -> jax.Array:
         """What restricting adds to the log-likelihood. It does not depend on the series."""
@@ -81,24 +78,11 @@ class Restricted(Likelihood):
 
     def maximum(self, point: Point, regression: Regression) -> Maximum:
         """The log-likelihood is the ordinary one, so that other regressors can be compared."""
-        squares, n = regression.residuals @ regression.residuals, self.sample.window.n
-        return Maximum(-(jnp.log(2 * math.pi * squares / n) + 1) * n / 2, squares / self.count, n)
+        plain = Conditional.at_null(self.sample).maximum(point, regression)
+        return plain._replace(sigma2=regression.squares / self.count)
 
     def score_terms(self, white: Sample, regression: Regression, weights: jax.Array) -> Linearised:
-        """The score as a sum of martingale differences. The plain terms of the residuals would
-        overstate its variance."""
-        e, _, root, _ = regression
-        e, basis = e * jax.lax.rsqrt(e @ e / self.count), root.T @ white.z
-        slopes = each_row(
-            lambda taps: white.window.clip(_past_part(taps, basis, e, self.count)),
-            weights,
-            cost=basis.size,
-        )
-        left = 1 - (basis**2).sum(0)
-        inside = left > max(_FITTED_EXACTLY, 100 * epsilon(e))
-        return Linearised(
-            slopes.T, jnp.where(inside, e * jax.lax.rsqrt(jnp.where(inside, left, 1)), 0)
-        )
+        return Linearised(*martingale_terms(white, regression, weights))
 
     def time_domain_information(self, slopes: jax.Array, z: jax.Array) -> list[Array]:
         return [slopes.T @ slopes, z.T @ z, self.count / 2]
@@ -120,21 +104,3 @@ def restricted_terms(
     added = leverage * half_log_determinant(fitted.root) / jnp.maximum(rank, 1)
     own = (1 - leverage) * jnp.log(2 * jnp.pi * sigma2) + e**2 / sigma2
     return sample.window.clip(-own / 2 - added)
-
-
-def _past_part(taps: jax.Array, basis: jax.Array, e: jax.Array, count: Array) -> jax.Array:
-    """L e, where the score is the quadratic form e' S e and L is the strictly lower part of 2 S.
-
-    With A the Toeplitz matrix of `taps`, Q' = `basis` and M = I - Q Q', 2 S is M (A + A') M less
-    the multiple of M that leaves it no trace. Off the diagonal that is A + A' - Q F' - F Q', so
-    running sums serve where an n-by-n matrix would be needed.
-    """
-    spread = convolve_both_ways(basis, taps)
-    core = basis @ spread.T
-    core -= jnp.trace(core) / count * jnp.eye(len(core))
-    partner = spread - core @ basis / 2
-
-    def before(rows: jax.Array) -> jax.Array:
-        return jnp.cumsum(rows * e, -1) - rows * e
-
-    return convolve(e, taps) - (basis * before(partner) + partner * before(basis)).sum(0)

@@ -36,6 +36,7 @@ class Whittle(Likelihood):
     log_term: bool = static(default=True)
 
     piloted = True
+    takes_gaps = False
 
     @classmethod
     def of(cls, sample: Sample, pilot: Point | None = None) -> Self:
@@ -123,5 +124,5 @@ class Whittle(Likelihood):
         loglik = -(self.loss(point) + 0.5) * self.count
         return Maximum(loglik, 2 * math.pi * self.level(point), self.count)
 
-    def information(self, point_at: PointAt, x: jax.Array, z: jax.Array) -> jax.Array:
-        return jnp.asarray(block_diag(self.curvature(point_at, x) * self.count, z.T @ z))
+    def information(self, point_at: PointAt, x: jax.Array, of_beta: jax.Array) -> jax.Array:
+        return jnp.asarray(block_diag(self.curvature(point_at, x) * self.count, of_beta))

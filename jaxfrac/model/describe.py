@@ -14,6 +14,8 @@ from jaxfrac.report.text import few, number
 from jaxfrac.runtime.arrays import Array
 
 BOUNDARY = 0.999
+#: The exact likelihood keeps the memory under 1/2, so that of a non-stationary series ends here.
+PRESSING = 0.47
 
 
 def factor_frequencies(filter: Filter, frequencies: Frequencies = ()) -> list[np.ndarray]:

@@ -12,9 +12,10 @@ from jaxfrac.model.filters.weights import Frequencies, log_weights, weights
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.regressors import sinusoids
+from jaxfrac.model.stationary import Roots
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.fourier import Circle
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.pytrees import record, static
 
 
 class Point(NamedTuple):
@@ -40,18 +41,34 @@ class Equation:
     Attributes:
         first_wave: The row of the regressors at which the waves that follow the unknown
             frequencies begin; None if there are no such waves.
+        roots: For the exact likelihood alone.
+        gaps: At least the number of missing values in any series.
     """
 
     filter: Pieces
     noise: Dynamics
     first_wave: Array | None = None
+    roots: Roots | None = None
+    gaps: int = static(default=0)
 
-    def tuned(self, z: Array, frequencies: Frequencies) -> jax.Array:
-        """The regressors, with the moving waves at these frequencies."""
-        if self.first_wave is None or not len(z):
+    @property
+    def stationary(self) -> Roots:
+        """`roots`, where they are known to be given."""
+        assert self.roots is not None
+        return self.roots
+
+    @property
+    def lost(self) -> int:
+        """The observations that a prefilter of whole differences uses up."""
+        return 0 if self.roots is None else self.roots.lost
+
+    def tuned(self, z: Array, frequencies: Frequencies, after: int = 0) -> jax.Array:
+        """The regressors, with the moving waves at these frequencies. They come `after` so many
+        other rows."""
+        if self.first_wave is None or len(z) <= after:
             return jnp.asarray(z)
         phases = jnp.asarray(frequencies)[:, None] * jnp.arange(1.0, z.shape[-1] + 1)
-        return jax.lax.dynamic_update_slice_in_dim(z, sinusoids(phases), self.first_wave, 0)
+        return jax.lax.dynamic_update_slice_in_dim(z, sinusoids(phases), self.first_wave + after, 0)
 
     def response(self, point: Point, n: int) -> jax.Array:
         """The series that follows a unit shock."""

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from jaxfrac.data import checks
-from jaxfrac.data.exog import ExogNames, as_regressors
+from jaxfrac.data.exog import Aligned, ExogNames, as_regressors
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series, as_series, require_length, require_variation
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.model.equation import equation_of
+from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import Filter, first_lag
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.window import Window, window
@@ -27,6 +27,8 @@ from jaxfrac.runtime.precision import is_traced, scope
 _PAD_UP_TO = 2**15
 _MOST_ROUNDED = 2**22
 _SHORTEST = 128
+# Each gap is a regressor, so memory grows with their number times the length.
+MOST_GAPS, MOST_GAPS_TIMES_LENGTH = 2000, 30_000_000
 # A constant and a trend; those with quarterly dummies; those with monthly ones.
 _REGRESSOR_COUNTS = (0, 2, 6, 14, 30)
 
@@ -51,13 +53,30 @@ class Data:
 
     arguments: Arguments
     series: Series
-    exog: ExogNames
+    aligned: Aligned
     regressors: int
     small: bool
 
     @property
     def labels(self) -> Labels:
         return self.series.labels
+
+    @property
+    def exog(self) -> ExogNames:
+        return self.aligned.columns
+
+    @property
+    def equation(self) -> Equation:
+        equation: Equation = self.arguments.equation.value
+        return equation
+
+    def with_equation(self, equation: Equation) -> "Data":
+        return replace(self, arguments=self.arguments._replace(equation=Batched(equation)))
+
+    @property
+    def cost(self) -> int:
+        """The work for one series, in observations."""
+        return self.size * (1 + self.equation.gaps // 4)
 
     @property
     def shape(self) -> Shape:
@@ -109,6 +128,19 @@ def _windows(filter: Filter, labels: Labels, size: int | None, concrete: bool) -
     return Batched(window(filter, labels.longest, size))
 
 
+def _room_for_gaps(labels: Labels) -> int:
+    """The most that any series has, rounded up so that similar counts share a compilation."""
+    most = 0 if labels.missing is None else int(labels.missing.max())
+    if most > MOST_GAPS or most * labels.longest > MOST_GAPS_TIMES_LENGTH:
+        limit = min(MOST_GAPS, MOST_GAPS_TIMES_LENGTH // labels.longest)
+        raise ValueError(
+            f"y has {most:,} missing values in a series, past the limit of {limit:,} at this "
+            "length. Choose a span with fewer, or average to a lower frequency."
+        )
+    step = max(4, round_up(most) // 16)
+    return -(-most // step) * step
+
+
 def require_room(labels: Labels, model: Model, purpose: str) -> None:
     """Refuse a model that is far too large for the series, before anything of its size is built.
     Nearer the limit the caller knows just how many observations it needs."""
@@ -122,16 +154,19 @@ def require_room(labels: Labels, model: Model, purpose: str) -> None:
 def prepare(
     y: SeriesLike | Series,
     model: Model,
-    exog: ExogLike | None,
+    exog: ExogLike | Aligned | None,
     pad: bool = True,
+    gaps: bool = False,
     **batches: Batched,
 ) -> Data:
-    """Check `y` and `exog`, and that they broadcast with the named batches."""
-    series = as_series(y)
+    """Check `y` and `exog`, and that they broadcast with the named batches. `gaps` says that the
+    kernel can take them."""
+    series = as_series(y, gaps)
     labels, terms = series.labels, regressors_of(model)
     require_variation(series)
     require_room(labels, model, "this model")
-    z, names = as_regressors(exog, labels)
+    aligned = as_regressors(exog, labels)
+    z = aligned.rows
     shapes = {name: batch.shape for name, batch in batches.items()}
     total = math.prod(checks.common_shape(y=labels.shape, **shapes))
     n, size = labels.longest, None
@@ -150,7 +185,7 @@ def prepare(
         series.batch(size),
         Batched(z, z.shape[:-2]),
         _windows(model.filter, labels, size, concrete),
-        Batched(equation_of(model)),
+        Batched(replace(equation_of(model), gaps=_room_for_gaps(labels))),
     )
     small = pad and concrete and (size or n) * total <= SMALL
-    return Data(arguments, series, names, z.shape[-2], small)
+    return Data(arguments, series, aligned, z.shape[-2], small)

@@ -12,7 +12,7 @@ from jaxfrac.model.filters.weights import Frequencies, weights
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array, Scalar, epsilon
 from jaxfrac.runtime.fourier import convolve, each_row
-from jaxfrac.runtime.linalg import Regression, regress, regress_spectra
+from jaxfrac.runtime.linalg import Regression, orthonormal, regress, regress_spectra
 from jaxfrac.runtime.pytrees import record
 
 _FEW_REGRESSORS = 2
@@ -24,7 +24,9 @@ class Sample:
 
     Attributes:
         y: The filtered series, in units of `scale`.
-        z: The filtered regressors, a row each. Rows of zeros may pad them.
+        z: The filtered regressors, a row each. Rows of zeros may pad them. The first
+            `equation.gaps` are impulses, one at each missing value, so that what was put there
+            does not matter.
         d: The memory that has been taken out.
         window: The sample size and its frequencies.
         equation: The model.
@@ -53,7 +55,9 @@ class Sample:
         """This sample, not yet filtered, with its moving waves at `frequencies`."""
         if self.equation.first_wave is None:
             return self
-        return replace(self, z=self.window.clip(self.equation.tuned(self.z, frequencies)))
+        return replace(
+            self, z=self.window.clip(self.equation.tuned(self.z, frequencies, self.equation.gaps))
+        )
 
     def whitened(self, point: Point) -> "Sample":
         """This sample after the point's filter and the inverse of its noise."""
@@ -66,8 +70,20 @@ class Sample:
         )
 
     def alone(self, y: jax.Array) -> "Sample":
-        """Another series in this one's place, with no regressors."""
-        return replace(self, y=y, z=self.z[:0], dfts=None)
+        """Another series in this one's place, with no regressors but the gaps' impulses."""
+        return replace(self, y=y, z=self.z[: self.equation.gaps], dfts=None)
+
+    @property
+    def observed(self) -> Array:
+        """The number of values that are not missing."""
+        gaps = self.equation.gaps
+        return self.window.n - self.z[:gaps].any(1).sum() if gaps else self.window.n
+
+    def with_orthonormal_regressors(self) -> "Sample":
+        """Made so over the values that were observed. The impulses stay as they are."""
+        if not (gaps := self.equation.gaps):
+            return replace(self, z=orthonormal(self.z))
+        return replace(self, z=jnp.vstack([self.z[:gaps], orthonormal(self.z)[gaps:]]))
 
     def regression(self) -> Regression:
         """Least squares of the filtered series on the filtered regressors."""
@@ -92,11 +108,19 @@ class Sample:
 
     def is_fitted_by(self, regression: Regression) -> jax.Array:
         """Whether the residuals are nothing but rounding error."""
-        return self.is_rounding_error((regression.residuals**2).sum(), regression.size)
+        return self.is_rounding_error(regression.squares, regression.size)
+
+
+def gap_positions(y: jax.Array, count: int) -> jax.Array:
+    """Where y is NaN, and then -1 up to `count` values."""
+    return jnp.flatnonzero(jnp.isnan(y), size=count, fill_value=-1)
 
 
 def unfiltered(y: jax.Array, z: jax.Array, window: Window, equation: Equation) -> Sample:
     """The sample at d = 0, from the `arguments` of checked data."""
+    if equation.gaps:
+        impulses = gap_positions(y, equation.gaps)[:, None] == jnp.arange(len(y))
+        y, z = jnp.where(jnp.isnan(y), y[0], y), jnp.vstack([impulses.astype(z.dtype), z])
     largest = jax.lax.stop_gradient(jnp.abs(y).max())
     scale = jnp.where(largest > 0, largest, 1)
     constant = (window.clip(y - y[0]) == 0).all()

@@ -9,7 +9,6 @@ from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.weights import log_weights, weights
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.fourier import Circle, each_row, invert, transform
-from jaxfrac.runtime.linalg import orthonormal
 from jaxfrac.runtime.pytrees import record, static
 
 
@@ -39,7 +38,7 @@ class Whitener:
         equation, n = sample.equation, len(sample.y)
         spectra = None
         if equation.first_wave is None:
-            sample = replace(sample, z=orthonormal(sample.z)) if make_orthonormal else sample
+            sample = sample.with_orthonormal_regressors() if make_orthonormal else sample
             spectra = _spectra(sample)
         logarithms = None if equation.filter.unknown else log_weights(equation.filter, n)
         powers = Circle(n).powers(equation.noise.lags)
@@ -50,7 +49,7 @@ class Whitener:
         if self.spectra is not None:
             return self.sample
         sample = self.sample.tuned(point.frequencies)
-        return replace(sample, z=orthonormal(sample.z)) if self.orthonormal else sample
+        return sample.with_orthonormal_regressors() if self.orthonormal else sample
 
     def taps(self, point: Point) -> jax.Array:
         """The coefficients of the filter that turns the series into its shocks."""

@@ -10,7 +10,7 @@ from jaxfrac.data.clocks import model_calendar
 from jaxfrac.data.dates import as_times
 from jaxfrac.estimation.diagnostics import fitted_spectra
 from jaxfrac.estimation.result import Fit
-from jaxfrac.forecasting.result import Forecast, history_of
+from jaxfrac.forecasting.result import Forecast, history_of, is_interpolation
 from jaxfrac.model.describe import factor_frequencies
 from jaxfrac.plots.style import BLUE, PALE, expect, frequency_axis, legend, refuse_batch, tidy_axes
 
@@ -24,8 +24,10 @@ def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
     expect(fitted, Fit)
     refuse_batch(np.ndim(fitted.loglik) > 0)
     residuals = np.asarray(fitted.residuals)
+    # A gap keeps its place, with no shock in it.
+    first, last = np.flatnonzero(~np.isnan(residuals))[[0, -1]]
     grid, periodogram, fine, density, differences = fitted_spectra(
-        fitted.model, fitted.params, residuals[~np.isnan(residuals)]
+        fitted.model, fitted.params, np.nan_to_num(residuals[first : last + 1])
     )
     ax = tidy_axes(ax)
     ax.semilogy(grid, periodogram, ".", color="0.6", markersize=3, label="periodogram")
@@ -60,12 +62,31 @@ def _positions(index: pd.Index) -> np.ndarray:
     )
 
 
+def _interpolation(filled: Forecast, ax: Axes, history: int | None) -> Axes:
+    table, (observed, labels) = filled.to_frame(), history_of(filled)
+    times = None if labels.used is None else as_times(labels.used)
+    x = _positions(pd.RangeIndex(labels.start, labels.stop) if times is None else times)
+    first = 0 if history is None else max(len(x) - checks.whole("history", history, 1), 0)
+    places = np.flatnonzero(np.isnan(observed))
+    table, places = table[places >= first], places[places >= first]
+    ax.plot(x[first:], observed[first:], color="black", linewidth=1, label="observed")
+    interval = f"{100 * filled.level:g}% interval"
+    ax.vlines(x[places], table["lower"], table["upper"], color=PALE, label=interval)
+    ax.plot(x[places], table["mean"], ".", color=BLUE, label="interpolated")
+    ax.set_ylabel(_text(labels.name or ""))
+    legend(ax)
+    return ax
+
+
 def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = None) -> Axes:
     """Forecasts and their intervals, after the last `history` observations (by default four times
-    as many as there are steps, and at least 40)."""
+    as many as there are steps, and at least 40). Interpolations are drawn within the whole
+    series."""
     expect(ahead, Forecast)
     refuse_batch(np.ndim(ahead.mean) > 1)
     table, (observed, labels) = ahead.to_frame(), history_of(ahead)
+    if is_interpolation(ahead):
+        return _interpolation(ahead, tidy_axes(ax), history)
     shown = max(40, 4 * len(table)) if history is None else checks.whole("history", history, 1)
     past = observed[-shown:]
     stop = labels.stop

@@ -17,6 +17,7 @@ from jaxfrac.runtime.precision import usual_settings
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_BLOCK = 32
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
@@ -42,6 +43,11 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     floor = epsilon(matrix) ** 0.75 * jnp.abs(diagonal(matrix))
     if size == 1:
         return jnp.where(matrix > floor, jax.lax.rsqrt(matrix), 0)
+    return _eliminated(matrix, floor) if size <= 2 * _BLOCK else _by_blocks(matrix, floor)
+
+
+def _eliminated(matrix: jax.Array, floor: jax.Array) -> jax.Array:
+    size = len(matrix)
 
     def eliminate(j: jax.Array, both: jax.Array) -> jax.Array:
         # Rows of `both` are columns of [A; W], which get the same column operations.
@@ -59,6 +65,25 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     start = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1)
     finished: jax.Array = jax.lax.fori_loop(0, size, eliminate, start)
     return finished[:, size:].T
+
+
+def _by_blocks(matrix: jax.Array, floor: jax.Array) -> jax.Array:
+    """The same operations a block of columns at a time, so that most are matrix products."""
+    size, spare = len(matrix), -len(matrix) % _BLOCK
+    floor, padded = jnp.pad(floor, (0, spare)), size + spare
+
+    def eliminate(j: jax.Array, both: jax.Array) -> jax.Array:
+        take = functools.partial(
+            jax.lax.dynamic_slice_in_dim, start_index=j * _BLOCK, slice_size=_BLOCK
+        )
+        rows = take(both)
+        units = _eliminated(take(rows, axis=1), take(floor)).T @ rows
+        later = units[:, :padded] * (jnp.arange(padded) >= (j + 1) * _BLOCK)
+        return jax.lax.dynamic_update_slice_in_dim(both - later.T @ units, units, j * _BLOCK, 0)
+
+    start = jnp.hstack([jnp.pad(matrix, (0, spare)), jnp.eye(padded, dtype=matrix.dtype)])
+    finished: jax.Array = jax.lax.fori_loop(0, padded // _BLOCK, eliminate, start)
+    return finished[:size, padded : padded + size].T
 
 
 @inverse_root.defjvp
@@ -94,46 +119,55 @@ def orthonormal(rows: jax.Array) -> jax.Array:
 class Regression(NamedTuple):
     """A least-squares fit. A regressor that was left out has a zero coefficient.
 
-    `size` is the sum of squares of all the fitted terms, which sets the scale of rounding errors.
+    `squares` is the sum of squares of the residuals. `size` is the sum of squares of all the
+    fitted terms, which sets the scale of rounding errors.
     """
 
     residuals: jax.Array
     beta: jax.Array
     root: jax.Array
     size: jax.Array
+    squares: jax.Array
+
+
+def _signed(x: jax.Array, signs: jax.Array | None) -> jax.Array:
+    return x if signs is None else x * signs
 
 
 @jax.custom_jvp
 @_traced_once
-def _regress(y: jax.Array, regressors: jax.Array) -> Regression:
-    gram = regressors @ regressors.T
+def _regress(y: jax.Array, regressors: jax.Array, signs: jax.Array | None) -> Regression:
+    gram = _signed(regressors, signs) @ regressors.T
     root, beta = inverse_root(gram), jnp.zeros(len(regressors), y.dtype)
     # The second pass recovers the digits that the normal equations lose.
     for _ in range(2):
-        step = root @ ((regressors @ y) @ root)
+        step = root @ ((regressors @ _signed(y, signs)) @ root)
         y, beta = y - step @ regressors, beta + step
-    return Regression(y, beta, root, beta**2 @ diagonal(gram))
+    return Regression(y, beta, root, beta**2 @ diagonal(gram), y @ _signed(y, signs))
+
+
+_Arguments = tuple[jax.Array, jax.Array, jax.Array | None]
 
 
 @_regress.defjvp
 @usual_settings()
-def _regress_jvp(
-    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
-) -> tuple[Regression, Regression]:
+def _regress_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Regression, Regression]:
     # The derivative of the normal equations is far less code than that of the two passes.
-    (_, z), (dy, dz), fitted = primals, tangents, _regress(*primals)
-    e, beta, root, size = fitted
-    moved = dy - beta @ dz
-    dbeta, half = root @ ((z @ moved + dz @ e) @ root), dz @ z.T
-    droot = _root_tangent(root, half + half.T)
-    return fitted, Regression(moved - dbeta @ z, dbeta, droot, jnp.zeros_like(size))
+    (_, z, signs), (dy, dz, _), fitted = primals, tangents, _regress(*primals)
+    e, beta, root = _signed(fitted.residuals, signs), fitted.beta, fitted.root
+    moved, weighted = dy - beta @ dz, _signed(z, signs)
+    dbeta, half = root @ ((weighted @ moved + dz @ e) @ root), dz @ weighted.T
+    droot, dsize = _root_tangent(root, half + half.T), jnp.zeros_like(fitted.size)
+    return fitted, Regression(moved - dbeta @ z, dbeta, droot, dsize, 2 * e @ moved)
 
 
-def regress(y: jax.Array, regressors: jax.Array) -> Regression:
-    """Least squares of y on the rows of `regressors`."""
+def regress(y: jax.Array, regressors: jax.Array, signs: jax.Array | None = None) -> Regression:
+    """Least squares of y on the rows of `regressors`. With `signs`, some squares count against the
+    sum, which must still be positive."""
     if not len(regressors):
-        return Regression(y, y[:0], jnp.zeros((0, 0), y.dtype), jnp.zeros((), y.dtype))
-    return _regress(y, regressors)
+        nothing = jnp.zeros((0, 0), y.dtype), jnp.zeros((), y.dtype)
+        return Regression(y, y[:0], *nothing, y @ _signed(y, signs))
+    return _regress(y, regressors, signs)
 
 
 def regress_spectra(

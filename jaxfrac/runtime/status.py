@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4
     INVALID_INPUT = 5
     NO_DATA = 6
+    NOT_STATIONARY = 7
 
 
 REASONS = {
@@ -30,6 +31,8 @@ REASONS = {
     Status.NOT_CONVERGED: "the optimiser did not converge; try a simpler noise model",
     Status.NOT_FINITE: "the computation gave a value that is not finite; check the data, and "
     "use parameters nearer to it",
+    Status.NOT_STATIONARY: "the exact likelihood needs a memory under 1/2 at each root; difference "
+    "by whole numbers first, with prefilter=",
     Status.INVALID_INPUT: "d_input is more than 1/2 below the null; use a larger one",
 }
 

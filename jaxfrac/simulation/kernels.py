@@ -10,6 +10,7 @@ from jaxfrac.model.params import Params
 from jaxfrac.runtime.fourier import Spectra, invert, spectra, transform
 from jaxfrac.simulation.process import Shocks, Source
 from jaxfrac.simulation.randomness import TEST_SEEDS, key_for
+from jaxfrac.simulation.stationary import Embedding, shocks_needed
 
 Cell = TypeVar("Cell")
 Shared = TypeVar("Shared")
@@ -22,16 +23,18 @@ Job = Callable[[Spectra, Cell, Shared, jax.Array], R]
 class Recipe(NamedTuple):
     """What turns shocks into the series of one cell."""
 
-    response: jax.Array
+    response: jax.Array | Embedding
     mean: jax.Array
 
     def series(self, shocks: Spectra, n: int, burn: int) -> jax.Array:
+        if isinstance(self.response, Embedding):
+            return self.response.series(invert(shocks.padded, shocks_needed(n)), n) + self.mean
         return invert(shocks.padded * self.response, n + burn)[burn:] + self.mean
 
 
-def recipe(source: Source, params: Params) -> Recipe:
+def recipe(source: Source, params: Params, exact: Embedding | None) -> Recipe:
     """Computed once for each cell, in float64."""
-    response = transform(source.sigma(params) * source.response(params))
+    response = exact or transform(source.sigma(params) * source.response(params))
     return Recipe(response, jnp.asarray(source.mean(params)))
 
 

@@ -20,8 +20,9 @@ from jaxfrac.runtime.closures import tracers_in
 from jaxfrac.runtime.fourier import convolve
 from jaxfrac.runtime.precision import is_traced, precise, usual_settings, with_known_options
 from jaxfrac.runtime.pytrees import Bound, record, static
-from jaxfrac.simulation.innovations import Innovations, OwnSampler, Sampler, as_sampler
+from jaxfrac.simulation.innovations import Innovations, Normal, OwnSampler, Sampler, as_sampler
 from jaxfrac.simulation.randomness import MAX_REPS, SHOCKS, as_seed, key_for
+from jaxfrac.simulation.stationary import Embedding, embedding, shocks_needed
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Source:
 
     @property
     def length(self) -> int:
-        """That of the shocks."""
+        """That of the series with its burn-in."""
         return int(self.z.shape[-1]) + self.burn
 
     def response(self, params: Params, taken_out: Scalar = 0.0) -> jax.Array:
@@ -79,6 +80,11 @@ class Process:
     n: int
     burn: int
     shocks: Shocks
+    stationary: bool
+
+    def embedding(self, cells: Batched) -> Batched:
+        """What stationary draws need for each cell; else nothing."""
+        return embedding(self.model, cells, self.n) if self.stationary else Batched(None)
 
     def source(self, params: Params, exog: Array) -> Source:
         z = exog[:0] if params.beta is None else regressors_of(self.model).beside(exog)
@@ -86,8 +92,16 @@ class Process:
 
 
 def _series(
-    shocks: Shocks, source: Source, params: Params, seed: Array, number: Array, tracers: object
+    shocks: Shocks,
+    source: Source,
+    params: Params,
+    exact: Embedding | None,
+    seed: Array,
+    number: Array,
+    tracers: object,
 ) -> Array:
+    if exact is not None:
+        return exact.series(shocks(seed, number), source.length) + source.mean(params)
     x = convolve(shocks(seed, number), source.sigma(params) * source.response(params))
     return x[source.burn :] + source.mean(params)
 
@@ -99,13 +113,22 @@ def check_process(
     burn: int,
     innovations: Innovations,
     exog: ExogLike | None,
+    stationary: bool,
 ) -> tuple[Process, Batched, Array]:
     """The process, its parameters and the rows of `exog`."""
     n, burn = checks.whole("n", n, 1), checks.whole("burn", burn)
     check_storable(64 * (n + burn), f"one series of {n + burn:,} and its FFTs", "Use a smaller n.")
     model = as_model(model)
     regressors, names = as_regressors(exog, Labels(n, 0, n))
-    process = Process(model, n, burn, Shocks(as_sampler(innovations), n + burn))
+    sampler, stationary = as_sampler(innovations), checks.flag("stationary", stationary)
+    if stationary and burn:
+        raise ValueError("A stationary series has its whole past already; leave out burn.")
+    if stationary and sampler != Normal():
+        raise ValueError(
+            "Exact stationary draws exist only for normal innovations; for others use a long burn."
+        )
+    shocks = Shocks(sampler, shocks_needed(n) if stationary else n + burn)
+    process = Process(model, n, burn, shocks, stationary)
     return process, check_params(model, params, names.names), regressors
 
 
@@ -125,6 +148,7 @@ def simulate(
     *,
     innovations: Innovations = "normal",
     burn: int = 0,
+    stationary: bool = False,
     exog: ExogLike | None = None,
 ) -> Array:
     """Draw series from a model.
@@ -142,6 +166,9 @@ def simulate(
             `(key, n) -> n shocks`. The shocks are multiplied by the root of `sigma2`.
         burn: How many earlier observations to draw and discard. With 0 the series is zero
             before the sample, as the tests and likelihoods assume.
+        stationary: Draw exactly from the stationary Gaussian process, which needs a memory under
+            1/2 at each root. Circulant embedding does that in O(n log n); where it fails, as it can
+            for cycles, the Cholesky factor does in O(n^2).
         exog: Further regressors, a row for each observation.
 
     Returns:
@@ -157,7 +184,7 @@ def simulate(
     if isinstance(sampler, OwnSampler):
         with usual_settings():
             tracers = tracers_in(Shocks(sampler, length), as_seed(0), np.uint32(0))
-    return _simulate(model, params, n, reps, seed, innovations, burn, exog, tracers)
+    return _simulate(model, params, n, reps, seed, innovations, burn, stationary, exog, tracers)
 
 
 @precise
@@ -169,13 +196,17 @@ def _simulate(
     seed: SeedLike,
     innovations: Innovations,
     burn: int,
+    stationary: bool,
     exog: ExogLike | None,
     tracers: list[jax.Array],
 ) -> Array:
     """`tracers` are those that the sampler has closed over. Going along as an argument, they make
     this a traced call."""
-    process, cells, regressors = check_process(model, params, n, burn, innovations, exog)
+    process, cells, regressors = check_process(
+        model, params, n, burn, innovations, exog, stationary
+    )
     require_effect(exog, params)
+    exact = process.embedding(cells)
     numbers = Batched(np.uint32(0))
     if reps is not None:
         reps = checks.whole("reps", reps, 1, MAX_REPS)
@@ -184,10 +215,12 @@ def _simulate(
             size, "these series", "Use replicate(), which keeps only a function of each."
         )
         numbers = Batched(np.arange(reps, dtype=np.uint32), (reps,))
-        spread = pick(cells.value, (slice(None),) * len(cells.shape) + (None,))
-        cells = Batched(spread, (*cells.shape, 1))
+        cells, exact = (
+            Batched(pick(each.value, (slice(None),) * len(each.shape) + (None,)), (*each.shape, 1))
+            for each in (cells, exact)
+        )
     shocks, source = process.shocks, Batched(process.source(params, regressors))
-    arguments = source, cells, Batched(as_seed(seed)), numbers, Batched(tracers)
+    arguments = source, cells, exact, Batched(as_seed(seed)), numbers, Batched(tracers)
     y = map_batch(
         Bound(_series, shocks), *arguments, cost=shocks.length, users_code=shocks.users_code
     )

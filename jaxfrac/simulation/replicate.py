@@ -30,7 +30,7 @@ def identity(process: Process, params: Params, exog: Array) -> dict[str, object]
         "burn": process.burn,
         "innovations": process.shocks.sampler,
         "exog": exog,
-    }
+    } | ({"stationary": True} if process.stationary else {})
 
 
 @precise
@@ -44,6 +44,7 @@ def replicate(
     seed: SeedLike = 0,
     innovations: Innovations = "normal",
     burn: int = 0,
+    stationary: bool = False,
     exog: ExogLike | None = None,
     checkpoint: FilePath | None = None,
     dtype: Precision = "float64",
@@ -61,6 +62,7 @@ def replicate(
         seed: A whole number or a JAX key.
         innovations: As in `simulate`.
         burn: As in `simulate`.
+        stationary: As in `simulate`.
         exog: As in `simulate`.
         checkpoint: A file that keeps finished blocks. The same call resumes from it, and a
             larger `reps` extends it.
@@ -80,7 +82,9 @@ def replicate(
     if not callable(fn):
         raise ValueError(f"fn must be a function of one series, not {fn!r:.60}.")
     plan = Plan.of(reps, seed, dtype, block, checkpoint)
-    process, cells, regressors = check_process(model, params, n, burn, innovations, exog)
+    process, cells, regressors = check_process(
+        model, params, n, burn, innovations, exog, stationary
+    )
     require_effect(exog, params)
 
     def job(shocks: Spectra, cell: Recipe, shared: None, seed: jax.Array) -> R:
@@ -88,6 +92,9 @@ def replicate(
         return result
 
     source = Batched(process.source(params, regressors))
-    recipes = Batched(map_batch(recipe, source, cells, cost=process.shocks.length), cells.shape)
+    recipes = Batched(
+        map_batch(recipe, source, cells, process.embedding(cells), cost=process.shocks.length),
+        cells.shape,
+    )
     run = Run(process.shocks, plan, job, recipes, None, cost=1, users_code=True)
     return run.execute(lambda: {"function": fn, **identity(process, cells.value, regressors)})

@@ -101,6 +101,33 @@ def test_control_characters_do_not_reach_the_terminal(command):
         assert r"a\x1b[2J" in "".join(command(f"test odd.csv --d 1 {line}")[1:])
 
 
+@pytest.mark.parametrize(
+    ("name", "line", "count"),
+    [
+        (
+            "mauna_loa_co2",
+            "fit --column co2_measured --filter (1-L)(1-L^12) --trend ct --dummies",
+            7,
+        ),
+        ("soi_1882_1993", "test --test lm --d 0.4 --ar 1", 102),
+    ],
+)
+def test_real_files_with_their_gaps(command, data_folder, name, line, count):
+    code, out, _ = command(f"{line} {data_folder / name}.csv --json")
+    found = json.loads(out)
+    assert (code, found["status"]) == (0, 0)
+    assert f"{count} missing, integrated out" in found["data"]
+
+
+def test_the_exact_likelihood(command):
+    line = "fit gap.csv --filter 1-L^4 --likelihood exact --prefilter 1 --json"
+    y = Y.mask(Y.index == Y.index[5])
+    assert_allclose(
+        json.loads(command(line)[1])["loglik"], jf.fit(y, "1-L^4", "exact", prefilter=1).loglik
+    )
+    assert "with --prefilter" in command("test y.csv --test lr --likelihood exact --d 1")[2]
+
+
 def test_mending_gaps_is_reported(command):
     _, out, err = command("test gap.csv --filter 1-L^4 --d 1 --gaps drop --log")
     assert "1 missing dropped" in " ".join(out.split())

@@ -76,7 +76,7 @@ def test_time_is_found_wherever_it_is_and_whatever_it_is_called():
 )
 def test_grids_that_are_refused(y, message):
     with pytest.raises(ValueError, match=message):
-        jf.lm_test(y, "1-L", 1)
+        jf.robinson_test(y, "1-L", 1)
 
 
 def test_series_come_back_on_the_grid(fitted):

@@ -202,7 +202,7 @@ def test_size_and_power_with_a_composite_null(test):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jf.fit(Y, MODEL, "exact"), "'conditional', 'whittle'"),
+        (lambda: jf.fit(Y, MODEL, "css"), "'conditional', 'whittle'"),
         (lambda: jf.fit(Y, MODEL, prefilter=1), "belongs to the Whittle"),
         (lambda: jf.fit(Y, MODEL, fixed={"ar1": 0.5}), "keys 'd' or 'noise'"),
         (lambda: jf.fit(Y, MODEL, fixed={"noise": 1.5}), "stationary"),

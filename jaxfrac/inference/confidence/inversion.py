@@ -22,7 +22,6 @@ from jaxfrac.model.case import Case
 from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.params import noise_position
-from jaxfrac.model.past import past_notes
 from jaxfrac.model.prepare import require_room
 from jaxfrac.report import text
 from jaxfrac.runtime.precision import is_traced, precise
@@ -145,7 +144,7 @@ def confidence_set(
         )
     model, level = as_model(model), checks.probability("level", level, 0.95)
     require_known(model.filter, "A confidence set")
-    labels = as_series(y).labels
+    labels = as_series(y, gaps=True).labels
     if labels.shape:
         raise ValueError("confidence_set takes one series; call it for each column.")
     require_room(labels, model, "this set")
@@ -157,6 +156,9 @@ def confidence_set(
     # found any null will do for the plan, and no d_input rules out a low one.
     plan = caller.plan(y, np.full(len(model.filter), -_REACH), exog)
     refit = functools.partial(fit, y, model, exog=exog, restricted=caller.restricted(plan))
+    roots = plan.data.equation.roots if plan else None
+    if roots is not None:
+        refit = functools.partial(refit, likelihood="exact", prefilter=roots.prefilter)
     fitted = refit()
     peaks, root, notes = _anchors(fitted, basis, refit)
     plan = plan and caller.plan(y, peaks[0] @ basis, exog)
@@ -166,6 +168,14 @@ def confidence_set(
     )
 
     limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
+    if roots is not None:
+        # The exact likelihood ends where a parameter takes a root to a memory of 1/2.
+        whole = np.zeros(len(model.filter)) if roots.prefilter is None else roots.prefilter
+        bound = (
+            basis @ whole / basis.sum(1) + 0.5 / (roots.multiplicities @ basis.T).max(0) - 0.002
+        ).round(3)
+        if (np.count_nonzero(roots.multiplicities, axis=1) == 1).all():
+            limits[:, 1] = np.minimum(limits[:, 1], bound)
     missed = False
     if axes is None:
         starts = np.clip(peaks, *limits.T)
@@ -200,8 +210,13 @@ def confidence_set(
     else:
         pvalue = surface(estimate[None])[1][0]
     pieces.sort(key=lambda bounds: np.abs(estimate - np.clip(estimate, *bounds.T)).sum())
+    if roots is not None and any((piece[:, 1] >= limits[:, 1]).any() for piece in pieces):
+        notes.append(
+            "The exact likelihood ends at a memory of 1/2, and the set may go on past it. "
+            "Difference first with prefilter=, or use the conditional likelihood."
+        )
     case = Case(model, labels.longest, np.size(np.asarray(fitted.params.beta)), fitted.params.d)
-    notes += surface.notes(case) + past_notes(case)
+    notes += surface.notes(case)
     return ConfidenceSet(
         estimate=estimate,
         estimate_pvalue=pvalue,

@@ -17,6 +17,7 @@ from jaxfrac.inference.shared.driver import Kernel, TestPlan
 from jaxfrac.inference.shared.pvalues import Method
 from jaxfrac.model.case import Case
 from jaxfrac.model.model import regressors_of
+from jaxfrac.model.past import past_notes
 from jaxfrac.model.prepare import prepare
 from jaxfrac.runtime.arrays import Array, Tree
 from jaxfrac.runtime.batching import collect
@@ -71,12 +72,17 @@ class Surface:
         level: float,
         near: np.ndarray,
     ) -> None:
-        self.caller, self.plan, self.level, self._input = caller, plan, level, (as_series(y), exog)
+        self.caller, self.plan, self.level, self._input = (
+            caller,
+            plan,
+            level,
+            (as_series(y, gaps=True), exog),
+        )
         self.kernel: AtPoint
         self.plain_kernel: AtPoint
         self.data: Tree
         if plan is None:
-            series = prepare(y, caller.model, exog, pad=False)
+            series = prepare(y, caller.model, exog, pad=False, gaps=True)
             given = series.arguments.z.value[len(regressors_of(caller.model)) :]
             self.data = basis, series.arguments.y.value, given
             self.kernel = self.plain_kernel = Bound(_own, caller)
@@ -92,9 +98,9 @@ class Surface:
             self.plain_kernel = Bound(_built_in, replace(plan.kernel, method=Method("asymptotic")))
             self.title = plan.procedure.title + f", {method} p-values" * (not method.is_asymptotic)
         searches = plan is None or plan.procedure.searches
-        self._is_light = series.size * (1 + series.regressors) <= _SHORT and not searches
+        self._is_light = series.cost * (1 + series.regressors) <= _SHORT and not searches
         self._compiled: dict[object, Compiled[Tree]] = {}
-        self.size, self.whole = series.size, bool(np.array_equal(basis, np.eye(basis.shape[1])))
+        self.size, self.whole = series.cost, bool(np.array_equal(basis, np.eye(basis.shape[1])))
         self.traceable = plan is not None or self._traces(near)
 
     def __getstate__(self) -> dict[str, object]:
@@ -143,7 +149,7 @@ class Surface:
     def notes(self, case: Case) -> list[str]:
         """What is known against the test in this case."""
         if self.plan is None:
-            return []
+            return past_notes(case)
         return self.plan.procedure.notes(case, self.plan.kernel.method.is_asymptotic)
 
     def accepts(self, pvalues: np.ndarray) -> np.ndarray:
@@ -153,7 +159,8 @@ class Surface:
     def on_grid(self, axes: Sequence[np.ndarray], factorwise: bool = False) -> Pair:
         """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
-        if factorwise and self.plan and self.whole and len(axes) > 1:
+        plain = self.plan and not (self.plan.data.equation.gaps or self.plan.data.equation.roots)
+        if factorwise and self.plan and plain and self.whole and len(axes) > 1:
             series = prepare(self._input[0], self.caller.model, self._input[1], pad=False)
             flat = by_factor(self.plan, series, axes)
         else:

@@ -1,6 +1,6 @@
 """The time-domain score test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -36,13 +36,17 @@ class LagrangeMultiplier(Procedure):
         return self.information == "opg"
 
     @property
+    def takes_gaps(self) -> bool:
+        return self.information == "opg"
+
+    @property
     def remedy_for_bias(self) -> str:
         return "restricted=True" if self.robust else "pvalue='simulated', or information='opg'"
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        likelihood = (
-            Restricted.at_null(sample) if self.restricted else Conditional.at_null(sample.alone(x))
-        )
+        # Unless it is restricted, only the gaps' impulses stay as regressors.
+        kind = Restricted if self.restricted or sample.equation.gaps else Conditional
+        likelihood = kind.at_null(sample if self.restricted else sample.alone(x))
         tau, converged = estimate_noise(likelihood)
         basis, df = self.hypothesis.basis, self.hypothesis.df
         theta = jnp.concatenate([tau, jnp.zeros(len(basis))])
@@ -52,11 +56,12 @@ class LagrangeMultiplier(Procedure):
 
         # The coefficients and the variance are at their best, so holding them changes no score.
         white = likelihood.whitened(Point(None, (), tau))
-        e, beta, _, _ = regression = white.regression()
-        held = sample.alone(likelihood.sample.y - beta @ likelihood.sample.z)
+        regression, modelled = white.regression(), likelihood.sample
+        held = replace(sample, y=modelled.y - regression.beta @ modelled.z, z=sample.z[:0])
+        sigma2 = regression.squares / likelihood.count
 
         def terms(theta: jax.Array) -> jax.Array:
-            return gaussian_terms(held.whitened(point_at(theta)), sigma2=e @ e / likelihood.count)
+            return gaussian_terms(held.whitened(point_at(theta)), sigma2=sigma2)
 
         if isinstance(likelihood, Restricted):
             score = jax.grad(lambda t: terms(t).sum() + likelihood.determinant_term(point_at(t)))
@@ -101,7 +106,7 @@ def lm_test(
             concave.
         restricted: Use the restricted likelihood, which allows for the regressors having been
             estimated. By default it is used if there is any regressor besides a constant. It
-            needs `information="opg"`.
+            needs `information="opg"`, and so do gaps in `y`, which are integrated out.
     """
     checks.option("information", information, Information)
     request = Request(y, model, d, alternative, rigid, exog)

@@ -1,10 +1,13 @@
 """The likelihood-ratio test."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
+from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.estimation.search import FOR_TESTS, estimate_noise, search
 from jaxfrac.estimation.space import Space
@@ -13,16 +16,40 @@ from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.base import Likelihood, lag_weights
+from jaxfrac.likelihood.exports import LIKELIHOODS
+from jaxfrac.likelihood.functions import check_prefilter
 from jaxfrac.likelihood.score import Statistic
-from jaxfrac.model.equation import Point
-from jaxfrac.model.model import ModelLike
+from jaxfrac.model.case import Case
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.model import Model, ModelLike
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.linalg import inverse_root
 from jaxfrac.runtime.status import Status, first_failure
 
+TimeDomain: TypeAlias = Literal["conditional", "exact"]
+
 
 @dataclass(frozen=True)
 class LikelihoodRatio(Procedure):
+    kind: TimeDomain
+    prefilter: tuple[float, ...] | None
+
+    @property
+    def likelihood(self) -> type[Likelihood]:
+        forms = LIKELIHOODS[self.kind]
+        return forms.restricted if self.restricted and forms.restricted else forms.plain
+
+    @property
+    def takes_gaps(self) -> bool:
+        return True
+
+    def equation(self, plain: Equation, model: Model, n: int) -> Equation:
+        return self.likelihood.equation_for(plain, model, n, self.prefilter)
+
+    def past_notes(self, case: Case) -> list[str]:
+        # The stationary process has its past.
+        return [] if self.kind == "exact" else super().past_notes(case)
+
     @property
     def searches(self) -> bool:
         return True
@@ -33,7 +60,8 @@ class LikelihoodRatio(Procedure):
 
     @property
     def title(self) -> str:
-        return "Likelihood-ratio test" + " (restricted likelihood)" * self.restricted
+        words = " ".join(["restricted"] * self.restricted + ["exact"] * (self.kind == "exact"))
+        return "Likelihood-ratio test" + f" ({words} likelihood)" * bool(words)
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         hypothesis, likelihood = self.hypothesis, self.likelihood.of(sample)
@@ -55,7 +83,7 @@ class LikelihoodRatio(Procedure):
 
     def _slopes(self, space: Space, likelihood: Likelihood, x: jax.Array) -> jax.Array:
         """Their cross-products are the information at x."""
-        if not self.restricted:
+        if not self.restricted and not likelihood.sample.equation.gaps:
             return likelihood.linearise(space.point, x).slopes
         white = likelihood.whitened(space.point(x))
         weights = lag_weights(white.equation, space.point, x, len(white.y))
@@ -68,6 +96,8 @@ def lr_test(
     model: ModelLike,
     d: MemoryLike,
     *,
+    likelihood: TimeDomain = "conditional",
+    prefilter: ArrayLike | None = None,
     restricted: bool | None = None,
     alternative: Alternative = "two-sided",
     rigid: bool = False,
@@ -76,12 +106,18 @@ def lr_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    """Twice the gain in conditional log-likelihood from freeing the memory.
+    """Twice the gain in log-likelihood from freeing the memory.
 
-    `restricted` is as in `lm_test`, and the other arguments as in `robinson_test`. With several
-    tested parameters, `factor_z` holds each estimate's distance from its null in standard errors.
+    `likelihood`, `prefilter` and `restricted` are as in `fit`, gaps are integrated out, and the
+    other arguments as in `robinson_test`. With several tested parameters, `factor_z` holds each
+    estimate's distance from its null in standard errors.
     """
     request = Request(y, model, d, alternative, rigid, exog)
+    kind, whole = checks.option("likelihood", likelihood, TimeDomain), None
+    if prefilter is not None:
+        whole = tuple(
+            checks.plain("prefilter", check_prefilter(request.model, prefilter)).ravel().tolist()
+        )
     restricted = request.restricts(restricted)
-    procedure = LikelihoodRatio(request.hypothesis, restricted=restricted)
+    procedure = LikelihoodRatio(request.hypothesis, kind, whole, restricted=restricted)
     return request.plan(procedure, pvalue, reps, seed)

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.matching import by_series
-from jaxfrac.data.series import as_series, too_short
+from jaxfrac.data.series import as_series, refuse_gaps, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.inference.shared.evaluation import coefficients, evaluate
 from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
@@ -72,7 +72,7 @@ class Kernel:
             "sigma2": sigma2,
             "beta": beta,
             "beta_stderr": stderr,
-            "nobs": jnp.asarray(sample.window.n).astype(int),
+            "nobs": jnp.asarray(sample.observed).astype(int),
             **(evaluation.outcome.details or {}),
         }
 
@@ -113,10 +113,10 @@ class TestPlan:
 
         def compute(draws: Array | Draws) -> Fields:
             arguments = (*data.arguments, rows(self.d), Batched(draws), *extra)
-            return map_batch(self.kernel, *arguments, cost=data.size * method.cost)
+            return map_batch(self.kernel, *arguments, cost=data.cost * method.cost)
 
         if method.reps and not is_traced(data.arguments, self.d, self.seed, extra):
-            work = data.size * (1 + 64 * self.procedure.searches)
+            work = data.cost * (1 + 64 * self.procedure.searches)
             fields = bootstrap_in_stages(compute, self.seed, method.reps, work)
         else:
             fields = compute(self.seed)
@@ -143,12 +143,12 @@ class Request:
     ) -> None:
         self.model = as_model(model)
         require_known(self.model.filter, "A test")
-        series = as_series(y)
+        series = as_series(y, gaps=True)
         require_room(series.labels, self.model, "this test")
         nulls = by_series("d", d, series.labels, len(self.model.filter))
         self.d, free = check_null(self.model.filter, cast(MemoryLike, nulls))
         self.hypothesis = Hypothesis(free, rigid, alternative)
-        self.data = prepare(series, self.model, exog, d=rows(self.d))
+        self.data = prepare(series, self.model, exog, gaps=True, d=rows(self.d))
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
         """Whether the test is to use the restricted likelihood; see `choose_restricted`."""
@@ -169,8 +169,13 @@ class Request:
                 "robinson_test, lm_test or lr_test."
             )
         method, data = choose_method(procedure.has_ratio(self.model), pvalue, reps, seed), self.data
-        for n in np.unique(data.labels.count).tolist():
-            if (needed := procedure.needs(self.model, n, data.regressors)) > n:
+        if not procedure.takes_gaps:
+            refuse_gaps(data.labels)
+        data = data.with_equation(procedure.equation(data.equation, self.model, data.size))
+        if self.d.ndim == 1:
+            procedure.likelihood.check_memory(data.equation, self.d, self.hypothesis.free, "d")
+        for n in np.unique(data.labels.observed).tolist():
+            if (needed := procedure.needs(self.model, n, data.regressors) + data.equation.lost) > n:
                 remedy = "fewer lags, regressors, factors or noise parameters"
                 raise too_short(n, needed, "this test", remedy)
         for value in inputs:

@@ -39,7 +39,9 @@ def evaluate(procedure: Procedure, sample: Sample, *inputs: jax.Array) -> Evalua
     value, z, status = outcome.statistic
     # Looking at x would force a spectral test that was handed a DFT back into the time domain.
     look = not procedure.spectral or sample.dfts is None
+    roots = sample.equation.roots
     status = first_failure(
+        (roots is not None and (roots.memory(sample.d) >= 0.5).any(), Status.NOT_STATIONARY),
         (look and sample.is_fitted_by(regression), Status.DEGENERATE),
         (look and ~jnp.isfinite(x[0]), Status.NOT_FINITE),
         status,
@@ -69,11 +71,12 @@ def with_series(sample: Sample, y: jax.Array) -> Sample:
 
 def coefficients(evaluation: Evaluation) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The regression coefficients, their standard errors under the fitted noise, and sigma2."""
-    sample, (_, beta, root, _), outcome, noise = evaluation
-    used = diagonal(root) > 0
+    sample, (_, beta, root, _, _), outcome, noise = evaluation
+    gaps, used = sample.equation.gaps, diagonal(root) > 0
     sigma2 = (innovations(evaluation) ** 2).sum() / (sample.window.n - used.sum())
+    beta, used = beta[gaps:], used[gaps:]
     # beta is a weighted sum of the noise, and so of the shocks, with weights filtered backwards.
-    on_shocks = noise.colour((root @ (root.T @ sample.z))[:, ::-1], outcome.tau)
+    on_shocks = noise.colour((root[gaps:] @ root.T @ sample.z)[:, ::-1], outcome.tau)
     variance = sigma2 * jnp.where(used, (on_shocks**2).sum(1), 1)
     stderr = jnp.where(used, jnp.sqrt(variance), jnp.inf)
     return beta * sample.scale, stderr * sample.scale, sigma2 * sample.scale**2

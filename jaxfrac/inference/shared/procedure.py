@@ -11,9 +11,11 @@ from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.case import Case
+from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import first_lag
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.past import past_notes
 from jaxfrac.model.sample import Sample
 
 
@@ -63,6 +65,14 @@ class Procedure:
         """Whether each test includes a search over the memory, and so costs as much as a fit."""
         return bool(self.hypothesis.estimated)
 
+    @property
+    def takes_gaps(self) -> bool:
+        return False
+
+    def equation(self, plain: Equation, model: Model, n: int) -> Equation:
+        """The equation with whatever more the test needs, for up to n observations."""
+        return plain
+
     def needs(self, model: Model, n: int, regressors: int) -> int:
         """The observations required; any number up to n means that n will do."""
         parameters = regressors + len(self.hypothesis.basis) + model.noise.size
@@ -98,6 +108,14 @@ class Procedure:
         """Why another test would tell more here."""
         return []
 
+    def past_notes(self, case: Case) -> list[str]:
+        """What the model needs, if the series did not start from rest."""
+        return past_notes(case)
+
     def notes(self, case: Case, asymptotic: bool) -> list[str]:
         """What a reader of this test's results should know."""
-        return (self.size_notes(case) if asymptotic else []) + self.power_notes(case)
+        return (
+            (self.size_notes(case) if asymptotic else [])
+            + self.power_notes(case)
+            + self.past_notes(case)
+        )

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -112,7 +112,8 @@ def _bootstrap(
     """
     evaluation = jax.lax.stop_gradient(evaluation)
     seed, (start, stop) = draws if isinstance(draws, Draws) else (draws, (0, method.reps))
-    sample, noise = evaluation.sample, evaluation.noise
+    sample, tau = evaluation.sample, evaluation.outcome.tau
+    modelled = replace(sample, equation=replace(sample.equation, noise=evaluation.noise))
 
     def evidence(evaluated: Evaluation) -> jax.Array:
         value, z, _ = evaluated.outcome.statistic
@@ -125,7 +126,7 @@ def _bootstrap(
             shocks = signs * innovations(evaluation)
         else:
             shocks = jax.random.normal(key, sample.y.shape)
-        drawn = with_series(sample, noise.colour(shocks, evaluation.outcome.tau))
+        drawn = with_series(sample, procedure.likelihood.noise_like(modelled, tau, shocks))
         return evidence(evaluate(procedure, drawn, *inputs))
 
     width = min(block_size(len(sample.y), method.reps), 64)

@@ -16,7 +16,6 @@ from jaxfrac.model.case import Case
 from jaxfrac.model.describe import factor_table, noise_notes
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.model.past import past_notes
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.arrays import Array
@@ -254,7 +253,7 @@ class TestResult(Report):
         if not asymptotic and self.df > 1 and np.ndim(self.statistic) == 0:
             notes.append("The p-values of the single factors are asymptotic.")
         case = Case(model, setting.labels.shortest, np.shape(self.beta)[-1], self.d)
-        return notes + setting.procedure.notes(case, asymptotic) + past_notes(case)
+        return notes + setting.procedure.notes(case, asymptotic)
 
 
 def title_of(result: TestResult) -> str:

@@ -31,6 +31,7 @@ from jaxfrac.simulation.innovations import Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Source, check_process
 from jaxfrac.simulation.replicate import identity
+from jaxfrac.simulation.stationary import Embedding
 
 
 class _Tested(NamedTuple):
@@ -61,13 +62,14 @@ def _cell(
     source: Source,
     tested: _Tested,
     params: Params,
+    exact: Embedding | None,
     d: jax.Array,
     inputs: dict[str, jax.Array],
 ) -> _Cell:
     """All that depends on the cell alone. If `merged`, the null's filter is merged with the
     generating one."""
     if not merged:
-        return _Cell(recipe(source, params), d, inputs)
+        return _Cell(recipe(source, params, exact), d, inputs)
     mean = jnp.zeros(source.length) + source.mean(params) / source.sigma(params)
     fixed = Sample(mean, jnp.asarray(tested.z), 0 * d, tested.window, tested.equation).filtered(d)
     response = spectra(source.response(params, d))
@@ -133,6 +135,7 @@ def monte_carlo(
     generator: ModelLike | None = None,
     innovations: Innovations = "normal",
     burn: int = 0,
+    stationary: bool = False,
     exog: ExogLike | None = None,
     pvalue_reps: int | None = None,
     checkpoint: FilePath | None = None,
@@ -156,6 +159,7 @@ def monte_carlo(
         generator: The generating model, if it is not the tested one.
         innovations: As in `simulate`.
         burn: As in `simulate`.
+        stationary: As in `simulate`.
         exog: Regressors, for both the generating model and the test.
         pvalue_reps: The test's own `reps`, with `pvalue="simulated"` or `"wild"`.
         checkpoint: As in `replicate`.
@@ -184,6 +188,7 @@ def monte_carlo(
         burn,
         innovations,
         exog,
+        stationary,
     )
     inputs = _per_cell(options, cells.value)
     caller = TestCall.of(
@@ -198,14 +203,25 @@ def monte_carlo(
     stand_in, given = np.arange(process.n), regressors.T if len(regressors) else None
     planned = caller.plan(stand_in, nulls, given, **inputs)
     own_seed = planned.seed if planned and caller.options.get("seed") is not None else None
-    tested = _Tested(z, window(model.filter, process.n), equation_of(model), own_seed)
-    merged = planned is not None and not process.burn and process.model.filter == model.filter
+    equation = planned.data.equation if planned else equation_of(model)
+    tested = _Tested(z, window(model.filter, process.n), equation, own_seed)
+    merged = (
+        planned is not None
+        and not (process.burn or process.stationary)
+        and process.model.filter == model.filter
+    )
     varying = Batched(inputs, input_shape)
     if planned and planned.inputs and not inputs:
         varying = Batched({"d_input": planned.inputs[0]}, planned.inputs[0].shape)
     shared = Batched(process.source(cells.value, regressors)), Batched(tested)
     table = map_batch(
-        Bound(_cell, merged), *shared, cells, rows(nulls), varying, cost=process.shocks.length
+        Bound(_cell, merged),
+        *shared,
+        cells,
+        process.embedding(cells),
+        rows(nulls),
+        varying,
+        cost=process.shocks.length,
     )
     job = _BuiltInJob(planned.kernel, process.burn) if planned else _UsersJob(caller, process.burn)
     run: Run[Verdict] = Run(

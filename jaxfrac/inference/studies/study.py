@@ -178,7 +178,13 @@ class Study(Report):
             facts["In every cell"] = ", ".join(map("{} = {}".format, constant, shown))
         facts["Design"] = (
             f"{reps:,} replications of {process.n:,} observations, {shocks} shocks, "
-            + (f"burn-in {process.burn:,}" if process.burn else "zero start")
+            + (
+                f"burn-in {process.burn:,}"
+                if process.burn
+                else "stationary"
+                if process.stationary
+                else "zero start"
+            )
         )
         facts["Level"] = f"5%, {self.alternative}"
         notes = []

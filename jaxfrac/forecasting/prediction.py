@@ -1,0 +1,174 @@
+"""Kernels that predict from given parameters: ahead, into gaps, and one step at a time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.likelihood.exact import covariances, differenced, generalised
+from jaxfrac.likelihood.forms import point_of
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.filters.weights import weights
+from jaxfrac.model.params import Params
+from jaxfrac.model.sample import Sample, gap_positions, unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.fourier import convolve, each_row
+from jaxfrac.runtime.linalg import Regression
+from jaxfrac.runtime.toeplitz import inverse_of, multiply, recursion
+
+
+class Predicted(NamedTuple):
+    """Means and standard errors; and where they belong, if that is not after the sample."""
+
+    mean: Array
+    stderr: Array
+    places: Array | None = None
+
+
+def _deviations(
+    y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
+) -> tuple[Sample, jax.Array]:
+    """The series less its mean, with only the impulses of its gaps for regressors; and the mean."""
+    mean = window.clip(jnp.asarray(params.beta) @ equation.tuned(z, params.frequencies))
+    return unfiltered(y - mean, z[:0], window, replace(equation, first_wave=None)), mean
+
+
+def _filling(sample: Sample, point: Point) -> Regression:
+    """The regression on the impulses, whose coefficients correct what was put in the gaps."""
+    if sample.equation.roots is None:
+        return sample.whitened(point).regression()
+    steps = differenced(sample)
+    values = covariances(sample.equation, point, len(sample.y)).values
+    return generalised(steps, inverse_of(values, steps.window.n))
+
+
+def into_gaps(
+    y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
+) -> Predicted:
+    """The missing values given all the others. A place of -1 is padding."""
+    sample, mean = _deviations(y, z, window, equation, params)
+    fitted, places = _filling(sample, point_of(params)), gap_positions(y, equation.gaps)
+    values = mean[places] + sample.scale * (sample.y[places] - fitted.beta)
+    variance = jnp.asarray(params.sigma2) * (fitted.root**2).sum(1)
+    # A prefilter can leave a gap among the first values undetermined.
+    known = jnp.diagonal(fitted.root) > 0
+    return Predicted(values, jnp.where(known, jnp.sqrt(variance), jnp.inf), places)
+
+
+def _conditional_ahead(
+    sample: Sample, point: Point, rows: jax.Array, steps: int
+) -> tuple[jax.Array, jax.Array]:
+    """Run the model forward from each row's innovations, with the future ones at zero."""
+    size, start = len(sample.y), jnp.asarray(sample.window.n).astype(int)
+    response = sample.equation.response(point, size + steps)
+
+    def onward(innovations: jax.Array) -> jax.Array:
+        path = convolve(jnp.pad(innovations, (0, steps)), response)
+        return jax.lax.dynamic_slice_in_dim(path, start, steps)
+
+    innovations = replace(sample, z=rows).whitened(point).z
+    return each_row(onward, innovations, size + steps), jnp.cumsum(response[:steps] ** 2)
+
+
+def _exact_ahead(
+    sample: Sample, point: Point, rows: jax.Array, steps: int
+) -> tuple[jax.Array, jax.Array]:
+    """The best linear predictor of each row's differences from the whole sample, added up."""
+    equation, size = sample.equation, len(sample.y)
+    roots, length, times = equation.stationary, size + steps, jnp.arange(size + steps)
+    values = covariances(equation, point, length).values
+    end = jnp.asarray(sample.window.n).astype(int)
+    inverse = inverse_of(values, n := end - roots.lost)
+    whole = jnp.zeros_like(sample.d) if roots.prefilter is None else roots.prefilter
+    difference, total = (
+        weights(equation.filter, length, sign * whole, point.frequencies) for sign in (1, -1)
+    )
+
+    def onward(row: jax.Array) -> jax.Array:
+        # With zeros for its future, a row's differences there are what its last values carry on.
+        changes = jnp.roll(convolve(jnp.pad(row, (0, steps)), difference), -roots.lost)
+        predicted = multiply(values, inverse.solve(changes))
+        return convolve(jax.lax.dynamic_slice_in_dim(predicted - changes, n, steps), total[:steps])
+
+    def variance(step: jax.Array) -> jax.Array:
+        loading = jnp.where((times >= n) & (times <= n + step), total[n + step - times], 0)
+        covariance = multiply(values, loading)
+        return loading @ covariance - covariance @ inverse.solve(covariance)
+
+    return each_row(onward, rows, length), jax.lax.map(variance, jnp.arange(steps))
+
+
+def ahead(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    params: Params,
+    terms: jax.Array,
+    exog: jax.Array,
+) -> Predicted:
+    """The deterministic `terms` run from the start of the sample, and `exog` from its end."""
+    sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
+    steps, beta, rows = exog.shape[-1], jnp.asarray(params.beta), sample.y[None]
+    if equation.gaps:
+        # Forecasts are linear in the series, so the errors of its filling go through them too.
+        fitted = _filling(sample, point)
+        rows = jnp.vstack([sample.y - fitted.beta @ sample.z, fitted.root.T @ sample.z])
+    predict = _conditional_ahead if equation.roots is None else _exact_ahead
+    paths, variance = predict(sample, point, rows, steps)
+    trend = beta[: len(terms)] @ equation.tuned(terms, params.frequencies)
+    mean = jax.lax.dynamic_slice_in_dim(trend, jnp.asarray(window.n).astype(int), steps)
+    mean += sample.scale * paths[0] + beta[len(terms) :] @ exog
+    variance += (paths[1:] ** 2).sum(0)
+    return Predicted(mean, jnp.sqrt(jnp.asarray(params.sigma2)) * jnp.sqrt(variance))
+
+
+def _past_gaps(errors: jax.Array, impulses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Kalman's filter, for whitened errors that are unit noise plus unknown multiples of the
+    whitened impulses. An impulse is first seen at its own time, whose error only serves to estimate
+    it. Returns the errors of prediction from what was observed, and their variances."""
+    State = tuple[jax.Array, jax.Array, jax.Array]
+    floor = 1e-6 * jnp.abs(impulses).max(1)
+
+    def step(state: State, now: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
+        (mean, covariance, seen), (observed, loading) = state, now
+        new = ~seen & (jnp.abs(loading) > floor)
+        old = jnp.where(seen, loading, 0)
+        spread, error = covariance @ old, observed - old @ mean
+        variance, first = 1 + old @ spread, new & (jnp.cumsum(new) == 1)
+        unit = jnp.where(first, 1 / jnp.where(first, loading, 1), 0)
+        gain = jnp.where(new.any(), unit, spread / variance)
+        covariance += jnp.outer(gain, variance * gain - spread) - jnp.outer(spread, gain)
+        found = jnp.stack([jnp.where(new.any(), jnp.nan, error), variance])
+        return (mean + gain * error, covariance, seen | first), found
+
+    count = len(impulses)
+    start = jnp.zeros(count), jnp.zeros((count, count)), jnp.zeros(count, bool)
+    found = jax.lax.scan(step, start, (errors, impulses.T))[1]
+    return found[:, 0], found[:, 1]
+
+
+def one_step(
+    y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
+) -> tuple[Array, Array]:
+    """The error in predicting each observation from those before it, and the same scaled to the
+    innovations' variance. Both are NaN in a gap, and where a prefilter uses the value up."""
+    sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
+    if equation.roots is None:
+        white, deviation = sample.whitened(point), jnp.ones(())
+        errors, impulses = white.y, white.z
+    else:
+        steps = differenced(sample)
+        values = covariances(equation, point, len(y)).values
+        found = recursion(values, steps.window.n, jnp.vstack([steps.y, steps.z]))
+        deviation = jnp.sqrt(found.variances)
+        errors, impulses = found.errors[0] / deviation, found.errors[1:] / deviation
+    variances, lost = jnp.ones(()), equation.lost
+    if equation.gaps:
+        errors, variances = _past_gaps(errors, impulses)
+    both = jnp.roll(jnp.stack([errors * deviation, errors * jax.lax.rsqrt(variances)]), lost, -1)
+    unknown = jnp.isnan(y) | (jnp.arange(len(y)) < lost)
+    both = jnp.where(unknown, jnp.nan, sample.scale * window.clip(both))
+    return both[0], both[1]
