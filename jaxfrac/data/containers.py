@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # An object with any of these has labels or columns, so that its last axis need not be time.
 _TABLE_MARKS = ("columns", "column_names", "colnames", "dims", "schema", "__dataframe__")
-_CALENDAR_COLUMNS = ("year", "quarter", "month", "day")
+_CALENDAR_COLUMNS = ("year", "yr", "quarter", "qtr", "month", "mon", "day")
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,13 @@ def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
     lowered = {str(column).lower(): column for column in frame.columns}
     if not timed and by_name:
         timed = [
-            lowered[part] for part in _CALENDAR_COLUMNS if part in lowered and "year" in lowered
+            lowered[part]
+            for part in _CALENDAR_COLUMNS
+            if part in lowered and {"year", "yr"} & set(lowered)
         ]
-        timed = timed or [lowered[part] for part in ("time", "period") if part in lowered][:1]
+        timed = (
+            timed or [lowered[part] for part in ("time", "period", "date") if part in lowered][:1]
+        )
         return frame.set_index(timed) if timed else frame
     if len(timed) > 1 or (timed and dates.as_times(frame.index) is not None):
         raise ValueError(
@@ -131,9 +135,9 @@ def _only_variable(name: str, dataset: "xr.Dataset") -> "xr.DataArray":
     return dataset[names[0]]
 
 
-def unpack(name: str, container: object, several: bool = False) -> Contents:
+def unpack(name: str, container: object, several: bool = False, by_name: bool = True) -> Contents:
     """The values and labels of a series or a table. With `several`, the variables of a Dataset are
-    columns."""
+    columns. With `by_name`, a column of numbers may be the time."""
     if isinstance(container, np.ndarray | list | tuple) and not _is_table(container):
         return Contents(checks.real(name, container), plain=True)
     if isinstance(container, pd.Series):
@@ -146,7 +150,7 @@ def unpack(name: str, container: object, several: bool = False) -> Contents:
     if (frame := as_frame(name, container)) is not None:
         # In pandas the index is the place for years, and a column of them has always been a series.
         native = isinstance(container, pd.DataFrame)
-        contents = _from_pandas(name, timed := _on_its_time(name, frame, by_name=not native))
+        contents = _from_pandas(name, timed := _on_its_time(name, frame, by_name and not native))
         numbered = not native and timed is frame and isinstance(frame.index, pd.RangeIndex)
         lone = Contents(contents.values, name=contents.name)
         return lone if numbered and contents.names is None else contents

@@ -11,7 +11,7 @@ from jaxfrac.data.clocks import Clock, Months, Numbers, clocks_for, model_calend
 
 _MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 _DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()  # noqa: SIM905
-_PARTS = {"month": "M", "mon": "M", "quarter": "Q", "qtr": "Q"}
+_PARTS = {"month": "M", "mon": "M", "quarter": "Q", "qtr": "Q", "q": "Q"}
 
 
 def show(label: object) -> str:
@@ -33,7 +33,7 @@ def _from_text(labels: list[str]) -> pd.Index | None:
         return None
     readings = [written.as_dates(values, dayfirst) for dayfirst in (False, True)]
     valid = [dates for dates in readings if not dates.hasnans]
-    return min(valid, key=lambda dates: timeline(dates).flaws, default=None)
+    return min(valid, key=lambda dates: timeline(dates.unique().sort_values()).flaws, default=None)
 
 
 def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
@@ -59,8 +59,13 @@ def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
                 parts = zip(year, numbers, days[0], strict=True)
                 return _from_text([f"{y:04.0f}-{m}-{d}" for y, m, d in parts])
     times = [found for level in levels if (found := as_times(level)) is not None]
-    # A time that repeats is then reported as such.
-    return max(times, key=lambda level: level.nunique(), default=None)
+    if (finest := max(times, key=lambda level: level.nunique(), default=None)) is None:
+        return None
+    # Years or days in order, each with parts that are not known here such as weeks or hours, are
+    # taken as they come. Any other time that repeats is reported as such.
+    parted = year is not None or all(level.dtype.kind in "iufM" for level in levels)
+    in_order = finest.is_monotonic_increasing and finest.has_duplicates and index.is_unique
+    return None if parted and in_order else finest
 
 
 def _are_years(index: pd.Index) -> bool:
@@ -87,6 +92,11 @@ def as_times(index: pd.Index) -> pd.Index | None:
         return _from_text([time.isoformat() for time in index])
     if kind == "string" and not index.hasnans:
         return _from_text(list(index))
+    if kind == "integer" and 100_001 <= index.min() <= index.max() < 30_000_000:
+        # Months and days as numbers, such as 199012; row numbers run past a month's end.
+        plausible = 1 <= (index % 100).min() <= (index % 100).max() <= 31
+        if plausible and (times := _from_text(list(map(str, index)))) is not None:
+            return times
     timed = str(index.name).lower() == "time" and kind in ("integer", "floating")
     return index if timed or _are_years(index) else None
 
@@ -112,6 +122,10 @@ def _comparable(times: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] |
         return (times, other) if other.dtype == times.dtype else None
     if isinstance(times, pd.DatetimeIndex) and isinstance(other, pd.DatetimeIndex):
         aware = times.tz is not None and other.tz is not None
+        # Hours without a zone may be local or universal, and only UTC makes those the same.
+        zones = {str(each.tz) for each in (times, other)}
+        if not aware and zones - {"None", "UTC"} and len(set(times.time) | set(other.time)) > 1:
+            return None
         return times, other.tz_convert(times.tz) if aware else other.tz_localize(None).tz_localize(
             times.tz
         )
@@ -221,7 +235,7 @@ def check_regular(name: str, index: pd.Index) -> None:
         return
     if times.hasnans:
         raise ValueError(f"The index of {name} has missing dates; fill them in or drop those rows.")
-    if times.has_duplicates:
+    if times.has_duplicates and not (times.is_monotonic_decreasing and times[-1] < times[0]):
         raise ValueError(
             f"The index of {name} repeats {show(index[times.duplicated()][0])}; keep one "
             "observation for each period. For several series in one long table use panel()."

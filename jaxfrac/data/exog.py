@@ -49,9 +49,11 @@ class Exog:
         )
 
 
-def read_exog(exog: ExogLike) -> Exog:
-    """Unpack regressors. A plain array has a row for each observation."""
-    found = unpack("exog", exog, several=True)
+def read_exog(exog: ExogLike, labels: Labels) -> Exog:
+    """Unpack regressors for this series. A plain array has a row for each observation."""
+    # A column called year is a regressor, unless the series has times to match it with.
+    dated = labels.used is not None and dates.as_times(labels.used) is not None
+    found = unpack("exog", exog, several=True, by_name=dated)
     values = np.asarray(found.values) if isinstance(found.values, Chunks) else found.values
     if values.ndim not in (1, 2):
         raise ValueError(
@@ -73,13 +75,16 @@ class Aligned(NamedTuple):
     columns: ExogNames
 
 
-def as_regressors(exog: ExogLike | Aligned | None, labels: Labels) -> Aligned:
-    """`exog` as a row for each regressor, aligned with y; and the names."""
+def as_regressors(
+    exog: ExogLike | Aligned | None, labels: Labels, unused: np.ndarray | None = None
+) -> Aligned:
+    """`exog` as a row for each regressor, aligned with y; and the names. It may be NaN at the
+    `unused` times, from `labels.start` on."""
     if isinstance(exog, Aligned):
         return exog
     if exog is None:
         return Aligned(np.zeros((0, labels.longest)), ExogNames())
-    given = read_exog(exog)
+    given = read_exog(exog, labels)
     rows, index, used = given.rows, given.index, labels.used
     # A table without dates, from a library that has no index, is numbered from zero.
     unlabelled = index is None or (
@@ -96,20 +101,25 @@ def as_regressors(exog: ExogLike | Aligned | None, labels: Labels) -> Aligned:
         rows = rows[:, labels.start : labels.stop]
     else:
         rows = rows[:, rows_for(used, index, "exog and y have different indexes")]
-    return Aligned(aligned_rows(rows, labels), given.columns)
+    return Aligned(aligned_rows(rows, labels, unused), given.columns)
 
 
-def aligned_rows(rows: Array, labels: Labels) -> Array:
+def aligned_rows(rows: Array, labels: Labels, unused: np.ndarray | None = None) -> Array:
     """Regressors that run from `labels.start` to `labels.stop`, cut to each series' span."""
+    if not is_traced(rows):
+        bad = ~np.isfinite(rows) if unused is None else np.isinf(rows) | (np.isnan(rows) & ~unused)
+        if labels.ragged:
+            relative = replace(labels, first=labels.first - labels.start)
+            bad = np.asarray(relative.align(np.asarray(bad.any(0), float))) > 0
+        if bad.any():
+            raise ValueError(
+                f"exog has {int(bad.sum()):,} missing or infinite value(s) where y is observed; "
+                "fill them, or make y missing there too."
+            )
     if labels.ragged:
         if is_traced(rows):
             raise ValueError("A traced exog needs series that cover one span; trim y to one.")
         relative = replace(labels, first=labels.first - labels.start)
         cut = [relative.align(row) for row in rows]
         rows = np.stack(cut, -2) if cut else np.zeros((0, labels.longest))
-    if not is_traced(rows) and (bad := int((~np.isfinite(rows)).sum())):
-        raise ValueError(
-            f"exog has {bad:,} missing or infinite value(s) inside the span of y; fill them, or "
-            "drop those rows from both."
-        )
     return rows

@@ -15,20 +15,35 @@ if TYPE_CHECKING:
 _TIME_NAMES = ("time", "valid_time", "date", "t", "period", "year")
 
 
+def _holds_dates(coordinate: "xr.DataArray") -> bool:
+    """Bare years are not enough, since the numbers of stations look like them."""
+    if coordinate.ndim != 1 or coordinate.dtype.kind not in "MOU":
+        return False
+    labels = pd.Index(coordinate.to_numpy())
+    return dates.as_times(labels) is not None and not str(labels[0]).isdecimal()
+
+
 def time_dimension(name: str, array: "xr.DataArray") -> Hashable:
     """By its name, by the CF attributes of its coordinate, or by its holding dates."""
-    lowered = {str(dim).lower(): dim for dim in array.dims}
-
-    def is_marked(coordinate: "xr.DataArray") -> bool:
-        attributes = coordinate.attrs
-        if attributes.get("axis") == "T" or attributes.get("standard_name") == "time":
-            return True
-        dated = coordinate.dtype.kind in "MO" and dates.as_times(pd.Index(coordinate.to_numpy()))
-        return dated is not False and dated is not None
-
-    marked = {c.dims[0] for c in array.coords.values() if c.ndim == 1 and is_marked(c)}
-    named = [lowered[word] for word in _TIME_NAMES if word in lowered]
-    for found in named[:1] * ("time" in lowered), list(marked), named, list(array.dims):
+    named = [dim for dim in array.dims if str(dim).lower() in _TIME_NAMES]
+    own = [array[dim] for dim in array.dims if dim in array.coords]
+    clues: list[list[Hashable]] = [
+        [dim for dim in named if str(dim).lower() == "time"],
+        [
+            c.name
+            for c in own
+            if c.attrs.get("axis") == "T" or c.attrs.get("standard_name") == "time"
+        ],
+        [c.name for c in own if _holds_dates(c)],
+        named,
+        [
+            c.dims[0]
+            for key, c in array.coords.items()
+            if str(key).lower() in _TIME_NAMES and _holds_dates(c)
+        ],
+        list(array.dims),
+    ]
+    for found in clues:
         if len(found) == 1:
             return found[0]
     raise ValueError(

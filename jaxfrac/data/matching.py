@@ -43,33 +43,34 @@ def rows_for(
     if (places < 0).any():
         raise ValueError(
             f"{problem}: exog needs one row for {dates.show(wanted[int(np.argmax(places < 0))])}. "
-            "Give it the same labels as y."
+            "Give it the same labels as y, in the same time zone."
         )
     return places
 
 
+def _by_common_labels(ours: pd.Index, theirs: pd.Index) -> int | None:
+    """How much later the second starts, if the labels that they share agree on that."""
+    places = _found(theirs.to_flat_index(), ours.to_flat_index())
+    offsets = set((places - np.arange(len(places)))[places >= 0].tolist())
+    return offsets.pop() if len(offsets) == 1 else None
+
+
 def periods_later(origin: Labels, other: Labels) -> int | np.ndarray | None:
     """How long after each series of `origin` that of `other` starts. It is zero unless both have
-    labels of one kind, and None if their calendars differ."""
-    ours, theirs = (dates.as_times_or_counts(labels.used) for labels in (origin, other))
-    if (
-        ours is None
-        or theirs is None
-        or (dates.as_times(ours) is None) != (dates.as_times(theirs) is None)
-    ):
-        # Row numbers that run into the thousands look like years, but still compare with others.
-        numbers = (
-            ours is not None
-            and theirs is not None
-            and {ours.dtype.kind, theirs.dtype.kind} == {"i"}
-        )
-        if ours is None or theirs is None or not numbers or is_numbering(theirs):
-            return 0
+    labels, and None if those do not settle it."""
+    if origin.used is None or other.used is None or origin.index is None or other.index is None:
+        return 0
     late = (other.first - other.start) - (origin.first - origin.start)
-    if origin.gaps.endswith("dropped") or other.gaps.endswith("dropped"):
-        # With gaps closed up, only a shared first observation says where the other series lies.
-        place = int(_found(theirs[:1], ours)[0])
-        return None if place < 0 else place + late
+    ours, theirs = (dates.as_times_or_counts(labels.used) for labels in (origin, other))
+    common = _by_common_labels(origin.used, other.used)
+    # Rows that are merely numbered say nothing about labels of another kind.
+    for numbered, labelled in (origin.index, other.used), (other.index, origin.used):
+        plain = labelled.dtype.kind == "i" and dates.as_times(labelled) is None
+        if is_numbering(numbered) and common is None and not plain:
+            return 0
+    closed_up = origin.gaps.endswith("dropped") or other.gaps.endswith("dropped")
+    if ours is None or theirs is None or closed_up:
+        return None if common is None else common + late
     positions = dates.timeline(ours).positions(theirs)
     if positions is None or (np.diff(positions) != 1).any():
         return None

@@ -23,6 +23,15 @@ def _column(table: pd.DataFrame, role: str, name: Hashable) -> pd.Index:
     return column
 
 
+def _months_if_monthly(
+    times: pd.DatetimeIndex, series: np.ndarray, periods: np.ndarray
+) -> pd.Index:
+    """Periods, if series with a row a month at most stand for a month by different days."""
+    months = times.tz_localize(None).to_period("M")
+    repeated = pd.MultiIndex.from_arrays([series, months[periods]]).has_duplicates
+    return months if months.has_duplicates and not repeated else times
+
+
 def panel(table: TableLike, id: Hashable, time: Hashable, value: Hashable) -> pd.DataFrame:
     """A long table, with a row for each series and period, as a batch that any function takes.
 
@@ -55,6 +64,8 @@ def panel(table: TableLike, id: Hashable, time: Hashable, value: Hashable) -> pd
     times = distinct if distinct.dtype.kind in "iuf" else dates.as_times(distinct)
     if times is None:
         raise ValueError(f"The column {time!r} holds no times; convert it, as with pd.to_datetime.")
+    if isinstance(times, pd.DatetimeIndex):
+        times = _months_if_monthly(times, series, periods)
     line = dates.timeline(times.unique().sort_values())
     if (places := line.positions(times)) is None:
         raise ValueError(f"The times in {time!r} lie on no regular grid; round or resample them.")
@@ -64,6 +75,9 @@ def panel(table: TableLike, id: Hashable, time: Hashable, value: Hashable) -> pd
         raise ValueError(
             f"Series {ids[first]!r} has more than one row for {dates.show(when[first])}; keep one."
         )
+    order = np.lexsort((rows, series))
+    if (steps := np.diff(rows[order])[np.diff(series[order]) == 0]).size and steps.min() > 1:
+        raise ValueError(f"The series' times in {time!r} fall between one another's; round them.")
     check_storable(8.0 * length * len(names), "every period of every series", "Split the table.")
     wide = np.full((length, len(names)), np.nan)
     wide[rows, series] = values

@@ -148,8 +148,9 @@ def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) ->
         _rank=found.rank,
         _innovations=found.innovations,
         _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
-        _y=None if isinstance(raw, Chunks) else raw,
-        _exog=data.aligned.rows,
+        # Copies, because the caller may go on to change the data.
+        _y=None if isinstance(raw, Chunks) else raw.copy(),
+        _exog=data.aligned.rows.copy(),
         _setting=setting,
         _chunks=raw if isinstance(raw, Chunks) else None,
     )

@@ -52,8 +52,8 @@ def match_series(
         return series, params
     if (later := periods_later(fitted, series.labels)) is None:
         raise ValueError(
-            "The dates of y are not on the calendar of the fit, so its trend and seasons cannot be "
-            "placed. Give y the fit's frequency, or pass y.to_numpy() to count from its start."
+            "The labels of y are not on the calendar of the fit, so its trend and seasons cannot "
+            "be placed. Give y the fit's frequency, or pass y.to_numpy() to count from its start."
         )
     assert params.beta is not None
     return series, replace(
@@ -70,8 +70,8 @@ def match_exog(
     begin = labels.start if with_past else int(np.min(ends))
     needed = labels.stop + steps - (0 if with_past else begin)
     rows: Array = np.zeros((0, labels.stop + steps - begin))
-    given = None if exog is None else read_exog(exog).in_the_order_of(names)
-    labelled = given is not None and _is_labelled(given.index, labels)
+    given = None if exog is None else read_exog(exog, labels).in_the_order_of(names)
+    labelled = given is not None and _is_labelled(given.index, labels, needed)
     if given is not None and given.index is not None and labelled and len(given.rows) == count:
         assert labels.used is not None
         known = dates.as_times_or_counts(labels.used)
@@ -82,6 +82,8 @@ def match_exog(
     elif given is not None and given.rows.shape == (count, needed):
         if given.index is not None:
             dates.check_regular("exog", given.index)
+        if with_past and labels.index is not None and given.index is not None:
+            _require_same_past(given.index[: labels.stop], labels.index[: labels.stop])
         rows = given.rows[:, needed - rows.shape[-1] :]
     elif given is not None or count:
         raise ValueError(
@@ -96,14 +98,21 @@ def match_exog(
     return xp.pad(rows[:, :-steps], [(0, 0), (begin, labels.length - labels.stop)]).T, future
 
 
-def _is_labelled(index: pd.Index | None, labels: Labels) -> bool:
+def _require_same_past(given: pd.Index, wanted: pd.Index) -> None:
+    """For labels that are not times, and so cannot be continued."""
+    if given.dtype.kind != "i" and wanted.dtype.kind != "i" and not given.equals(wanted):
+        raise ValueError("The first rows of exog must have the labels of y, in the same order.")
+
+
+def _is_labelled(index: pd.Index | None, labels: Labels, needed: int) -> bool:
     """Whether regressors have labels of the series' kind. Rows that are merely numbered from zero
-    have none, unless the series is numbered too and they run past its end."""
+    have none, unless the series is numbered too and they run past its end
+    with more than the `needed` rows."""
     ours = dates.as_times_or_counts(labels.used)
     if index is None or ours is None:
         return False
     if is_numbering(index):
-        return bool(ours.inferred_type == "integer" and len(index) > ours[-1] + 1)
+        return bool(ours.inferred_type == "integer" and needed != len(index) > ours[-1] + 1)
     if index.inferred_type == "integer" and ours.inferred_type == "integer":
         return True
     return dates.as_times(index) is not None and dates.as_times(ours) is not None

@@ -131,6 +131,8 @@ class Forecast(Report):
             table = table.rename(columns={"mean": "median"})
         title = "Forecast" if self._places is None else "Interpolation"
         notes = ["No value is missing inside the sample."] * table.empty
+        if self._places is not None and table.iloc[:, -1].isna().any():
+            notes.append("A value cannot be estimated where exog is missing too.")
         return Summary(title, facts, [table.set_axis(list(map(dates.show, table.index)))], notes)
 
 

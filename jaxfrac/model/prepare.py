@@ -165,7 +165,11 @@ def prepare(
     labels, terms = series.labels, regressors_of(model)
     require_variation(series)
     require_room(labels, model, "this model")
-    aligned = as_regressors(exog, labels)
+    unused = None
+    if exog is not None and labels.missing is not None and isinstance(series.raw, np.ndarray):
+        inside = series.raw[..., labels.start : labels.stop]
+        unused = np.asarray(np.isnan(inside).all(tuple(range(len(labels.shape)))))
+    aligned = as_regressors(exog, labels, unused)
     z = aligned.rows
     shapes = {name: batch.shape for name, batch in batches.items()}
     total = math.prod(checks.common_shape(y=labels.shape, **shapes))

@@ -120,7 +120,8 @@ def unfiltered(y: jax.Array, z: jax.Array, window: Window, equation: Equation) -
     """The sample at d = 0, from the `arguments` of checked data."""
     if equation.gaps:
         impulses = gap_positions(y, equation.gaps)[:, None] == jnp.arange(len(y))
-        y, z = jnp.where(jnp.isnan(y), y[0], y), jnp.vstack([impulses.astype(z.dtype), z])
+        z = jnp.vstack([impulses.astype(z.dtype), jnp.where(jnp.isnan(y), 0, z)])
+        y = jnp.where(jnp.isnan(y), y[0], y)
     largest = jax.lax.stop_gradient(jnp.abs(y).max())
     scale = jnp.where(largest > 0, largest, 1)
     constant = (window.clip(y - y[0]) == 0).all()

@@ -79,6 +79,10 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
     """The months or quarters of such a table one after another; None for any other table."""
     if delimiter == " ":
         rows = [Row(row.line, _FIELD.findall(lines[row.line - 1]) or [""]) for row in rows]
+    # A mark may follow a year that is provisional.
+    rows = [
+        Row(r.line, [re.sub(r"^(\d{4}) ?[*#p]+$", r"\1", r.cells[0]), *r.cells[1:]]) for r in rows
+    ]
     headers = [(row, found) for row in rows[:200] if (found := _header(row))]
     years = [
         row for row in rows if _is_year(row) and (not headers or row.line > headers[0][0].line)
@@ -92,14 +96,9 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
         # NOAA's files start with the first and the last year.
         spanned = bool(years) and len(years[0].cells) == 2 and years[0].cells[1].isdecimal()
         frequency, years = "M", years[spanned:]
-        named = any(
-            len(row.cells) in (12, 13, 14)
-            and row.line == years[0].line - 1
-            and not is_number(row.cells[-1])
-            and not row.cells[0].startswith("#")
-            for row in rows
-            if years
-        )
+        # Twelve names that are not the months in order mean some other table.
+        above = [row for row in rows if years and row.line < years[0].line][-3:]
+        named = any(12 <= sum(not is_number(c) for c in row.cells) <= 15 for row in above)
         if named or not years or max(len(row.cells) for row in years) not in (13, 14):
             return None
     count, guesses = 12 if frequency == "M" else 4, list[str]()
@@ -107,6 +106,17 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
     distinct = len({row.cells[0] for row in years})
     if distinct < _FEWEST_YEARS or (not headers and distinct < len(years)):
         return None
+    used = {row.line for row in years}
+    for row in rows:
+        if (
+            row.line > years[0].line
+            and row.line not in used
+            and re.match(r"\d{4}\D", row.cells[0])
+            and sum(map(is_number, row.cells)) >= count
+        ):
+            raise ValueError(
+                f"Line {row.line} has values, but {row.cells[0][:20]!r} is not a year; correct it."
+            )
     years = _filled(years, lines, count) if delimiter == " " else years
     parts = "month" if count == 12 else "quarter"
     notes += [f"The file was read as a row for each year and a column for each {parts}.", *guesses]

@@ -56,8 +56,6 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path, self.description, self.trace = Path(path).expanduser(), description, trace
-        #: Whether the file shows that the user's function is the same, so that no rerun need.
-        self.same_trace = False
 
     def refusal(self, reason: str, remedy: str = "use another path") -> ValueError:
         return ValueError(f"The checkpoint {self.path} {reason}. It is left as it is; {remedy}.")
@@ -110,15 +108,15 @@ class Checkpoint:
         traces = {}
         if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'traces'").fetchone():
             traces = dict(database.execute("SELECT environment, digest FROM traces"))
-        self.same_trace = self.trace is not None and self.trace in traces.values()
-        self._compare(json.loads(text))
-        if self.trace is not None and not self.same_trace and environment() in traces:
+        same_trace = self.trace is not None and self.trace in traces.values()
+        self._compare(json.loads(text), same_trace)
+        if self.trace is not None and not same_trace and environment() in traces:
             raise self.refusal(_CHANGED, _RESTORE)
 
-    def _compare(self, saved: dict[str, object]) -> None:
+    def _compare(self, saved: dict[str, object], same_trace: bool) -> None:
         (saved, was), (wanted, now) = map(_apart_from_restricted, (saved, self.description))
         for key in sorted(saved | wanted, key=lambda key: key == "outputs"):
-            if not agrees(saved.get(key), wanted.get(key), numbers=not self.same_trace):
+            if not agrees(saved.get(key), wanted.get(key), numbers=not same_trace):
                 raise self.refusal(
                     f"belongs to a different study: its {key} is {str(saved.get(key))[:200]}, "
                     f"not {str(wanted.get(key))[:200]}"

@@ -202,7 +202,7 @@ class Run(Generic[R]):
                 done = min(stop, self.plan.reps)
                 for target, saved in zip(self._span(start, done), block, strict=True):
                     target[...] = saved[:, : done - start]
-        if done and not checkpoint.same_trace and not self._reproduces(done):
+        if done and not self._reproduces(done):
             raise checkpoint.changed_results()
         return done
 
@@ -222,7 +222,8 @@ class Run(Generic[R]):
         return sorted(starts)
 
     def _reproduces(self, done: int) -> bool:
-        """A description names a user's function but cannot see inside it; its results can."""
+        """Results can show a change that neither the description nor a trace does: one made
+        across an upgrade, or inside a callback."""
         tolerance, starts = 1e-6 if self.x64 else 1e-2, self._probed(done)
         numbers = np.add.outer(starts, np.arange(self.step)).ravel()
         blocks = run_blocks(self.block, starts, self.x64)

@@ -147,7 +147,7 @@ if __name__ == "__main__":
     assert run(script, cwd=tmp_path).stdout.strip() == "4"
 
 
-def test_a_large_grid_is_not_copied():
+def test_a_large_grid_is_copied_only_once():
     code = """
     import xarray as xr
     values = np.random.default_rng(0).standard_normal((600, 250, 400))
@@ -155,4 +155,12 @@ def test_a_large_grid_is_not_copied():
     maps = jf.fit(xr.DataArray(values, dims=("time", "lat", "lon")), "1-L").to_xarray()
     assert abs(maps.d.mean()) < 0.02
     """
-    assert peak_gigabytes(code) < 1.5
+    assert peak_gigabytes(code) < 2
+
+
+def test_stations_are_not_taken_for_years():
+    coords = {"year": range(1900, 1900 + N), "station": ["101", "102", "103"]}
+    y = xr.DataArray(GRID[..., 0].to_numpy(), coords).assign_coords(
+        opened=("station", COORDS["time"][:3])
+    )
+    assert jf.lm_test(y, "1-L", 1).to_xarray().z.dims == ("station",)

@@ -156,3 +156,36 @@ def test_a_panel_has_a_row_for_every_period():
         jf.panel(pd.concat([long, long]), "id", "t", "x")
     with pytest.raises(ValueError, match="time='when' is not one column"):
         jf.panel(long, "id", "when", "x")
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda long: long.when.dt.strftime("%d/%m/%Y"),
+        lambda long: long.when.dt.strftime("%Y%m").astype(int),
+        lambda long: long.when.where(long.id == "a", long.when + pd.offsets.MonthEnd()),
+    ],
+)
+def test_a_panel_invents_no_gaps(written):
+    long = LONG.reset_index(drop=True).sample(frac=1, random_state=0)
+    wide = jf.panel(long.assign(when=written(long)), "id", "when", "x")
+    assert_allclose(wide[list(SPANS)], jf.panel(LONG, "id", "when", "x"))
+
+
+def test_years_with_unknown_parts_are_taken_as_they_come():
+    index = pd.MultiIndex.from_product([range(2000, 2015), ["DJF", "MAM", "JJA", "SON"]])
+    assert check(FRAME.a.set_axis(index)).statistic == check(FRAME.a).statistic
+    with pytest.raises(ValueError, match="not sorted"):
+        check(FRAME.a.set_axis(index[::-1]))
+
+
+def test_a_regressor_called_year_is_kept_if_y_has_no_dates():
+    exog = pl.DataFrame({"year": np.arange(N) ** 2})
+    assert "year" in check(FRAME.a.to_numpy(), exog=exog).to_frame()
+
+
+def test_hours_with_and_without_a_zone_are_not_matched():
+    hours = pd.date_range("2021-01-01", periods=N + 9, freq="h", tz="Europe/Berlin")
+    y = FRAME.a.set_axis(hours[5 : N + 5].tz_convert(None))
+    with pytest.raises(ValueError, match="same time zone"):
+        check(y, exog=pd.Series(direct.shocks(N + 9), hours))

@@ -103,3 +103,30 @@ def test_fitted_values_are_one_step_forecasts():
     fitted = jf.fit(Y, jf.Model("1-L", jf.ARMA(1), "ct", 4))
     assert fitted.fitted.index.equals(Y.index)
     assert_allclose(fitted.fitted.iloc[50], fitted.forecast(1, y=Y[:50]).mean)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(950, 950 + N),
+        pd.Index(MONTHS[:N].strftime("%Y%m").astype(int)),
+        pd.Index([f"w{i}" for i in range(N)]),
+    ],
+)
+def test_other_labels_place_a_window_too(index):
+    y = Y.set_axis(index)
+    fitted = jf.fit(y.iloc[60:], jf.Model("1-L", trend="ct", seasons=12), **NO_MEMORY)
+    for other in y, y.iloc[70:]:
+        assert_allclose(fitted.forecast(2, y=other).mean, fitted.forecast(2).mean)
+
+
+def test_a_fit_does_not_change_with_its_data():
+    y, x = Y.to_numpy(copy=True), X.to_numpy(copy=True)
+    fitted = jf.fit(y, "1-L", exog=x[:N])
+    before, y[:], x[:N] = fitted.forecast(6, exog=x[N:]).mean, 0, 0
+    assert (fitted.forecast(6, exog=x[N:]).mean == before).all()
+
+
+def test_numbered_regressors_for_more_steps_than_the_sample_has():
+    fitted = jf.fit(Y.reset_index(drop=True), "1-L", exog=X[:N].reset_index(drop=True))
+    assert len(fitted.forecast(N + 6, exog=X.reset_index(drop=True)).mean) == N + 6

@@ -112,3 +112,11 @@ def test_limits():
     y = np.where(np.arange(20_001) % 10 == 5, np.nan, direct.shocks(20_001))
     with pytest.raises(ValueError, match=r"2,000 missing values.*limit of 1,499"):
         jf.fit(y, "1-L")
+
+
+def test_exog_may_be_missing_where_y_is():
+    exog = pd.Series(direct.shocks(N, seed=2), Y.index)
+    whole, holed = (jf.fit(Y, MODEL, exog=x) for x in (exog, exog.mask(exog.index == Y.index[30])))
+    assert_allclose(holed.to_frame(), whole.to_frame(), rtol=1e-6)
+    assert holed.interpolate().mean.isna().tolist() == [False, True, False, False, False]
+    assert "exog is missing too" in str(holed.interpolate())

@@ -93,8 +93,15 @@ def test_a_column_of_such_a_file_is_still_a_yearly_series(read):
     assert_allclose(read(LAYOUTS["GISS"][0], column="Mar"), VALUES[:, 2])
 
 
-def test_twelve_stations_are_not_months(read):
-    lines = [",".join(["year", *"abcdefghijkl"]), *table("{:.2f}", "1", between=",")]
+def test_a_provisional_year_is_kept(read):
+    lines = LAYOUTS["GISS"][0]
+    assert read([*lines[:-1], lines[-1].replace("1993", "1993*")]).count() == 41
+
+
+@pytest.mark.parametrize("names", [list("abcdefghijkl"), HEADER[9:] + HEADER[:9]])
+@pytest.mark.parametrize("rule", [[], [""], ["-----"]])
+def test_other_columns_are_not_the_months_of_a_year(read, names, rule):
+    lines = [",".join(["year", *names]), *rule, *table("{:.2f}", "1", between=",")]
     with pytest.raises(ValueError, match="several value columns"):
         read(lines)
 

@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import closing
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -207,3 +208,15 @@ def test_a_large_block_is_saved_in_parts(tmp_path, monkeypatch):
 def test_a_missing_folder_is_reported(tmp_path):
     with pytest.raises(ValueError, match="check its folder"):
         study(checkpoint=tmp_path / "nowhere" / "study.db")
+
+
+def test_a_change_inside_a_callback_is_noticed(tmp_path):
+    limits, options = [0.0], {"n": 8, "reps": 9, "checkpoint": tmp_path / "study.db"}
+    shape = jax.ShapeDtypeStruct((), bool)
+    above = lambda y: jax.pure_callback(
+        lambda y: y[0] > limits[0], shape, y, vmap_method="sequential"
+    )
+    assert jf.replicate(above, "1-L", jf.Params(0), **options).any()
+    limits[0] = 9.0
+    with pytest.raises(ValueError, match="a function has changed"):
+        jf.replicate(above, "1-L", jf.Params(0), **options)
