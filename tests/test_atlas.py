@@ -25,6 +25,7 @@ def figures(method, designs, **options):
         ("fit", [Design("1-L^4", "dummies", 100, memory="0.2")]),
     ],
 )
+@pytest.mark.optimised
 def test_targets_are_met(method, designs):
     found = figures(method, designs)
     assert found.target.all()

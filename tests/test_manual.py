@@ -14,6 +14,7 @@ from processes import ROOT, run
 
 matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_THE_LARGE_SET = "README.md", "index.md"
 REPLICATIONS = sorted(
     set((ROOT / "examples/replication").glob("*.py")) - {ROOT / "examples/replication/common.py"}
 )
@@ -34,7 +35,11 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```python" in page.read_text("utf-8")],
+    [
+        pytest.param(page, marks=[pytest.mark.optimised] * (page.name in WITH_THE_LARGE_SET))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
     ids=lambda page: page.name,
 )
 def test_code_blocks_run_and_print_what_is_shown(page, capsys):
@@ -51,6 +56,7 @@ def test_code_blocks_run_and_print_what_is_shown(page, capsys):
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.optimised
 def test_examples(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out

@@ -61,7 +61,8 @@ def panel(table: TableLike, id: Hashable, time: Hashable, value: Hashable) -> pd
     values = checks.real(str(value), _column(frame, "value", value).to_numpy())
     (series, names), (periods, distinct) = ids.factorize(), when.factorize()
     distinct = distinct.rename(time)
-    times = distinct if distinct.dtype.kind in "iuf" else dates.as_times(distinct)
+    times = dates.as_times(distinct)
+    times = distinct if times is None and distinct.dtype.kind in "iuf" else times
     if times is None:
         raise ValueError(f"The column {time!r} holds no times; convert it, as with pd.to_datetime.")
     if isinstance(times, pd.DatetimeIndex):

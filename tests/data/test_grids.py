@@ -151,7 +151,7 @@ def test_a_large_grid_is_copied_only_once():
     code = """
     import xarray as xr
     values = np.random.default_rng(0).standard_normal((600, 250, 400))
-    values[:, :, 20:] = np.nan
+    values[:, :, 4:] = np.nan
     maps = jf.fit(xr.DataArray(values, dims=("time", "lat", "lon")), "1-L").to_xarray()
     assert abs(maps.d.mean()) < 0.02
     """

@@ -51,6 +51,7 @@ def test_two_unknown_cycles_beside_a_unit_root():
     assert abs(fitted.params.d[0] - 1) < 4 * fitted.stderr.d[0]
 
 
+@pytest.mark.optimised
 def test_no_fit_is_worse_than_scipys():
     y, model = baselines.fit_input(), jf.Model("1-L", jf.ARMA(1), "n")
     fitted, theirs = jf.fit(y, model), baselines.arfima_fits(y)

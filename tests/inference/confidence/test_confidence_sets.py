@@ -24,6 +24,7 @@ THREE = baselines.grid_input()
         (jf.regression_test, {"lags": "schwert", "cov": "ols"}),
     ],
 )
+@pytest.mark.optimised
 def test_endpoints_are_where_the_pvalue_crosses(test, options):
     found = jf.confidence_set(ONE, "1-L^4", 0.9, test, **options)
     run = lambda d: test(ONE, "1-L^4", d, **options)
@@ -90,6 +91,7 @@ def test_automatic_and_gridless_bounds_match_a_fine_grid(text, count):
     assert len(automatic.pieces) == 1
 
 
+@pytest.mark.optimised
 def test_gridless_bounds_with_a_bootstrap_match_the_grid():
     options = {"pvalue": "simulated", "reps": 39, "variant": "robinson"}
     model = jf.Model("(1-L)(1+L+L^2+L^3)", trend="n")
@@ -99,6 +101,7 @@ def test_gridless_bounds_with_a_bootstrap_match_the_grid():
     assert_allclose(automatic.intervals, gridless.intervals, atol=2e-3)
 
 
+@pytest.mark.optimised
 def test_seven_bounds_for_mauna_loa(real):
     y, model = real("mauna_loa_co2").co2_interpolated, jf.Model(jf.seasonal(12), jf.ARMA(1), "ct")
     found = jf.confidence_set(y, model)
@@ -131,6 +134,7 @@ def test_profile_and_rigid_sets():
     assert_allclose(rigid.intervals, jf.confidence_set(ONE, "1-L^4").intervals, atol=1e-6)
 
 
+@pytest.mark.optimised
 def test_a_piece_where_the_noise_absorbs_the_memory_is_not_the_estimate():
     model = jf.Model("1-L", jf.ARMA(1))
     sets = [jf.confidence_set(y, model) for y in jf.simulate(model, jf.Params(1, 0.0), 500, 5)]
