@@ -9,11 +9,6 @@ import pytest
 
 from jaxfrac.runtime import compiling
 
-# Most of the suite's time is compilation. This halves it for the tests' own uses of jit, as the
-# package does for its kernels; an XLA that lacks the flag would abort, hence the version check.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
 # JAX's caches grow through the run, and the collector would keep walking them while JAX traces.
 gc.set_threshold(100_000, 50, 1000)
 

@@ -17,7 +17,7 @@ def run(*arguments, cwd=None, check=True, **environment):
         capture_output=True,
         text=True,
         cwd=cwd,
-        env=os.environ | {"MPLBACKEND": "agg", "XLA_FLAGS": ""} | environment,
+        env=os.environ | {"MPLBACKEND": "agg"} | environment,
         timeout=600,
     )
     assert not (check and done.returncode), done.stdout[-3000:] + done.stderr[-3000:]

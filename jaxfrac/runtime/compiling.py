@@ -28,11 +28,12 @@ _THOROUGH: tuple[Option, ...] = (
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_backend_optimization_level", 3),
 )
 # Without LLVM's optimiser it halves again, which matters more when there is little to compute.
 # Short sums need not be split into trees either.
 _QUICK = (
-    *_THOROUGH[:-1],
+    *_THOROUGH[:-2],
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
     ("xla_backend_optimization_level", 0),
 )

@@ -127,7 +127,9 @@ def test_an_unknown_frequency():
 
 def test_the_likelihood_ratio_and_its_set():
     top = restricted(peak(lambda d: restricted(d, Y)), Y)
-    found = jf.confidence_set(Y, MODEL, test=jf.lr_test, likelihood="exact")
+    found = jf.confidence_set(
+        Y, MODEL, test=jf.lr_test, grid=np.linspace(-0.4, 0.6, 6), likelihood="exact"
+    )
     assert_allclose(2 * (top - restricted(found.intervals[0, 0], Y)), stats.chi2.isf(0.05, 1), 1e-4)
     batch = jf.lr_test(Y, MODEL, [[0.1], [0.6]], likelihood="exact")
     assert_allclose(batch.statistic, [2 * (top - restricted(0.1, Y)), np.nan], rtol=1e-6)
