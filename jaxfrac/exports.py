@@ -41,6 +41,7 @@ from jaxfrac.model.noise.bloomfield import Bloomfield as Bloomfield
 from jaxfrac.model.noise.noise import Noise as Noise
 from jaxfrac.model.params import Params as Params
 from jaxfrac.reader.read import read_series as read_series
+from jaxfrac.selection.auto import auto as auto
 from jaxfrac.simulation.innovations import GARCH as GARCH
 from jaxfrac.simulation.innovations import StudentT as StudentT
 from jaxfrac.simulation.process import simulate as simulate

@@ -12,6 +12,7 @@ LAYERS = [
     "forecasting",
     "estimation",
     "inference",
+    "selection",
 ]
 
 

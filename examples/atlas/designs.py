@@ -191,8 +191,12 @@ def _chosen(share: float, *key: object) -> bool:
 
 def is_sampled(method: str, design: Design) -> bool:
     """The full product would take a day. Compiling costs most, so models are sampled first, and
-    then the designs of each. `lm_test` meets every model, and `fit` every one with white noise."""
+    then the designs of each. `lm_test` meets every model, and `fit` every one with white noise.
+    The slowest searches are left out."""
     model = design.filter, design.terms, design.n, design.noise == "AR(1)"
+    many = method in ("fit", "lr") and design.filter.startswith("seasonal")
+    if (many and design.noise == "AR(1)") or (method, design.filter) == ("lr", "seasonal(12)"):
+        return False
     if method == "lm":
         return _chosen(1 if design.noise == "white" or design.filter == "1-L" else 0.4, *design.key)
     if method == "fit":

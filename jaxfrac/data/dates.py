@@ -41,7 +41,7 @@ def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
     vary."""
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     named = {str(level.name).lower(): level for level in levels}
-    year = next((level for level in levels if _are_years(level)), None)
+    year = next((level for level in levels if are_years(level)), None)
     rest = [level for level in levels if level is not year]
     if year is not None and len(rest) in (1, 2):
         part = next((named[name] for name in _PARTS if name in named), rest[0])
@@ -68,7 +68,7 @@ def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
     return None if parted and in_order else finest
 
 
-def _are_years(index: pd.Index) -> bool:
+def are_years(index: pd.Index) -> bool:
     if index.inferred_type not in ("integer", "floating"):
         return False
     named = str(index.name).lower() in ("year", "period", "yr")
@@ -98,7 +98,7 @@ def as_times(index: pd.Index) -> pd.Index | None:
         if plausible and (times := _from_text(list(map(str, index)))) is not None:
             return times
     timed = str(index.name).lower() == "time" and kind in ("integer", "floating")
-    return index if timed or _are_years(index) else None
+    return index if timed or are_years(index) else None
 
 
 def as_times_or_counts(index: pd.Index | None) -> pd.Index | None:
@@ -181,7 +181,7 @@ class Timeline:
         times = self.at(np.arange(seasons + 1))
         if isinstance(self.clock, Numbers):
             months = np.floor(np.asarray(times) * 12 + 0.1).astype(int)
-            return _in_a_year(months) if _are_years(self.times) else None
+            return _in_a_year(months) if are_years(self.times) else None
         if isinstance(times, pd.TimedeltaIndex):
             return None
         if isinstance(times, pd.PeriodIndex) and times.freqstr[0] == "Q":

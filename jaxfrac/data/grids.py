@@ -95,16 +95,28 @@ class Grid:
         """The labels along each dimension but time."""
         return {dim: self.coords.indexes.get(dim) for dim in self.dims if dim != self.time}
 
-    def wrap(self, values: np.ndarray, times: pd.Index | None, name: Hashable) -> "xr.DataArray":
-        """Values with time last, laid out like the array."""
+    def wrap(
+        self,
+        values: np.ndarray,
+        times: pd.Index | None,
+        name: Hashable,
+        first: pd.Index | None = None,
+    ) -> "xr.DataArray":
+        """Values with time last, laid out like the array. `first` labels an axis in front."""
         import xarray as xr
 
-        array = xr.DataArray(values, self.coords, (*self.axes, self.time), name)
+        front = (
+            {}
+            if first is None
+            else {first.name + "_" * (first.name in (*self.dims, *self.coords)): first.to_numpy()}
+        )
+        array = xr.DataArray(values, self.coords, (*front, *self.axes, self.time), name)
+        array = array.assign_coords(front)
         if isinstance(times, pd.MultiIndex):
             array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(times, self.time))
         elif times is not None:
             array = array.assign_coords({self.time: times.rename(self.time)})
-        return array.transpose(*self.dims)
+        return array.transpose(*front, *self.dims)
 
     def laid_out(self, name: str, array: "xr.DataArray", length: int) -> np.ndarray:
         """Another xarray's values with any axes of its own first, then those of this grid, then

@@ -193,6 +193,18 @@ class Labels:
             return pd.DataFrame(values.T, index=index, columns=self.names)
         return values
 
+    def wrap_several(self, values: Array, index: pd.Index, keys: pd.Index) -> Labelled:
+        """As `wrap`, with a first axis for `keys`. In a table they are the last level of the
+        columns."""
+        if is_traced(values) or values.shape[1:-1] != self.shape:
+            return values
+        if self.grid is not None:
+            return self.grid.wrap(np.asarray(values), index, self.name, keys)
+        if self.names is not None and self.shape:
+            columns = pd.MultiIndex.from_product([self.names.to_flat_index(), keys])
+            return pd.DataFrame(np.transpose(values).reshape(len(index), -1), index, columns)
+        return values if self.index is None else pd.DataFrame(values.T, index, keys)
+
     def marked(self, status: Array) -> Array:
         """A batch's status, with that of the skipped series filled in."""
         if self.empty is None:

@@ -85,7 +85,12 @@ def uncertainty(
     both = jnp.stack([own @ own.T, filling.T @ filling])
 
     place, k = _placed(space, z.shape[1]), len(point.memory)
-    in_use = jnp.concatenate([jnp.ones(k), space.noise.in_use, jnp.ones(z.shape[1] + 1)]) @ place
+    in_use = (
+        jnp.concatenate(
+            [sample.equation.filter.in_use, space.noise.in_use, jnp.ones(z.shape[1] + 1)]
+        )
+        @ place
+    )
     dynamic, lost = np.arange(len(own)) < size, diagonal(own) == 0
     singular = ((lost | (diagonal(root) == 0)) & dynamic & (in_use > 0)).any()
     unknown = jnp.dot(place, lost | (singular & dynamic)) > 0

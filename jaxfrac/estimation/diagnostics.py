@@ -22,7 +22,7 @@ class LjungBox(NamedTuple):
     """A portmanteau test of the first `lags` autocorrelations."""
 
     statistic: np.ndarray
-    df: int
+    df: int | np.ndarray
     pvalue: np.ndarray
     lags: int
 
@@ -34,7 +34,11 @@ def _default_lags(model: Model, n: int, estimated: int) -> int:
 
 
 def ljung_box(
-    model: Model, residuals: Array, nobs: int | np.ndarray, estimated: int, lags: int | None
+    model: Model,
+    residuals: Array,
+    nobs: int | np.ndarray,
+    estimated: int | np.ndarray,
+    lags: int | None,
 ) -> LjungBox:
     """Ljung and Box's test of residuals up to `nobs`. Where some are missing, each lag has
     its own number of pairs."""
@@ -44,9 +48,9 @@ def ljung_box(
         raise ValueError(
             "ljung_box needs a finished fit; return the fit from jit or replicate first."
         )
-    shortest, size = int(np.min(nobs)), residuals.shape[-1]
-    lags = _default_lags(model, shortest, estimated) if lags is None else lags
-    lags = checks.whole("lags", lags, estimated + 1, shortest - 1)
+    shortest, size, most = int(np.min(nobs)), residuals.shape[-1], int(np.max(estimated))
+    lags = _default_lags(model, shortest, most) if lags is None else lags
+    lags = checks.whole("lags", lags, most + 1, shortest - 1)
     present = (np.arange(size) < np.asarray(nobs)[..., None]) & ~np.isnan(residuals)
     n, values = np.maximum(present.sum(-1, keepdims=True), 1), np.where(present, residuals, 0)
     centred = (values - values.sum(-1, keepdims=True) / n) * present

@@ -13,7 +13,8 @@ from jaxfrac.data.series import as_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
 from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.result import Fit, FitSetting, Rival
+from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
@@ -112,7 +113,7 @@ def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     )
 
 
-def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> Fit:
+def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> Fit:
     """Drop the padding, and name the parts. `in_use` marks the noise parameters that are real."""
     k, noise, m = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
     kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(m), -1]
@@ -145,7 +146,7 @@ def _as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) ->
         status=data.labels.marked(found.status),
         nobs=found.nobs,
         prefilter=pilot,
-        _rank=found.rank,
+        _estimated=found.rank + (setting.memories + setting.noises + np.shape(cycles)[-1] + 1),
         _innovations=found.innovations,
         _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
         # Copies, because the caller may go on to change the data.
@@ -249,4 +250,4 @@ def fit(
     if not is_traced(found):
         hopeless = np.isin(found.status, (Status.DEGENERATE, Status.NOT_FINITE))
         raise_if_failed(found.status * hopeless, not data.shape, "y cannot be fitted")
-    return _as_fit(found, space.noise.in_use, data, setting)
+    return as_fit(found, space.noise.in_use, data, setting)

@@ -1,9 +1,10 @@
 """The result of a fit."""
 
-import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,21 +12,21 @@ import pandas as pd
 from jaxfrac.data import checks
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.datasets import dataset
-from jaxfrac.data.exog import Aligned, ExogNames
-from jaxfrac.data.labels import Labels
+from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series, require_length
-from jaxfrac.data.types import ExogLike, Labelled, SeriesLike
+from jaxfrac.data.types import ExogLike, Labelled, SeedLike, SeriesLike
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
-from jaxfrac.forecasting.forecast import forecast, interpolate, prediction_errors
+from jaxfrac.estimation.frequency import frequency_intervals
+from jaxfrac.estimation.setting import Blend, FitSetting, Rival
+from jaxfrac.estimation.summary import summarise
+from jaxfrac.forecasting.draws import Draws, Estimate, plausible
+from jaxfrac.forecasting.forecast import Outlook, forecast, interpolate, paths, prediction_errors
 from jaxfrac.forecasting.inputs import match_exog, match_series
-from jaxfrac.forecasting.result import Forecast
-from jaxfrac.model.case import Case
-from jaxfrac.model.describe import PRESSING, noise_notes
-from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
+from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
+from jaxfrac.forecasting.units import in_data_units, in_model_units
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
-from jaxfrac.model.past import past_notes
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
@@ -33,35 +34,13 @@ from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import record, static
-from jaxfrac.runtime.status import REASONS, Status, describe_failures, status_names
+from jaxfrac.runtime.status import status_names
+from jaxfrac.simulation.randomness import as_seed
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# A second peak within this much log-likelihood is one that a 5% test could not tell apart.
-CLOSE_RIVAL = 1.92
-
-
-@dataclass(frozen=True)
-class FitSetting:
-    """What was fitted, and to which data. `memories` and `noises` count what was estimated."""
-
-    model: Model
-    likelihood: str
-    restricted: bool
-    memories: int
-    noises: int
-    labels: Labels
-    exog: ExogNames
-    #: The whole differences of an exact fit, if it took any.
-    prefilter: tuple[float, ...] | None
-
-
-class Rival(NamedTuple):
-    """The likelihood's second peak, and how far below the first it is: infinity if none."""
-
-    params: Params
-    gap: Array
+Uncertainty: TypeAlias = Literal["innovations", "parameters"]
 
 
 def _vector(params: Params) -> np.ndarray:
@@ -102,18 +81,33 @@ class Fit(Report):
     status: Array
     nobs: Array
     prefilter: Array | None
-    _rank: Array
+    _estimated: Array
     _innovations: Array | None
     _rival: Rival
     _y: Array | None
     _exog: Array
     _setting: FitSetting = static()
     _chunks: Chunks | None = static(default=None)
+    _logs: Array | None = None
+    _blend: Blend | None = None
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
         return self._setting.model
+
+    @property
+    def transform(self) -> str | np.ndarray | None:
+        """`"log"` if the model is that of the logarithms, and None if not. A batch with both has
+        an array of those."""
+        if self._logs is None or self._logs.all():
+            return None if self._logs is None else "log"
+        return np.asarray(np.array([None, "log"])[self._logs.astype(int)])
+
+    @property
+    def candidates(self) -> pd.DataFrame | None:
+        """The models that `auto` tried, the best first; None if the model was given."""
+        return None if self._setting.choice is None else self._setting.choice.table()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -140,12 +134,6 @@ class Fit(Report):
         )
 
     @property
-    def _estimated(self) -> Array:
-        setting = self._setting
-        cycles = len(unknown_cycles(setting.model.filter))
-        return self._rank + (setting.memories + setting.noises + cycles + 1)
-
-    @property
     def aic(self) -> Array:
         """Akaike's criterion; the regressors and the variance count as parameters."""
         return 2 * self._estimated - 2 * self.loglik
@@ -158,14 +146,24 @@ class Fit(Report):
 
     @property
     def residuals(self) -> Labelled:
-        """The errors of `fitted`: the estimated innovations, with the labels of the data."""
+        """The errors of `fitted`, or of its logarithms if those are modelled: the estimated
+        innovations, with the labels of the data."""
         return self._setting.labels.restore(self._errors()[0])
 
     @property
     def fitted(self) -> Labelled:
         """Each observation's prediction from those before it, with the labels of the data."""
         y = self._series().aligned()
-        return self._setting.labels.restore(y - self._errors()[0][..., : y.shape[-1]])
+        predicted = y - self._errors()[0][..., : y.shape[-1]]
+        return self._setting.labels.restore(in_data_units(predicted, self._logs))
+
+    @property
+    def _usable(self) -> Params:
+        """A series that lacks one of its batch's cycles has no memory there, so any frequency will
+        do for it."""
+        if self._setting.choice is None:
+            return self.params
+        return replace(self.params, frequencies=np.nan_to_num(self.params.frequencies, nan=1))
 
     def _series(self) -> Series:
         labels = self._setting.labels
@@ -175,12 +173,14 @@ class Fit(Report):
         # `replicate` and `vmap` put more axes in front.
         return Series(self._y, replace(labels, shape=self._y.shape[:-1]))
 
-    def _data(self, series: Series | None = None, exog: Array | None = None) -> Data:
+    def _data(
+        self, series: Series | None = None, exog: Array | None = None, model: Model | None = None
+    ) -> Data:
         """Other series ready for this fit's kernels, or else its own."""
         setting, own = self._setting, Aligned(self._exog, self._setting.exog)
         given = own if series is None else exog if setting.exog.names else None
         pad = not is_traced(self.params)
-        data = prepare(series or self._series(), self.model, given, pad, gaps=True)
+        data = prepare(series or self._series(), model or self.model, given, pad, gaps=True)
         if setting.likelihood != "exact":
             return data
         return data.with_equation(
@@ -192,13 +192,13 @@ class Fit(Report):
         """The errors of one-step prediction; and the same, scaled to have equal variances."""
         if self._innovations is not None:
             return self._innovations, self._innovations
-        return prediction_errors(self.params, self._data())
+        return prediction_errors(self._usable, self._data())
 
     @precise
-    def interpolate(self, level: float = 0.95) -> Forecast:
+    def interpolate(self, level: float | Sequence[float] = 0.95) -> Forecast:
         """The conditional means of the missing values given all the others, with normal intervals
         that take the estimates as the truth."""
-        return interpolate(self.params, self._data(), checks.probability("level", level, 0.95))
+        return interpolate(self._usable, self._data(), check_levels(level), self._logs)
 
     @property
     def _regressors(self) -> tuple[str, ...]:
@@ -211,45 +211,102 @@ class Fit(Report):
         The default `lags` is 10 plus the number of estimated memory and noise parameters, or two
         seasonal periods if that is more, but at most a quarter of the sample.
         """
-        used = self._setting.memories + self._setting.noises
-        return ljung_box(self.model, self._errors()[1], self._setting.labels.count, used, lags)
+        setting = self._setting
+        used = setting.choice.dynamics if setting.choice else setting.memories + setting.noises
+        return ljung_box(self.model, self._errors()[1], setting.labels.count, used, lags)
+
+    @precise
+    def frequency_interval(self, level: float = 0.95) -> pd.DataFrame:
+        """An interval for each estimated frequency, and for its period: a row for each cycle, and
+        each series of a batch.
+
+        The likelihood is maximised at each frequency of a grid, and the interval leaves an equal
+        share of its integral on each side. A weak cycle can have a very wide one.
+        """
+        level, setting = checks.probability("level", level, 0.95), self._setting
+        data = prepare(self._series(), self.model, Aligned(self._exog, setting.exog), gaps=True)
+        return frequency_intervals(setting, data, self._usable, self.stderr, level)
+
+    def _plausible(self) -> tuple[Model, Draws]:
+        if (blend := self._blend) is None:
+            size = len(self.model.filter) + self.model.noise.size
+            in_use = np.ones(np.shape(self.stderr.beta))  # type: ignore[arg-type]
+            own = Estimate(self.params, self.covariance[..., :size, :size], in_use)
+            one = np.ones((1, *np.shape(self.loglik)))
+            blend = Blend(jax.tree.map(lambda x: x[None], own), one, self.model)
+        return blend.model, plausible(blend.estimates, blend.weights, self._data(model=blend.model))
+
+    def _outlook(
+        self,
+        steps: int,
+        uncertainty: Uncertainty | None,
+        y: SeriesLike | None,
+        exog: ExogLike | None,
+    ) -> Outlook:
+        steps, setting, logs = checks.whole("steps", steps, 1), self._setting, self._logs
+        check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
+        if uncertainty is None:
+            uncertainty = "innovations" if self._blend is None else "parameters"
+        if checks.option("uncertainty", uncertainty, Uncertainty) == "innovations":
+            model, draws = self.model, Draws.certain(self._usable)
+        else:
+            model, draws = self._plausible()
+        if y is None:
+            future = match_exog(exog, setting.exog, setting.labels, steps, with_past=False)[1]
+            return Outlook(model, self._data(model=model), future, draws, logs)
+        series, draws, logs = match_series(model, draws, logs, setting.labels, y)
+        past, future = match_exog(exog, setting.exog, series.labels, steps, with_past=True)
+        data = self._data(in_model_units(series, logs), past, model)
+        require_length(series.labels, data.equation.lost + 1, "this forecast", "no prefilter")
+        return Outlook(model, data, future, draws, logs)
 
     @precise
     def forecast(
         self,
         steps: int,
-        level: float = 0.95,
+        level: float | Sequence[float] = 0.95,
         *,
+        uncertainty: Uncertainty | None = None,
         y: SeriesLike | None = None,
         exog: ExogLike | None = None,
     ) -> Forecast:
-        """Forecasts with normal intervals, which take the estimates as the truth.
+        """Forecasts with normal intervals.
 
         Args:
             steps: How many periods ahead.
-            level: The coverage of the intervals.
+            level: The coverage of the intervals, or several.
+            uncertainty: `"innovations"` takes the estimates as the truth. `"parameters"` allows for
+                their error too, but for that of a frequency. It is the default for a fit from
+                `auto`, whose best candidates it also averages.
             y: Another series to forecast with these parameters. Its dates place it in the fit's
                 trend and seasons, and its names pick the fits of a batch. Without labels it is
                 taken to start where the fit's series did.
             exog: The regressors' future values, a row for each step. With `y`, their values over
                 its span come first. Dates and names are matched where it has them.
         """
-        steps, level = checks.whole("steps", steps, 1), checks.probability("level", level, 0.95)
-        check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
-        setting = self._setting
-        if y is None:
-            future = match_exog(exog, setting.exog, setting.labels, steps, with_past=False)[1]
-            return forecast(self.model, self.params, self._data(), future, level)
-        series, params = match_series(self.model, self.params, setting.labels, y)
-        checks.common_shape(y=series.labels.shape, fit=params.d.shape[:-1])
-        past, future = match_exog(exog, setting.exog, series.labels, steps, with_past=True)
-        require_length(
-            series.labels,
-            (data := self._data(series, past)).equation.lost + 1,
-            "this forecast",
-            "no prefilter",
-        )
-        return forecast(self.model, params, data, future, level)
+        levels, outlook = check_levels(level), self._outlook(steps, uncertainty, y, exog)
+        basis = "the error of the estimates" + ", and the choice of model" * bool(self._blend)
+        return forecast(outlook, levels, basis * (len(outlook.draws.centre) > 1))
+
+    @precise
+    def simulate(
+        self,
+        steps: int,
+        reps: int,
+        seed: SeedLike = 0,
+        *,
+        uncertainty: Uncertainty | None = None,
+        exog: ExogLike | None = None,
+    ) -> Labelled:
+        """Paths that continue the series, with Gaussian shocks, in the data's units.
+
+        An array has the shape `(reps, *batch, steps)`. Labelled data gives a table with a column
+        for each path, or an xarray with a dimension `path`. `uncertainty` and `exog` are as in
+        `forecast`.
+        """
+        reps, key = checks.whole("reps", reps, 1), as_seed(seed)
+        outlook = self._outlook(steps, uncertainty, None, exog)
+        return labelled_paths(paths(outlook, reps, key), self._setting.labels)
 
     def to_xarray(self) -> "xr.Dataset":
         """The estimates and their standard errors over the series' coordinates: maps, for a grid.
@@ -294,121 +351,8 @@ class Fit(Report):
         return frame
 
     def summary(self) -> Summary:
-        setting, table = self._setting, self.to_frame()
-        kind = "restricted " * setting.restricted + setting.likelihood
-        title = f"{kind.capitalize()} maximum likelihood fit"
-        facts = {
-            "Data": setting.labels.span(),
-            "Model": ", ".join([str(self.model), *setting.exog.names]),
-        }
-        if np.ndim(self.loglik):
-            facts["Converged"] = f"{np.sum(self.converged):,} of {np.size(self.converged):,}"
-            dynamics = self.names[: len(self.model.filter) + self.model.noise.size]
-            errors = [f"stderr[{name}]" for name in dynamics[: len(self.model.filter)]]
-            cycles = [f"g{i + 1}" for i in range(len(unknown_cycles(self.model.filter)))]
-            shown = table.columns.intersection(
-                [
-                    *map(str, setting.labels.axes or ["series"]),
-                    *dynamics,
-                    *cycles,
-                    *errors,
-                    "loglik",
-                    "status",
-                ]
-            )
-            return Summary(
-                title, facts, [table[shown]], describe_failures(self.status) + self._notes()
-            )
-        if self.prefilter is not None and (setting.likelihood != "exact" or setting.prefilter):
-            facts["Prefilter"] = text.numbers(self.prefilter)
-        facts["Log-likelihood"] = f"{self.loglik:.2f} (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
-        facts["Log-likelihood"] += ", unrestricted" * setting.restricted
-        check = self.ljung_box()
-        tested = f"{text.number(check.statistic)} at {check.lags} lags"
-        facts["Ljung-Box"] = f"{tested}, p-value {text.pvalue(check.pvalue)}"
-        facts["Intervals"] = "95%, normal"
-        notes = (
-            [f"Do not rely on this fit: {REASONS[Status(int(self.status))]}."]
-            if self.status
-            else []
-        )
-        notes += self._notes()
-        if check.pvalue < 0.05:
-            notes.append("The residuals are autocorrelated; try a richer noise model.")
-        shown = table.astype(object)
-        shown.loc[table["stderr"] == 0, "stderr":] = ["fixed", *[math.nan] * 3]
-        return Summary(title, facts, [shown], notes)
-
-    def _notes(self) -> list[str]:
-        single, (rival, gap) = np.ndim(self.loglik) == 0, self._rival
-        notes = noise_notes(self.model.noise, self.params.noise, "At the estimate, ")
-        cycles = self.params.frequencies
-        if single and len(cycles):
-            notes.append(
-                f"The estimated period is {text.numbers(2 * math.pi / cycles)} observations. A "
-                "frequency's estimate is not asymptotically normal, so it has no standard error."
-            )
-        if np.any(gap < CLOSE_RIVAL):
-            where = f"for {np.sum(gap < CLOSE_RIVAL):,} series"
-            if single:
-                parts = {"d": rival.d, "noise": rival.noise, "frequency": rival.frequencies}
-                values = ", ".join(f"{k} = {text.numbers(v)}" for k, v in parts.items() if len(v))
-                higher = f"{-gap:.2f} higher, but not invertible"
-                where = f"at {values}, {higher if gap < 0 else f'only {gap:.2f} lower'}"
-            notes.append(
-                f"The log-likelihood has a second peak {where}. Standard errors do not allow for "
-                f"that; {'fix the frequency and ' * bool(cycles.shape[-1])}use confidence_set()."
-            )
-        if (np.isinf(np.asarray(self.stderr.beta)) & (np.asarray(self.params.beta) == 0)).any():
-            notes.append(
-                "Regressors with an infinite standard error are collinear with earlier ones"
-                + (", or vanish under the prefilter." if self._setting.prefilter else ".")
-            )
-        case = Case(
-            self.model,
-            self._setting.labels.shortest,
-            np.shape(np.asarray(self.params.beta))[-1],
-            self.params.d,
-        )
-        exact = self._setting.likelihood == "exact"
-        return notes + self._bias_notes(case) + (self._bound_notes() if exact else past_notes(case))
-
-    def _bound_notes(self) -> list[str]:
-        filter, whole = (
-            self.model.filter,
-            np.zeros(len(self.model.filter)) + (self._setting.prefilter or 0),
-        )
-        left = np.reshape(self.params.d, (-1, len(filter))) - whole
-        memory = np.hstack([memory_at_poles(filter, left), left[:, list(unknown_cycles(filter))]])
-        if not (pressing := (memory > PRESSING).any(1)).any():
-            return []
-        most = int(np.argmax(left[pressing].mean(0)))
-        advised = (whole + (np.arange(len(filter)) == most)).astype(int).tolist()
-        remedy = (
-            f"Difference first, with prefilter={advised if advised[1:] else advised[0]}, or use"
-        )
-        where = f" in {pressing.sum():,} of {len(left):,} series" * bool(np.ndim(self.loglik))
-        return [
-            f"The memory presses on the exact likelihood's bound of 1/2{where}, so the series may "
-            f"not be stationary. {'Use' if most in unknown_cycles(filter) else remedy} the "
-            "conditional likelihood."
-        ]
-
-    def _bias_notes(self, case: Case) -> list[str]:
-        """The thresholds are where the atlas finds a bias of 0.02."""
-        setting, estimated = self._setting, self._setting.memories
-        plain = setting.likelihood != "whittle" and not setting.restricted
-        if plain and estimated and case.regressor_bias > 0.4:
-            return [
-                "Estimating the regressors biases the memory downwards in a sample this short. "
-                "Use restricted=True."
-            ]
-        if estimated > 2 and case.n < 80 * estimated:
-            return [
-                "With under 80 observations for each memory parameter their estimates are biased "
-                "downwards. A confidence set from lm_test does not depend on that."
-            ]
-        return []
+        plain, choice = summarise(self, self._setting, self._rival), self._setting.choice
+        return plain if choice is None else choice.summarise(self, plain)
 
 
 def rival_of(fitted: Fit) -> Rival:

@@ -2,18 +2,19 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import dates
+from jaxfrac.data import checks, dates
 from jaxfrac.data.exog import ExogNames, aligned_rows, read_exog
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import is_numbering, periods_later, rows_for, series_positions
 from jaxfrac.data.series import Series, as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.forecasting.draws import Draws
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.params import Params
 from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.precision import is_traced
 
@@ -36,29 +37,34 @@ def _in_the_fits_order(series: Series, fitted: Labels) -> Series:
 
 
 def match_series(
-    model: Model, params: Params, fitted: Labels, y: SeriesLike
-) -> tuple[Series, Params]:
-    """`y`, and for each of its series the parameters of the fit with the same labels, with time
-    counted from its own first observation."""
+    model: Model, draws: Draws, logs: Array | None, fitted: Labels, y: SeriesLike
+) -> tuple[Series, Draws, Array | None]:
+    """`y`; and for each of its series the parameters of the fit with the same labels, with time
+    counted from its own first observation, and whether that fit is of logarithms."""
     series = _in_the_fits_order(as_series(y, gaps=True), fitted)
     if (places := series_positions(fitted, series.labels, "y")) is not None:
         where = np.unravel_index(places, fitted.shape)
-        params = pick(params, (slice(None),) * (params.d.ndim - 1 - len(where)) + where)
+        draws = pick(draws, (slice(None),) * (draws.centre.ndim - len(where)) + where)
+        logs = pick(logs, where)
         if fitted.ragged:
             first, count = (np.asarray(x)[where] for x in (fitted.first, fitted.count))
             fitted = replace(fitted, first=first, count=count)
-    terms = regressors_of(model)
+    shape = checks.common_shape(y=series.labels.shape, fit=draws.centre.shape[1:])
+    draws = pick(draws, (slice(None), *[None] * (len(shape) + 1 - draws.centre.ndim)))
+    terms, params = regressors_of(model), draws.params
     if not terms.depend_on_time:
-        return series, params
+        return series, draws, logs
     if (later := periods_later(fitted, series.labels)) is None:
         raise ValueError(
             "The labels of y are not on the calendar of the fit, so its trend and seasons cannot "
             "be placed. Give y the fit's frequency, or pass y.to_numpy() to count from its start."
         )
     assert params.beta is not None
-    return series, replace(
-        params, beta=terms.moved_on(params.beta, params.frequencies, np.asarray(later))
-    )
+    beta = terms.moved_on(params.beta, params.frequencies, np.asarray(later))
+    # Series that start at different times have coefficients of their own, and so need all the rest.
+    xp, cells = jnp if is_traced(params) else np, beta.shape[:-1]
+    params = jax.tree.map(lambda x: xp.broadcast_to(x, cells + x.shape[len(cells) :]), params)
+    return series, draws._replace(params=replace(params, beta=beta)), logs
 
 
 def match_exog(

@@ -1,5 +1,7 @@
-"""Kernels that predict from given parameters: ahead, into gaps, and one step at a time."""
+"""Kernels that predict from given parameters: ahead, along a path, into gaps, and one step
+at a time."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,8 +17,9 @@ from jaxfrac.model.sample import Sample, gap_positions, unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.fourier import convolve, each_row
-from jaxfrac.runtime.linalg import Regression
+from jaxfrac.runtime.linalg import Regression, inverse_root
 from jaxfrac.runtime.toeplitz import inverse_of, multiply, recursion
+from jaxfrac.simulation.randomness import PATHS, key_for
 
 
 class Predicted(NamedTuple):
@@ -57,9 +60,16 @@ def into_gaps(
     return Predicted(values, jnp.where(known, jnp.sqrt(variance), jnp.inf), places)
 
 
-def _conditional_ahead(
-    sample: Sample, point: Point, rows: jax.Array, steps: int
-) -> tuple[jax.Array, jax.Array]:
+class _Law(NamedTuple):
+    """Predictions; their errors' variances, for a unit sigma2; and the errors that come of given
+    standard normal shocks."""
+
+    mean: jax.Array
+    variance: jax.Array
+    errors: Callable[[jax.Array], jax.Array]
+
+
+def _conditional_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _Law:
     """Run the model forward from each row's innovations, with the future ones at zero."""
     size, start = len(sample.y), jnp.asarray(sample.window.n).astype(int)
     response = sample.equation.response(point, size + steps)
@@ -69,12 +79,14 @@ def _conditional_ahead(
         return jax.lax.dynamic_slice_in_dim(path, start, steps)
 
     innovations = replace(sample, z=rows).whitened(point).z
-    return each_row(onward, innovations, size + steps), jnp.cumsum(response[:steps] ** 2)
+    return _Law(
+        each_row(onward, innovations, size + steps),
+        jnp.cumsum(response[:steps] ** 2),
+        lambda shocks: convolve(shocks, response[:steps]),
+    )
 
 
-def _exact_ahead(
-    sample: Sample, point: Point, rows: jax.Array, steps: int
-) -> tuple[jax.Array, jax.Array]:
+def _exact_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _Law:
     """The best linear predictor of each row's differences from the whole sample, added up."""
     equation, size = sample.equation, len(sample.y)
     roots, length, times = equation.stationary, size + steps, jnp.arange(size + steps)
@@ -92,24 +104,36 @@ def _exact_ahead(
         predicted = multiply(values, inverse.solve(changes))
         return convolve(jax.lax.dynamic_slice_in_dim(predicted - changes, n, steps), total[:steps])
 
+    def loading_at(step: jax.Array) -> jax.Array:
+        return jnp.where((times >= n) & (times <= n + step), total[n + step - times], 0)
+
     def variance(step: jax.Array) -> jax.Array:
-        loading = jnp.where((times >= n) & (times <= n + step), total[n + step - times], 0)
-        covariance = multiply(values, loading)
+        covariance = multiply(values, loading := loading_at(step))
         return loading @ covariance - covariance @ inverse.solve(covariance)
 
-    return each_row(onward, rows, length), jax.lax.map(variance, jnp.arange(steps))
+    def with_each_step(step: jax.Array) -> jax.Array:
+        covariance = multiply(values, loading_at(step))
+        unexplained = covariance - multiply(values, inverse.solve(covariance))
+        return convolve(jax.lax.dynamic_slice_in_dim(unexplained, n, steps), total[:steps])
+
+    def errors(shocks: jax.Array) -> jax.Array:
+        covariance: jax.Array = jax.lax.map(with_each_step, jnp.arange(steps))
+        return covariance @ (inverse_root(covariance) @ shocks)
+
+    return _Law(each_row(onward, rows, length), jax.lax.map(variance, jnp.arange(steps)), errors)
 
 
-def ahead(
+def _law(
     y: jax.Array,
     z: jax.Array,
     window: Window,
     equation: Equation,
-    params: Params,
     terms: jax.Array,
     exog: jax.Array,
-) -> Predicted:
-    """The deterministic `terms` run from the start of the sample, and `exog` from its end."""
+    params: Params,
+) -> _Law:
+    """The deterministic `terms` run from the start of the sample, and `exog` from its end. The
+    `errors` take a shock for each step, and then one for each gap."""
     sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
     steps, beta, rows = exog.shape[-1], jnp.asarray(params.beta), sample.y[None]
     if equation.gaps:
@@ -117,12 +141,46 @@ def ahead(
         fitted = _filling(sample, point)
         rows = jnp.vstack([sample.y - fitted.beta @ sample.z, fitted.root.T @ sample.z])
     predict = _conditional_ahead if equation.roots is None else _exact_ahead
-    paths, variance = predict(sample, point, rows, steps)
+    paths, variance, errors = predict(sample, point, rows, steps)
     trend = beta[: len(terms)] @ equation.tuned(terms, params.frequencies)
     mean = jax.lax.dynamic_slice_in_dim(trend, jnp.asarray(window.n).astype(int), steps)
-    mean += sample.scale * paths[0] + beta[len(terms) :] @ exog
-    variance += (paths[1:] ** 2).sum(0)
+    return _Law(
+        mean + sample.scale * paths[0] + beta[len(terms) :] @ exog,
+        variance + (paths[1:] ** 2).sum(0),
+        lambda shocks: errors(shocks[:steps]) + shocks[steps:] @ paths[1:],
+    )
+
+
+def ahead(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    terms: jax.Array,
+    exog: jax.Array,
+    params: Params,
+) -> Predicted:
+    """The forecasts, and their standard errors."""
+    mean, variance, _ = _law(y, z, window, equation, terms, exog, params)
     return Predicted(mean, jnp.sqrt(jnp.asarray(params.sigma2)) * jnp.sqrt(variance))
+
+
+def path(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    terms: jax.Array,
+    exog: jax.Array,
+    params: Params,
+    seed: jax.Array,
+    numbers: jax.Array,
+) -> jax.Array:
+    """One Gaussian future. `numbers` are those of the path and of the series."""
+    mean, _, errors = _law(y, z, window, equation, terms, exog, params)
+    key = jax.random.fold_in(key_for(seed, PATHS, numbers[0]), numbers[1])
+    shocks = jax.random.normal(key, (len(mean) + equation.gaps,))
+    return mean + jnp.sqrt(jnp.asarray(params.sigma2)) * errors(shocks)
 
 
 def _past_gaps(errors: jax.Array, impulses: jax.Array) -> tuple[jax.Array, jax.Array]:

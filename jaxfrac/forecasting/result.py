@@ -1,23 +1,63 @@
 """The result of a forecast."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import dates
+from jaxfrac.data import checks, dates
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled
+from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.arrays import Array, Shape
+from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import record, static
 
 if TYPE_CHECKING:
     import xarray as xr
+
+#: The coverage of an interval, or of each of several.
+Levels: TypeAlias = float | tuple[float, ...]
+
+
+def check_levels(level: float | Sequence[float] | np.ndarray) -> Levels:
+    """One probability, or some distinct ones in their given order."""
+    if isinstance(level, str) or not np.ndim(level):
+        return checks.probability("level", level, 0.95)
+    levels = tuple(checks.probability("level", each, 0.95) for each in np.asarray(level).tolist())
+    if not levels or len(set(map(percent, levels))) < len(levels):
+        raise ValueError("level must be one coverage or several distinct ones, as [0.8, 0.95].")
+    return levels
+
+
+def percent(level: float) -> str:
+    """A level as it is written in tables."""
+    return f"{100 * level:g}"
+
+
+def _steps_layout(labels: Labels, shape: Shape) -> tuple[pd.Index, np.ndarray]:
+    """The periods that follow any series of a batch, and which of them each step is."""
+    ends = np.asarray(labels.first + labels.count)
+    index, late = labels.following(shape[-1]), ends - ends.min()
+    if overlap := int(late.max()):
+        times = dates.as_times_or_counts(labels.used)
+        before = pd.RangeIndex(labels.stop) if times is None else times
+        index = before[-overlap:].append(index).rename(index.name)
+    return index, np.broadcast_to(late[..., None] + np.arange(shape[-1]), shape)
+
+
+def _spread(values: Array, index: pd.Index, columns: np.ndarray) -> tuple[Array, pd.Index]:
+    """Values on the periods of the whole batch, with NaN where a series has none."""
+    if len(index) == values.shape[-1] and (columns == np.arange(len(index))).all():
+        return values, index
+    whole = np.full((*values.shape[:-1], len(index) + 1), np.nan)
+    np.put_along_axis(whole, np.broadcast_to(columns, values.shape), values, -1)
+    return whole[..., :-1], index
 
 
 @record
@@ -28,16 +68,18 @@ class Forecast(Report):
     result of `Fit.interpolate` is at the missing dates, likewise.
 
     Attributes:
-        level: The coverage of the intervals.
+        level: The coverage of the intervals. If there are several, `lower` and `upper` have a
+            first axis for them, or a column for each.
     """
 
     _mean: Array
     _stderr: Array
     _history: Array
-    level: float = static()
+    level: Levels = static()
     _labels: Labels = static()
-    _logs: bool = static(default=False)
+    _logs: Array | None = None
     _places: Array | None = None
+    _basis: str = static(default="")
 
     def _layout(self) -> tuple[pd.Index, np.ndarray]:
         """The periods that any series has a value for, and which of them each value is for; -1 if
@@ -49,64 +91,68 @@ class Forecast(Report):
             wanted = np.unique(places[real])
             index = pd.Index(wanted) if labels.index is None else labels.index[wanted]
             return index, np.where(real, np.searchsorted(wanted, places), -1)
-        ends = np.asarray(labels.first + labels.count)
-        index, late = labels.following(shape[-1]), ends - ends.min()
-        if overlap := int(late.max()):
-            times = dates.as_times_or_counts(labels.used)
-            before = pd.RangeIndex(labels.stop) if times is None else times
-            index = before[-overlap:].append(index).rename(index.name)
-        return index, np.broadcast_to(late[..., None] + np.arange(shape[-1]), shape)
+        return _steps_layout(labels, shape)
 
     def _spread(self, values: Array) -> tuple[Array, pd.Index]:
-        """Values on the periods of the whole batch, with NaN where a series has none."""
-        index, columns = self._layout()
-        if self._places is None and len(index) == values.shape[-1]:
-            return values, index
-        whole = np.full((*values.shape[:-1], len(index) + 1), np.nan)
-        np.put_along_axis(whole, columns, values, -1)
-        return whole[..., :-1], index
+        return _spread(values, *self._layout())
 
     def _labelled(self, values: Array) -> Labelled:
         return self._labels.wrap(*self._spread(values))
 
-    def _columns(self) -> dict[str, Array]:
+    def _moments(self) -> dict[str, Array]:
         mean, stderr = self._mean, self._stderr
-        margin = NormalDist().inv_cdf((1 + self.level) / 2) * stderr
-        columns: dict[str, Array] = {
-            "mean": mean,
-            "stderr": stderr,
-            "lower": mean - margin,
-            "upper": mean + margin,
+        if self._logs is None:
+            return {"mean": mean, "stderr": stderr}
+        variance = (stderr * self._logs[..., None]) ** 2
+        with np.errstate(over="ignore"):
+            spread = in_data_units(mean + variance / 2, self._logs) * np.sqrt(np.expm1(variance))
+        return {
+            "mean": in_data_units(mean, self._logs),
+            "stderr": np.where(self._logs[..., None], spread, stderr),
         }
-        if not self._logs:
-            return columns
-        spread_of_level = np.exp(mean + stderr**2 / 2) * np.sqrt(np.expm1(stderr**2))
-        columns = {name: np.exp(x) for name, x in columns.items()}
-        columns["stderr"] = spread_of_level
+
+    def _ends(self, side: int) -> Array:
+        """Those of the intervals, with a first axis if there are several levels."""
+        quantiles = np.vectorize(NormalDist().inv_cdf)((1 + np.array(self.level)) / 2)
+        quantiles = quantiles.reshape(quantiles.shape + (1,) * self._mean.ndim)
+        return in_data_units(self._mean + side * quantiles * self._stderr, self._logs)
+
+    def _labelled_ends(self, side: int) -> Labelled:
+        values, index = self._spread(self._ends(side))
+        if isinstance(self.level, tuple):
+            return self._labels.wrap_several(values, index, pd.Index(self.level, name="level"))
+        return self._labels.wrap(values, index)
+
+    def _columns(self) -> dict[str, Array]:
+        columns, lower, upper = self._moments(), self._ends(-1), self._ends(1)
+        if not isinstance(self.level, tuple):
+            return columns | {"lower": lower, "upper": upper}
+        for i, level in enumerate(self.level):
+            columns |= {f"lower{percent(level)}": lower[i], f"upper{percent(level)}": upper[i]}
         return columns
 
     @property
     def mean(self) -> Labelled:
         """The forecasts. For a model of the logarithms they are medians, in the data's units."""
-        return self._labelled(self._columns()["mean"])
+        return self._labelled(self._moments()["mean"])
 
     @property
     def stderr(self) -> Labelled:
         """The standard deviations of their errors."""
-        return self._labelled(self._columns()["stderr"])
+        return self._labelled(self._moments()["stderr"])
 
     @property
     def lower(self) -> Labelled:
         """The lower ends of the intervals."""
-        return self._labelled(self._columns()["lower"])
+        return self._labelled_ends(-1)
 
     @property
     def upper(self) -> Labelled:
         """The upper ends of the intervals."""
-        return self._labelled(self._columns()["upper"])
+        return self._labelled_ends(1)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and period."""
+        """A row for each series and period. Several levels have columns such as `lower80`."""
         (*shape, steps), (index, columns) = np.shape(self._mean), self._layout()
         which = self._labels.frame(tuple(shape)) if shape else {}
         table = {k: np.repeat(v, steps) for k, v in which.items() if k not in ("start", "end")}
@@ -116,19 +162,26 @@ class Forecast(Report):
         return pd.DataFrame({name: values[real] for name, values in table.items()}, index)
 
     def to_xarray(self) -> "xr.Dataset":
-        """`mean`, `stderr`, `lower` and `upper` over the series' coordinates and time."""
+        """The columns of `to_frame()` over the series' coordinates and time."""
         index = self._layout()[0]
         variables = {name: self._spread(x)[0] for name, x in self._columns().items()}
         status = self._labels.marked(np.zeros(np.shape(self._mean)[:-1], np.int8))
         return dataset(self._labels, status, variables, "fit", ("time", index), squeeze=False)
 
     def summary(self) -> Summary:
-        facts = {"Data": self._labels.span(), "Intervals": f"{100 * self.level:g}%, normal"}
-        table = self.to_frame()
-        if self._logs:
+        levels = ", ".join(f"{percent(level)}%" for level in np.ravel(self.level))
+        facts, table = (
+            {"Data": self._labels.span(), "Intervals": f"{levels}, normal"},
+            self.to_frame(),
+        )
+        if self._logs is not None and self._logs.all():
             facts["Units"] = "those of the data, not their logarithms"
             facts["Intervals"] += " in the logarithms"
             table = table.rename(columns={"mean": "median"})
+        elif self._logs is not None:
+            facts["Units"] = "those of the data; a series modelled in logarithms has its median"
+        if self._basis:
+            facts["Allows for"] = self._basis
         title = "Forecast" if self._places is None else "Interpolation"
         notes = ["No value is missing inside the sample."] * table.empty
         if self._places is not None and table.iloc[:, -1].isna().any():
@@ -138,7 +191,7 @@ class Forecast(Report):
 
 def history_of(ahead: Forecast) -> tuple[Array, Labels]:
     """The observations of the lone series that was forecast, and their labels."""
-    return ahead._history, ahead._labels  # noqa: SLF001
+    return in_data_units(ahead._history, ahead._logs), ahead._labels  # noqa: SLF001
 
 
 def is_interpolation(result: Forecast) -> bool:
@@ -147,5 +200,17 @@ def is_interpolation(result: Forecast) -> bool:
 
 def exponentiated(ahead: Forecast, name: Hashable) -> Forecast:
     """Forecasts of the logarithm of the series `name`, in its own units."""
-    history, labels = history_of(ahead)
-    return replace(ahead, _history=np.exp(history), _labels=replace(labels, name=name), _logs=True)
+    return replace(ahead, _labels=replace(history_of(ahead)[1], name=name), _logs=np.array(True))
+
+
+def by_step(ahead: Forecast) -> tuple[Array, Array, Array]:
+    """The forecasts and the ends of their intervals, as arrays whose last axis is the step."""
+    return ahead._moments()["mean"], ahead._ends(-1), ahead._ends(1)  # noqa: SLF001
+
+
+def labelled_paths(values: Array, labels: Labels) -> Labelled:
+    """Futures along a first axis, with the labels that their forecasts would have."""
+    if is_traced(values):
+        return values
+    spread, index = _spread(values, *_steps_layout(labels, values.shape[1:]))
+    return labels.wrap_several(spread, index, pd.RangeIndex(len(values), name="path"))

@@ -56,7 +56,7 @@ class Restricted(Likelihood):
         whitener = Whitener.of(sample, make_orthonormal=True)
         if sample.equation.first_wave is None:
             return cls(whitener.sample, whitener, whitener.sample.z.any(1).sum())
-        moving = 2 * len(sample.equation.filter.unknown)
+        moving = sample.equation.moving_rows
         return cls(sample, whitener, orthonormal(sample.z).any(1).sum() + moving)
 
     @classmethod

@@ -43,6 +43,7 @@ class Equation:
             frequencies begin; None if there are no such waves.
         roots: For the exact likelihood alone.
         gaps: At least the number of missing values in any series.
+        waves_in_use: For each unknown frequency, zero if its wave is only padding; None if none is.
     """
 
     filter: Pieces
@@ -50,6 +51,14 @@ class Equation:
     first_wave: Array | None = None
     roots: Roots | None = None
     gaps: int = static(default=0)
+    waves_in_use: Array | None = None
+
+    @property
+    def moving_rows(self) -> Array | int:
+        """How many regressors follow the unknown frequencies."""
+        if self.waves_in_use is not None:
+            return 2 * self.waves_in_use.sum()
+        return 0 if self.first_wave is None else 2 * len(self.filter.unknown)
 
     @property
     def stationary(self) -> Roots:
@@ -68,7 +77,10 @@ class Equation:
         if self.first_wave is None or len(z) <= after:
             return jnp.asarray(z)
         phases = jnp.asarray(frequencies)[:, None] * jnp.arange(1.0, z.shape[-1] + 1)
-        return jax.lax.dynamic_update_slice_in_dim(z, sinusoids(phases), self.first_wave + after, 0)
+        waves = sinusoids(phases)
+        if self.waves_in_use is not None:
+            waves *= jnp.repeat(self.waves_in_use, 2)[:, None]
+        return jax.lax.dynamic_update_slice_in_dim(z, waves, self.first_wave + after, 0)
 
     def response(self, point: Point, n: int) -> jax.Array:
         """The series that follows a unit shock."""

@@ -30,14 +30,15 @@ class Model:
             observation, and has no dummy when there is a constant.
         waves: Periods, in observations, at each of which to fit $\cos(2\pi t/p)$ and
             $\sin(2\pi t/p)$; period 2 has the cosine alone. `"poles"` puts a wave at each of the
-            filter's cycles that the dummies do not cover, estimated ones too.
+            filter's cycles that the dummies do not cover, estimated ones too. `"estimated"`
+            among the periods puts one at each estimated frequency alone.
     """
 
     filter: Filter
     noise: Noise
     trend: Trend
     seasons: int | None
-    waves: tuple[float, ...] | str = added(())
+    waves: tuple[float | str, ...] | str = added(())
 
     def __init__(
         self,
@@ -90,7 +91,9 @@ def regressors_of(model: Model) -> Regressors:
     """The model's deterministic terms."""
     plain = Regressors(model.trend, model.seasons)
     if not isinstance(model.waves, str):
-        return replace(plain, periods=model.waves)
+        periods = tuple(each for each in model.waves if not isinstance(each, str))
+        moving = len(unknown_cycles(model.filter)) * ("estimated" in model.waves)
+        return replace(plain, periods=periods, moving=moving)
     cycles = poles(model.filter)
     cycles = cycles[(cycles > 0) & ~plain.covers(cycles)]
     return replace(plain, periods=periods_of(cycles), moving=len(unknown_cycles(model.filter)))

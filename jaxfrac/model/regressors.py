@@ -16,8 +16,11 @@ from jaxfrac.runtime.precision import is_traced
 
 _POLYNOMIALS = {"n": (), "c": ("const",), "ct": ("const", "trend")}
 Trend: TypeAlias = Literal["n", "c", "ct"]
-#: Periods, or "poles" for the filter's own cycles.
-WavesLike: TypeAlias = Sequence[float] | np.ndarray | float | Literal["poles"] | None
+#: Periods, among which "estimated" stands for the unknown ones; or "poles" for all the filter's.
+WavesLike: TypeAlias = (
+    Sequence[float | Literal["estimated"]] | np.ndarray | float | Literal["poles"] | None
+)
+Waves: TypeAlias = tuple[float | str, ...] | str
 # Frequencies this close, in radians, are one frequency that has been rounded in two ways.
 _SAME = 1e-9
 
@@ -152,8 +155,8 @@ def periods_of(frequencies: Iterable[float]) -> tuple[float, ...]:
     return tuple(float(round(p)) if abs(p - round(p)) < _SAME * p else p for p in periods)
 
 
-def check_waves(waves: WavesLike) -> tuple[float, ...] | str:
-    """The `waves` of a model: `"poles"`, or distinct periods."""
+def check_waves(waves: WavesLike) -> Waves:
+    """The `waves` of a model: `"poles"`, or distinct periods and then any `"estimated"`."""
     if isinstance(waves, str):
         if waves != "poles":
             raise ValueError(
@@ -165,6 +168,10 @@ def check_waves(waves: WavesLike) -> tuple[float, ...] | str:
             "waves must be plain numbers. To differentiate in a period, use cycle() with "
             "waves='poles'."
         )
+    if isinstance(waves, list | tuple):
+        known = [each for each in waves if not (isinstance(each, str) and each == "estimated")]
+        if len(known) < len(waves):
+            return (*check_waves(known), "estimated")
     periods = np.atleast_1d(checks.plain("waves", () if waves is None else waves))
     if periods.ndim > 1 or (periods < 2).any():
         raise ValueError(

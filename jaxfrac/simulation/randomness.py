@@ -10,7 +10,7 @@ from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
 
 # Separate streams, so that a bootstrap never redraws the series that it is testing.
-SHOCKS, BOOTSTRAP, TEST_SEEDS, NULL_TABLE = range(4)
+SHOCKS, BOOTSTRAP, TEST_SEEDS, NULL_TABLE, PATHS = range(5)
 MAX_REPS = 2**31 - 2**24
 
 

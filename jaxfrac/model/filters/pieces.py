@@ -61,6 +61,23 @@ class Pieces:
         """The order in which to multiply them: the real ones first."""
         return self.table[4].astype(np.int32)
 
+    @property
+    def in_use(self) -> Array:
+        """For each factor, whether it is more than padding."""
+        owned = self.owner == np.arange(self.factors)[:, None]
+        return (owned & (self.power != 0)).any(1)
+
+    def padded(self, places: np.ndarray, factors: int, cycles: int) -> "Pieces":
+        """The same filter at these `places` among more `factors`, of which the last `cycles` are of
+        unknown frequency. Each of its factors must be a single piece. A real root is written as
+        the square root of a pair, so that the compiled code depends on the two counts alone."""
+        table = np.zeros((6, factors))
+        table[1] = 1
+        table[:, places] = self.table
+        table[2] = table[3] / 2
+        table[0] = table[4] = np.arange(factors)
+        return Pieces(table, 0, (False,) * factors, tuple(range(factors - cycles, factors)))
+
     def angles(self, frequencies: Array | tuple[()] = ()) -> jax.Array:
         """The angles, with the unknown ones filled in."""
         angles = jnp.asarray(self.table[5])

@@ -142,8 +142,7 @@ class _Polynomials(Dynamics):
         order = next((order for order in _PADDED_ORDERS if order >= max(p, q)), None)
         if order is None or not p + q:
             return self
-        mask = np.r_[np.arange(order) < p, np.arange(order) < q, np.ones(self.size - p - q)]
-        return _Polynomials(ARMA(order, order, self.noise.seasonal), mask)
+        return padded_to(self.noise, ARMA(order, order, self.noise.seasonal))
 
     def log_spectrum(self, frequencies: Array, tau: Array) -> jax.Array:
         total = jnp.zeros(jnp.shape(frequencies))
@@ -231,6 +230,17 @@ class _Polynomials(Dynamics):
         for part in self.parts:
             counts[part.where.start] = 1 if part.sign < 0 else 2
         return (self.in_use * counts).sum() < 2
+
+
+def padded_to(noise: ARMA, larger: ARMA) -> Dynamics:
+    """The noise as a case of one with higher orders, whose compiled code it then shares."""
+    return _Polynomials(larger, np.isin(larger.names, noise.names).astype(float))
+
+
+def largest_root(noise: ARMA, tau: np.ndarray) -> float:
+    """The largest modulus of any polynomial's inverse roots, each in its own power of L."""
+    roots = [np.roots(np.r_[1, part.sign * tau[part.where]]) for part in _parts(noise)]
+    return float(np.abs(np.concatenate([[0], *roots])).max())
 
 
 dynamics_of.register(ARMA, _Polynomials)

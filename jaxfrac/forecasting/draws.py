@@ -1,0 +1,164 @@
+"""Parameters that the data leave plausible, for forecasts that allow for their error.
+
+The memory and the noise are drawn from their estimates' normal law. That law is poor where the
+memory and the noise stand in for each other, so each draw is weighted by the likelihood that it
+really has. The regression and the variance are then drawn given them.
+"""
+
+import functools
+from dataclasses import replace
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.likelihood.exact import covariances, differenced, generalised
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.params import Params
+from jaxfrac.model.prepare import Data
+from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.whitener import Whitener
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array, choose
+from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.linalg import Regression, diagonal, half_log_determinant
+from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.toeplitz import inverse_of
+
+_PAIRS = 64
+# No direction is given more variance than this, which would already span a parameter's range.
+_WIDEST = 0.25
+# In logarithms. Without a cap one draw could take all the weight.
+_HEAVIEST = 1.0
+
+
+class Estimate(NamedTuple):
+    """One reading of a series.
+
+    Attributes:
+        covariance: That of d and the noise.
+        regressors: One for each that it uses, and zero for the rest.
+    """
+
+    params: Params
+    covariance: Array
+    regressors: Array
+
+
+class Draws(NamedTuple):
+    """Parameters along a first axis, and two sets of weights for them that each add up to one.
+
+    Attributes:
+        centre: Those of the point forecast.
+        spread: Those of the distribution.
+    """
+
+    params: Params
+    centre: Array
+    spread: Array
+
+    @staticmethod
+    def certain(params: Params) -> "Draws":
+        """These parameters and no others."""
+        one = np.ones((1, *params.d.shape[:-1]))
+        return Draws(jax.tree.map(lambda x: x[None], params), one, one)
+
+
+def _integrated(sample: Sample, point: Point) -> tuple[Regression, Array, jax.Array]:
+    """The regression at a point, its degrees of freedom, and the restricted log-likelihood."""
+    determinant: Array = jnp.zeros(())
+    if sample.equation.roots is None:
+        regression = Whitener.of(sample)(point).regression()
+    else:
+        values = covariances(sample.equation, point, len(sample.y)).values
+        sample = differenced(sample)
+        inverse = inverse_of(values, sample.window.n)
+        regression, determinant = generalised(sample, inverse), inverse.log_determinant
+    freedom = sample.window.n - (diagonal(regression.root) > 0).sum()
+    loglik = -(freedom * jnp.log(regression.squares) + determinant) / 2
+    return regression, freedom, loglik - half_log_determinant(regression.root)
+
+
+def _drawn(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    estimate: Estimate,
+    normals: jax.Array,
+) -> tuple[Params, jax.Array]:
+    """A draw, and the logarithm of its likelihood over its density. Here the estimate's
+    `covariance` is a root of it."""
+    params, root, in_use = estimate
+    k, moving = len(params.d), len(root)
+    move = root @ normals[:moving]
+    point = Point(params.d + move[:k], params.frequencies, params.noise + move[k:])
+    z = equation.tuned(z, params.frequencies) * in_use[:, None]
+    sample = unfiltered(y, z, window, replace(equation, first_wave=None))
+    regression, freedom, loglik = _integrated(sample, point)
+    # This lognormal has the mean, and nearly the spread, of the variance's inverse chi-square.
+    spread = jnp.sqrt(2 / freedom)
+    sigma2 = regression.squares / jnp.maximum(freedom - 2, 1) * sample.scale**2
+    sigma2 *= jnp.exp(spread * normals[moving] - spread**2 / 2)
+    errors = regression.root[equation.gaps :, equation.gaps :] @ normals[moving + 1 :]
+    beta = regression.beta[equation.gaps :] * sample.scale + jnp.sqrt(sigma2) * errors
+    valid = jnp.isfinite(loglik) & (jnp.abs(equation.noise.position(point.tau)) <= 1).all()
+    used = normals[:moving] * (root != 0).any(0)
+    drawn = Params(point.memory, point.tau, params.frequencies, beta, sigma2)
+    return choose(valid, drawn, params), jnp.where(valid, loglik + used @ used / 2, -jnp.inf)
+
+
+@functools.lru_cache(16)
+def _normals(size: int) -> np.ndarray:
+    """Pairs of opposite rows. The first columns are made exactly orthonormal, so that whatever is
+    linear in them has no Monte Carlo error."""
+    half = np.random.default_rng(0).standard_normal((size, _PAIRS)).T
+    half[:, :_PAIRS] = np.linalg.qr(half[:, :_PAIRS])[0] * _PAIRS**0.5
+    return np.stack([half, -half], 1).reshape(2 * _PAIRS, size)
+
+
+def _root(covariance: Array, xp: ModuleType) -> Array:
+    """A parameter that is not identified has an infinite variance, and gets the widest."""
+    size = covariance.shape[-1]
+    variances, axes = xp.linalg.eigh(
+        xp.where(xp.isfinite(covariance), covariance, _WIDEST * np.eye(size))
+    )
+    variances = xp.where(variances > 1e-12, xp.minimum(variances, _WIDEST), 0)
+    root: Array = axes * xp.sqrt(variances)[..., None, :]
+    return root
+
+
+def plausible(estimates: Estimate, weights: Array, data: Data) -> Draws:
+    """The estimates, which lie along a first axis, and then draws around them in proportion to
+    their weights."""
+    xp = jnp if is_traced(estimates, weights) else np
+    count, *shape = weights.shape
+    first = (-1, *[1] * len(shape))
+    shares = np.repeat((np.arange(_PAIRS) + 0.5) / _PAIRS, 2).reshape(first)
+    owners = xp.minimum((shares > xp.cumsum(weights, 0)[:, None]).sum(0), count - 1)
+    own = np.broadcast_to(np.arange(count).reshape(first), weights.shape)
+    owners = xp.concatenate([own, owners])
+
+    def taken(x: Array) -> Array:
+        spread: Array = xp.take_along_axis(
+            x, owners.reshape(owners.shape + (1,) * (x.ndim - owners.ndim)), 0
+        )
+        return spread
+
+    rooted = estimates._replace(covariance=_root(estimates.covariance, xp))
+    normals = _normals(rooted.covariance.shape[-1] + 1 + rooted.regressors.shape[-1])
+    normals = np.vstack([np.zeros_like(normals[:count]), normals])
+    cells = (
+        Batched(jax.tree.map(taken, rooted), owners.shape),
+        Batched(normals.reshape(*first, normals.shape[-1]), (len(normals), *first[1:])),
+    )
+    drawn, heights = map_batch(_drawn, *data.arguments, *cells, cost=data.cost)
+    drawn = jax.tree.map(lambda a, b: xp.concatenate([a, b[count:]]), estimates.params, drawn)
+    with np.errstate(invalid="ignore"):
+        ratios = xp.minimum(heights - taken(heights), _HEAVIEST)
+    ratios = xp.concatenate([xp.ones_like(weights), xp.nan_to_num(xp.exp(ratios[count:]))])
+    totals = (ratios * (owners == own[:, None])).sum(1)
+    centre = xp.concatenate([weights, xp.zeros_like(ratios[count:])])
+    return Draws(drawn, centre, ratios * taken(weights / totals))

@@ -1,0 +1,1 @@
+"""Choosing a model, and judging its forecasts."""

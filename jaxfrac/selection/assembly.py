@@ -1,0 +1,83 @@
+"""The outcomes of the searches as one ordinary fit."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxfrac.data.exog import Aligned
+from jaxfrac.data.series import Series
+from jaxfrac.estimation.fit import as_fit
+from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.setting import Blend, FitSetting
+from jaxfrac.forecasting.draws import Estimate
+from jaxfrac.forecasting.units import in_model_units
+from jaxfrac.model.model import Model
+from jaxfrac.model.params import Params
+from jaxfrac.model.prepare import prepare
+from jaxfrac.runtime.arrays import Shape
+from jaxfrac.runtime.batching import blank
+from jaxfrac.selection.choice import BLENDED, Member, Outcome, on_menu
+from jaxfrac.selection.findings import Findings
+from jaxfrac.selection.menu import Menu, covering
+from jaxfrac.selection.nesting import nesting
+
+T = TypeVar("T")
+
+
+def _stacked(trees: list[T | None], shape: Shape) -> T:
+    """A batch of this shape, with blanks for what is None."""
+    empty = jax.tree.map(lambda x: blank(np.asarray(x)), next(t for t in trees if t is not None))
+    stacked: T = jax.tree.map(
+        lambda *leaves: np.reshape(leaves, shape + np.shape(leaves[0]))[()],
+        *(empty if tree is None else tree for tree in trees),
+    )
+    return stacked
+
+
+def _estimate(member: Member, model: Model, exog: int) -> Estimate:
+    way = nesting(member.model, model, exog)
+    found, size = way.estimates(member.estimates), len(model.filter) + model.noise.size
+    frequencies = np.nan_to_num(found.point.frequencies, nan=1)
+    params = Params(found.point.memory, found.point.tau, frequencies, found.beta, found.sigma2)
+    return Estimate(params, found.covariance[0, :size, :size], way.beta.sum(0))
+
+
+def _blend(menu: Menu, outcomes: list[Outcome | None], shape: Shape, exog: int) -> Blend:
+    """Its model is the menu's fullest, so that all forecasts share their compiled code. A series
+    with fewer members repeats its winner, with no weight."""
+    members: list[Member | None] = []
+    for rank in range(BLENDED):
+        for each in outcomes:
+            spare = each and [each.winner._replace(weight=0.0)] * BLENDED
+            members.append(None if each is None or not spare else [*each.members, *spare][rank])
+    cycles = any(member.candidate.cycles for member in members if member)
+    model, shape = menu.model(menu.fullest(cycles)), (BLENDED, *shape)
+    weights = [member.weight if member else 1 / BLENDED for member in members]
+    estimates = _stacked([member and _estimate(member, model, exog) for member in members], shape)
+    return Blend(estimates, np.reshape(weights, shape), model)
+
+
+def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome | None]) -> Fit:
+    """`outcomes` has one for each series, or None if it has no data."""
+    shape, given = series.labels.shape, len(exog.columns.names)
+    winners = [each.winner if each else None for each in outcomes]
+    if not any(winners):
+        raise ValueError("Every value of y is missing; check the data.")
+    model = menu.model(covering(on_menu(each.candidate, menu) for each in winners if each))
+    nested = [nesting(w.model, model, given).estimates(w.estimates) if w else None for w in winners]
+    marks = np.reshape([bool(each and each.candidate.logs) for each in winners], shape)
+    logs = marks if marks.any() else None
+    data = prepare(in_model_units(series, logs), model, exog, gaps=True)
+    findings = Findings(series.labels, tuple(outcomes))
+    counts = len(model.filter), model.noise.size
+    setting = FitSetting(
+        model, "conditional", True, *counts, data.labels, data.exog, None, findings
+    )
+    return replace(
+        as_fit(_stacked(nested, shape), np.ones(model.noise.size), data, setting),
+        _estimated=np.reshape([each.rows[0].parameters if each else 0 for each in outcomes], shape),
+        _logs=logs,
+        _blend=_blend(menu, outcomes, shape, given),
+    )

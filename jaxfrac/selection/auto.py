@@ -1,0 +1,159 @@
+"""From a series to a fitted model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.data.exog import Aligned
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.seasons import seasonal_periods
+from jaxfrac.data.series import Series, as_series, too_short
+from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.estimation.fit import fit
+from jaxfrac.estimation.result import Fit
+from jaxfrac.forecasting.units import in_model_units
+from jaxfrac.model.filters.filter import Filter, unknown_cycles
+from jaxfrac.model.model import Model
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.prepare import prepare, require_room
+from jaxfrac.model.regressors import Trend
+from jaxfrac.runtime.blocks import progress, run_blocks
+from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.status import raise_if_failed
+from jaxfrac.selection.assembly import assembled
+from jaxfrac.selection.choice import Outcome, outcome
+from jaxfrac.selection.menu import Menu, for_series
+from jaxfrac.selection.stepwise import Search
+from jaxfrac.selection.trials import Fitter
+
+Transform: TypeAlias = Literal["auto", "log", "none"]
+PeriodLike: TypeAlias = float | Sequence[float] | np.ndarray | None
+
+
+def _periods(period: PeriodLike, labels: Labels) -> tuple[float, ...]:
+    if period is None:
+        closed_up = labels.gaps.endswith("dropped")
+        natural = () if closed_up else seasonal_periods(labels.used)
+        return tuple(each for each in natural if 2 * each <= labels.longest)
+    given = np.unique(checks.plain("period", period)).tolist()
+    if np.ndim(period) > 1 or any(each < 2 and each != 1 for each in given):
+        raise ValueError(
+            f"period={period!r:.60} is not valid. Give the observations in a season, as 12 or "
+            "[24, 168]; or 1 for no seasons."
+        )
+    if len({round(each) for each in given}) < len(given):
+        raise ValueError(f"period={period!r:.60} has two that are nearly the same; give one.")
+    if given and 2 * given[-1] > labels.longest:
+        needed = math.ceil(2 * given[-1])
+        raise too_short(labels.longest, needed, f"a period of {given[-1]:g}", "a shorter period")
+    return tuple(float(each) for each in given if each != 1)
+
+
+def _menu(
+    labels: Labels,
+    period: PeriodLike,
+    filter: Filter | str | None,
+    noise: Noise | None,
+    trend: Trend | None,
+    transform: Transform | None,
+) -> Menu:
+    if isinstance(filter, Model):
+        raise ValueError("auto takes a model's parts, as filter= and noise=; fit takes a Model.")
+    # A model checks each of the parts.
+    given = Model("1-L" if filter is None else filter, noise, "c" if trend is None else trend)
+    require_room(labels, given, "this model")
+    scale = checks.option("transform", "none" if transform is None else transform, Transform)
+    logs = None if scale == "auto" else scale == "log"
+    return Menu(
+        _periods(period, labels), None if filter is None else given.filter, noise, trend, logs
+    )
+
+
+def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outcome:
+    """For one series, cut to its span."""
+    series = as_series(values, gaps=True)
+    menu = for_series(menu, len(values), bool(np.nanmin(values) > 0))
+    frequencies = np.zeros(0)
+    if menu.filter is not None and unknown_cycles(menu.filter):
+        # As a batch of one, a series that cannot be fitted gets a status and not an error.
+        pilot = fit(values[None], Model(menu.filter, trend=menu.start.trend), exog=exog)
+        frequencies = np.nan_to_num(pilot.params.frequencies[0], nan=1)
+    search = Search(Fitter(menu, series, exog))
+    trials = search.run(frequencies)
+    return outcome(menu, trials, search.pvalues, keep=alone and series.labels.missing is None)
+
+
+def _search_each(menu: Menu, series: Series, exog: Aligned) -> list[Outcome | None]:
+    """None stands for a series that has no data."""
+    labels, values = series.labels, np.asarray(series.aligned())
+    counts = np.broadcast_to(labels.count, labels.shape)
+    rows = np.broadcast_to(exog.rows, labels.shape + exog.rows.shape[-2:])
+
+    def task(number: int, device: jax.Device | None) -> Outcome | None:
+        at = np.unravel_index(number, labels.shape) if labels.shape else ()
+        if labels.empty is not None and labels.empty[at]:
+            return None
+        own = Aligned(rows[at][:, : counts[at]], exog.columns)
+        with jax.default_device(device or jax.config.jax_default_device):  # type: ignore[attr-defined]
+            return _search(menu, values[at][: counts[at]], own, not labels.shape)
+
+    outcomes = []
+    with progress(counts.size, "series") as advance:
+        for found in run_blocks(task, range(counts.size)):
+            outcomes.append(found)
+            advance(1)
+    return outcomes
+
+
+@precise
+def auto(
+    y: SeriesLike,
+    period: PeriodLike = None,
+    filter: Filter | str | None = None,
+    noise: Noise | None = None,
+    trend: Trend | None = None,
+    transform: Transform | None = "auto",
+    exog: ExogLike | None = None,
+) -> Fit:
+    """Choose a model for a series, and fit it by the restricted likelihood.
+
+    It chooses the trend, the seasonal dummies or waves, the seasonal memory, the cycles, the orders
+    of the noise, and whether to take logarithms. The long-run memory is always estimated. Whatever
+    is given is held. `candidates` shows what was tried.
+
+    Args:
+        y: One series or many, with or without gaps. Each gets its own model. A batch's `model` is
+            the smallest that holds them all, and a parameter that a series does not use is zero
+            for it, or NaN if it is a frequency.
+        period: The observations in a season, or several such periods; 1 for no seasons. By default
+            it comes from the dates.
+        filter: The whole filter; no cycles are added to it.
+        noise: The short-memory model.
+        trend: `"n"`, `"c"` or `"ct"`.
+        transform: `"log"`, or None for the series as it is. Forecasts and fitted values are in the
+            data's units, and so is the likelihood.
+        exog: Further regressors, a row for each observation. All are kept.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> y = jf.simulate("1-L", jf.Params(d=0.3), n=500)
+        >>> print(jf.auto(y).model)
+        (1-L)^d, white noise, constant
+    """
+    if is_traced(y, period, exog):
+        raise ValueError("auto chooses by the values, so it cannot be traced. Give it a batch.")
+    series = as_series(y, gaps=True)
+    series = replace(series, raw=np.asarray(series.raw))
+    menu = _menu(series.labels, period, filter, noise, trend, transform)
+    if menu.logs:
+        in_model_units(series, np.array(True))
+    exog_rows = prepare(series, Model("1-L", trend="n"), exog, gaps=True).aligned
+    outcomes = _search_each(menu, series, exog_rows)
+    if not series.labels.shape and (only := outcomes[0]) and math.isinf(only.rows[0].criterion):
+        raise_if_failed(only.winner.estimates.status, True, "y cannot be fitted")
+    return assembled(menu, series, exog_rows, outcomes)

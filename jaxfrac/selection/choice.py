@@ -1,0 +1,128 @@
+"""What is kept of one series' search, and the table of what was tried."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.estimation.estimator import Estimates
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.runtime.status import REASONS, Status
+from jaxfrac.selection.menu import Candidate, Menu
+from jaxfrac.selection.trials import Trial
+
+#: The most candidates that a forecast averages.
+BLENDED = 8
+# Akaike's weights, at one, trust the criterion too far: its differences are noisy too.
+_SOFTNESS = 2.0
+
+
+class Member(NamedTuple):
+    """A candidate that takes part in the forecasts."""
+
+    candidate: Candidate
+    model: Model
+    estimates: Estimates
+    weight: float
+
+
+class Row(NamedTuple):
+    """A line of the table."""
+
+    candidate: Candidate
+    d: float
+    loglik: float
+    parameters: int
+    criterion: float
+    remark: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One series' search.
+
+    Attributes:
+        members: The winner comes first.
+        rows: The best comes first.
+        pvalues: That of each peak of the periodogram that was looked at.
+    """
+
+    menu: Menu
+    members: list[Member]
+    rows: list[Row]
+    pvalues: list[float]
+
+    @property
+    def winner(self) -> Member:
+        return self.members[0]
+
+    def table(self) -> pd.DataFrame:
+        """The column `d` is the memory of the first factor."""
+        models = [self.menu.model(row.candidate) for row in self.rows]
+        weights = {member.candidate: member.weight for member in self.members}
+        criteria = np.array([row.criterion for row in self.rows])
+        with np.errstate(invalid="ignore"):
+            behind = criteria - criteria[0]
+        return pd.DataFrame(
+            {
+                "transform": ["log" if row.candidate.logs else "none" for row in self.rows],
+                "filter": [str(model.filter) for model in models],
+                "cycles": [row.candidate.cycles for row in self.rows],
+                "noise": [dynamics_of(m.noise).description.removesuffix(" noise") for m in models],
+                "regressors": [str(regressors_of(model)) for model in models],
+                "d": [row.d for row in self.rows],
+                "loglik": [row.loglik for row in self.rows],
+                "parameters": [row.parameters for row in self.rows],
+                "criterion": criteria,
+                "behind": behind,
+                "weight": [weights.get(row.candidate, 0.0) for row in self.rows],
+                "remark": [row.remark for row in self.rows],
+                "model": models,
+            }
+        )
+
+
+def _remark(trial: Trial) -> str:
+    if trial.padded.status:
+        return REASONS[Status(int(trial.padded.status))].split(";")[0]
+    if trial.padded.on_boundary:
+        return "the noise is on its boundary"
+    return "the noise has a root near the unit circle" * trial.near_unit_root
+
+
+def outcome(menu: Menu, trials: list[Trial], pvalues: list[float], keep: bool) -> Outcome:
+    """From the trials, the best first. `keep` says whether the winner's innovations are wanted."""
+    best = trials[0]
+    sound = [t for t in trials[1:] if math.isfinite(t.criterion) and not t.padded.status]
+    blended = [best, *(t for t in sound if t.candidate.logs == best.candidate.logs)][:BLENDED]
+    behind = np.array([0, *(trial.criterion - best.criterion for trial in blended[1:])])
+    weights = np.exp(-behind / (2 * _SOFTNESS))
+    members = [
+        Member(t.candidate, t.model, t.estimates._replace(innovations=None), weight)
+        for t, weight in zip(blended, (weights / weights.sum()).tolist(), strict=True)
+    ]
+    if keep:
+        members[0] = members[0]._replace(estimates=best.estimates)
+    rows = [
+        Row(
+            t.candidate,
+            float(t.point.memory[0]),
+            float(t.padded.loglik),
+            t.parameters,
+            t.criterion,
+            _remark(t),
+        )
+        for t in trials
+    ]
+    return Outcome(menu, members, rows, pvalues)
+
+
+def on_menu(candidate: Candidate, menu: Menu) -> Candidate:
+    """A short series' candidate, with nothing at the longer periods that it was not offered."""
+    spare = (0,) * (len(menu.periods) - len(candidate.harmonics))
+    return candidate._replace(
+        harmonics=candidate.harmonics + spare, memories=candidate.memories + spare
+    )

@@ -1,0 +1,212 @@
+"""What a chosen model says about its series."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxfrac.data.labels import Labels
+from jaxfrac.estimation.result import Fit
+from jaxfrac.model.filters.filter import memory_at_poles, poles, unknown_cycles
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.report import text
+from jaxfrac.report.summary import Summary
+from jaxfrac.runtime.status import describe_failures, status_names
+from jaxfrac.selection.choice import Outcome
+from jaxfrac.selection.menu import Candidate
+from jaxfrac.selection.stepwise import LEVEL
+
+_RUNNERS_UP = 3
+
+
+def _reading(d: float, stderr: float) -> str:
+    """A memory, its interval, and what the interval rules out."""
+    low, high = d - text.Z95 * stderr, d + text.Z95 * stderr
+    if not math.isfinite(stderr):
+        return f"d = {d:.2f}, which the data do not identify"
+    verdicts = (
+        (high < 0, "negative memory, as if it had been differenced too much"),
+        (low <= 0 and high >= 1, "anything from short memory to a unit root"),
+        (low <= 0, "no clear sign of long memory"),
+        (high < 0.5, "stationary long memory"),
+        (low < 0.5 and high < 1, "long memory, which may or may not be stationary"),
+        (high < 1, "not stationary, but shocks die away"),
+        (low <= 1, "long memory, and a unit root is not ruled out"),
+        (True, "more than a unit root"),
+    )
+    return f"d = {d:.2f} ({low:.2f} to {high:.2f}): {next(t for holds, t in verdicts if holds)}"
+
+
+def _at_poles(model: Model, fit: Fit) -> list[tuple[float, str]]:
+    """Each known frequency and its reading. Factors that share a root add up there."""
+    k = len(model.filter)
+    loadings = memory_at_poles(model.filter, np.eye(k))
+    readings = []
+    for frequency, row in zip(poles(model.filter).tolist(), loadings.T, strict=True):
+        used = np.flatnonzero(row)
+        variance = row[used] @ np.asarray(fit.covariance)[np.ix_(used, used)] @ row[used]
+        readings.append((frequency, _reading(row @ np.asarray(fit.params.d), math.sqrt(variance))))
+    return readings
+
+
+def _memory_facts(fit: Fit) -> dict[str, str]:
+    model, facts = fit.model, {}
+    alike: dict[str, list[str]] = {}
+    for frequency, reading in _at_poles(model, fit):
+        if frequency:
+            alike.setdefault(reading, []).append(text.number(2 * math.pi / frequency))
+        else:
+            facts["Long run"] = reading
+    for reading, periods in alike.items():
+        named = periods[0] if len(periods) == 1 else f"{periods[0]} to {periods[-1]}"
+        facts[f"Period{'s' * (len(periods) > 1)} {named}"] = reading
+    wave = ", around a fixed wave" * bool(regressors_of(model).moving)
+    for number, factor in enumerate(unknown_cycles(model.filter)):
+        period = text.number(2 * math.pi / float(fit.params.frequencies[number]))
+        reading = _reading(float(fit.params.d[factor]), float(fit.stderr.d[factor]))
+        facts[f"Cycle g{number + 1}"] = f"period {period}{wave}; {reading}"
+    return facts
+
+
+def _season_fact(outcome: Outcome) -> dict[str, str]:
+    winner, parts = outcome.winner.candidate, []
+    for place, period in enumerate(outcome.menu.periods):
+        count = winner.harmonics[place]
+        found = ["a fixed pattern"] * (winner.dummies and not place)
+        found += [f"{count} fixed wave{'s' * (count > 1)}"] * bool(count)
+        found += ["memory"] * bool(winner.memories[place])
+        found += ["seasonal noise"] * (not place and bool(winner.seasonal_p + winner.seasonal_q))
+        parts.append(f"{' and '.join(found) or 'nothing'} at period {text.number(period)}")
+    return {"Seasons": "; ".join(parts)} if parts else {}
+
+
+def _cycle_fact(outcome: Outcome) -> dict[str, str]:
+    count = outcome.winner.candidate.cycles
+    if len(outcome.pvalues) <= count:
+        return {}
+    pvalue = outcome.pvalues[count]
+    reason = "is not significant" if pvalue > LEVEL else "is as well explained without one"
+    found = f"{'no more' if count else 'none'}: the highest peak that is left {reason}"
+    return {"Cycles": f"{found} (p-value {text.pvalue(pvalue)})"}
+
+
+def _change(winner: Candidate, other: Candidate, row: pd.Series, best: pd.Series) -> str:
+    """How a candidate differs from the winner."""
+    changes = ["logarithms" if other.logs else "no logarithms"] * (other.logs != winner.logs)
+    if other.cycles != winner.cycles:
+        changes.append(f"{other.cycles} cycle{'s' * (other.cycles != 1)}")
+    if other.memories != winner.memories:
+        changes.append(
+            ("no", "one", "a")[max(other.memories)]
+            + " seasonal memory"
+            + " for each frequency" * (max(other.memories) == 2)
+        )
+    changes += [f"{row['noise']} noise"] * (row["noise"] != best["noise"])
+    changes += ["a trend" if other.trend == "ct" else "no trend"] * (other.trend != winner.trend)
+    if (other.dummies, other.harmonics) != (winner.dummies, winner.harmonics):
+        waves = sum(other.harmonics)
+        terms = ["dummies"] * other.dummies + [f"{waves} seasonal wave{'s' * (waves > 1)}"] * bool(
+            waves
+        )
+        changes.append(" and ".join(terms) or "no fixed seasons")
+    if other.cycle_waves != winner.cycle_waves and other.cycles:
+        changes.append("fixed waves" if other.cycle_waves else "no fixed waves")
+    return ", ".join(changes)
+
+
+def _runners_up(outcome: Outcome) -> pd.DataFrame:
+    table, winner = outcome.table().head(1 + _RUNNERS_UP), outcome.winner.candidate
+    changes = [
+        _change(winner, row.candidate, line, table.iloc[0]) or "(the chosen model)"
+        for row, (_, line) in zip(outcome.rows, table.iterrows(), strict=False)
+    ]
+    shown = table[["d", "behind", "weight"]].round(2)
+    return shown.set_axis([f"{rank}. {change}" for rank, change in enumerate(changes, 1)])
+
+
+def _season_notes(outcome: Outcome, fit: Fit) -> list[str]:
+    """A series without dates may have seasons that were taken for cycles."""
+    n, periods = int(fit.nobs), 2 * math.pi / np.asarray(fit.params.frequencies)
+    if outcome.menu.periods or len(periods) < 2:
+        return []
+    longest = round(periods.max())
+    harmonics = longest / periods
+    if (np.abs(harmonics - harmonics.round()) * n / longest < 1).sum() < 2:
+        return []
+    return [
+        f"The cycles look like the harmonics of a season. If there is one, give period={longest}."
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The `Choice` of a fit from `auto`. An outcome is None where a series had no data."""
+
+    labels: Labels
+    outcomes: tuple[Outcome | None, ...]
+
+    @property
+    def dynamics(self) -> int | np.ndarray:
+        models = [each and each.winner.model for each in self.outcomes]
+        counts = [len(model.filter) + model.noise.size if model else 0 for model in models]
+        return np.reshape(counts, self.labels.shape) if self.labels.shape else counts[0]
+
+    def _series(self) -> pd.DataFrame:
+        names = self.labels.frame(self.labels.shape)
+        return pd.DataFrame(names).drop(columns=["start", "end"], errors="ignore")
+
+    def table(self) -> pd.DataFrame:
+        tables = {i: each.table() for i, each in enumerate(self.outcomes) if each}
+        if not self.labels.shape:
+            return tables[0]
+        joined = pd.concat(tables, names=["number", "rank"]).reset_index()
+        series = self._series().iloc[joined.pop("number")].reset_index(drop=True)
+        return pd.concat([series, joined], axis=1)
+
+    def summarise(self, fit: Fit, plain: Summary) -> Summary:
+        if self.labels.shape or (outcome := self.outcomes[0]) is None:
+            return self._of_batch(fit, plain)
+        facts = {"Data": plain.facts["Data"] + ", in logarithms" * outcome.winner.candidate.logs}
+        facts |= _memory_facts(fit) | _season_fact(outcome) | _cycle_fact(outcome)
+        facts |= {name: fact for name, fact in plain.facts.items() if name != "Data"}
+        facts["Intervals"] += ", given the model"
+        facts["Chosen"] = f"from {len(outcome.rows)} candidates; the last table has the best"
+        # The noise has already been chosen, so the usual advice about it does not apply.
+        notes = [
+            note.replace("try a richer noise model", "noise= takes a richer model")
+            for note in plain.notes
+        ]
+        tables = [*plain.tables, _runners_up(outcome)]
+        return Summary("Chosen model", facts, tables, notes + _season_notes(outcome, fit))
+
+    def _of_batch(self, fit: Fit, plain: Summary) -> Summary:
+        rows: list[dict[str, object]] = []
+        for each in self.outcomes:
+            if each is None:
+                rows.append({})
+                continue
+            candidate, model, estimates, _ = each.winner
+            long_run = memory_at_poles(model.filter, np.asarray(estimates.point.memory)[None])
+            periods = 2 * math.pi / np.asarray(estimates.point.frequencies)
+            rows.append(
+                {
+                    "transform": "log" if candidate.logs else "none",
+                    "long-run d": long_run[0, poles(model.filter) == 0].sum(),
+                    "trend": candidate.trend,
+                    "seasons": _brief_seasons(candidate),
+                    "cycles": ", ".join(map(text.number, periods)) or "none",
+                    "noise": dynamics_of(model.noise).description.removesuffix(" noise"),
+                }
+            )
+        table = pd.concat([self._series(), pd.DataFrame(rows)], axis=1)
+        if np.any(fit.status):
+            table["status"] = status_names(fit.status)
+        facts = {"Data": plain.facts["Data"], "Each a case of": plain.facts["Model"]}
+        return Summary("Chosen models", facts, [table], describe_failures(fit.status))
+
+
+def _brief_seasons(candidate: Candidate) -> str:
+    parts = ["dummies"] * candidate.dummies + ["waves"] * any(candidate.harmonics)
+    return ", ".join(parts + ["memory"] * any(candidate.memories)) or "none"

@@ -1,0 +1,218 @@
+"""The models that `auto` chooses among, and the steps from one to another."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from jaxfrac.model.filters.filter import Filter, cycle, seasonal, unknown_cycles
+from jaxfrac.model.model import Model
+from jaxfrac.model.noise.arma import ARMA
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.regressors import Trend
+from jaxfrac.runtime.arrays import Tree
+
+MOST_CYCLES = 4
+_MOST_DUMMIES = 24
+_MOST_SEASONS_APART = 12
+# The numbers of harmonics that are tried: in place of dummies, and where there can be none.
+_FEW_HARMONICS, _MANY_HARMONICS = (0, 1, 2), (0, 1, 2, 4, 8)
+# From white noise a single step often leads nowhere, so these orders are all tried.
+_FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+_MOST_AR, _MOST_MA = 3, 2
+
+#: The memory of a season: none, one for all its frequencies, or one for each.
+NO_MEMORY, ONE_MEMORY, EACH_MEMORY = range(3)
+
+
+class Candidate(NamedTuple):
+    """One model. `harmonics` and `memories` have an entry for each period; the dummies and the
+    seasonal noise belong to the first."""
+
+    logs: bool
+    trend: Trend
+    dummies: bool
+    harmonics: tuple[int, ...]
+    memories: tuple[int, ...]
+    cycles: int = 0
+    cycle_waves: bool = False
+    p: int = 0
+    q: int = 0
+    seasonal_p: int = 0
+    seasonal_q: int = 0
+
+
+def _with(values: tuple[int, ...], place: int, value: int) -> tuple[int, ...]:
+    return (*values[:place], value, *values[place + 1 :])
+
+
+@dataclass(frozen=True)
+class Menu:
+    """What the user gave, with None for what is to be chosen."""
+
+    periods: tuple[float, ...]
+    filter: Filter | None
+    noise: Noise | None
+    trend: Trend | None
+    logs: bool | None
+
+    @property
+    def _has_dummies(self) -> bool:
+        first = self.periods[0] if self.periods else 0.5
+        return first == round(first) <= _MOST_DUMMIES
+
+    def _harmonics(self, place: int) -> tuple[int, ...]:
+        counts = _FEW_HARMONICS if self._has_dummies and not place else _MANY_HARMONICS
+        return tuple(count for count in counts if 2 * count < self.periods[place])
+
+    def _memories(self, place: int) -> range:
+        apart = self._has_dummies and not place and 2 < self.periods[0] <= _MOST_SEASONS_APART
+        return range(1 if self.filter is not None else 2 + apart)
+
+    @property
+    def start(self) -> Candidate:
+        """Where a search begins: the terms that a series is likely to need, and white noise."""
+        places = range(len(self.periods))
+        harmonics = tuple(min(2, self._harmonics(place)[-1]) for place in places)
+        return Candidate(
+            bool(self.logs),
+            self.trend or "ct",
+            self._has_dummies,
+            _with(harmonics, 0, 0) if self._has_dummies else harmonics,
+            tuple(min(ONE_MEMORY, self._memories(place)[-1]) for place in places),
+            0 if self.filter is None else len(unknown_cycles(self.filter)),
+        )
+
+    @property
+    def plainest(self) -> Candidate:
+        nothing = (0,) * len(self.periods)
+        return self.start._replace(
+            trend=self.trend or "c", dummies=False, harmonics=nothing, memories=nothing
+        )
+
+    def fullest(self, cycles: bool) -> Candidate:
+        """The model that holds every other, or every one that has no further cycles."""
+        places, count = range(len(self.periods)), self.start.cycles
+        count = MOST_CYCLES if cycles and self.filter is None else count
+        return self.start._replace(
+            harmonics=tuple(self._harmonics(place)[-1] for place in places),
+            memories=tuple(self._memories(place)[-1] for place in places),
+            cycles=count,
+            cycle_waves=count > 0,
+            p=_MOST_AR,
+            q=_MOST_MA,
+            seasonal_p=int(bool(self.periods)),
+            seasonal_q=int(bool(self.periods)),
+        )
+
+    def _filter(self, candidate: Candidate) -> Filter:
+        factors = [Filter("1-L")]
+        for period, memory in zip(self.periods, candidate.memories, strict=True):
+            if memory == EACH_MEMORY:
+                factors[0] = seasonal(round(period))
+            elif memory:
+                factors.append(Filter(f"1-L^{round(period)}"))
+        return functools.reduce(operator.mul, factors + [cycle()] * candidate.cycles)
+
+    def _waves(self, candidate: Candidate) -> list[float | Literal["estimated"]]:
+        """A harmonic of a shorter period belongs to that one."""
+        waves: list[float | Literal["estimated"]] = []
+        for place, (period, count) in enumerate(
+            zip(self.periods, candidate.harmonics, strict=True)
+        ):
+            for harmonic in range(1, count + 1):
+                turns = [shorter * harmonic / period for shorter in self.periods[:place]]
+                if all(abs(each - round(each)) > 1e-9 for each in turns):
+                    waves.append(period / harmonic)
+        return [*waves, "estimated"] if candidate.cycle_waves else waves
+
+    def model(self, candidate: Candidate) -> Model:
+        return _model(self, candidate)
+
+    def build(self, candidate: Candidate) -> Model:
+        """`model`, without its cache."""
+        season = round(self.periods[0]) if self.periods else 2
+        orders = ARMA(
+            candidate.p, candidate.q, (candidate.seasonal_p, candidate.seasonal_q, season)
+        )
+        return Model(
+            self._filter(candidate) if self.filter is None else self.filter,
+            orders if self.noise is None else self.noise,
+            candidate.trend,
+            season if candidate.dummies else None,
+            waves=self._waves(candidate),
+        )
+
+    def _scales(self, at: Candidate) -> list[Candidate]:
+        return [at._replace(logs=not at.logs)] * (self.logs is None)
+
+    def _trends(self, at: Candidate) -> list[Candidate]:
+        return [at._replace(trend="c"), at._replace(trend="ct")] * (self.trend is None)
+
+    def _patterns(self, place: int, at: Candidate) -> list[Candidate]:
+        bare = at._replace(dummies=at.dummies and place > 0)
+        options = [
+            bare._replace(harmonics=_with(at.harmonics, place, count))
+            for count in self._harmonics(place)
+        ]
+        return options + [options[0]._replace(dummies=True)] * (self._has_dummies and not place)
+
+    def _seasons(self, place: int, at: Candidate) -> list[Candidate]:
+        return [at._replace(memories=_with(at.memories, place, m)) for m in self._memories(place)]
+
+    def _cycle_waves(self, at: Candidate) -> list[Candidate]:
+        return [at._replace(cycle_waves=not at.cycle_waves)] * bool(at.cycles)
+
+    def _orders(self, at: Candidate) -> list[Candidate]:
+        if self.noise is not None:
+            return []
+        steps = [(at.p + p, at.q + q) for p in (-1, 0, 1) for q in (-1, 0, 1) if p * q >= 0]
+        return [
+            at._replace(p=p, q=q)
+            for p, q in (*_FIRST_ORDERS, *steps * bool(at.p + at.q))
+            if 0 <= p <= _MOST_AR and 0 <= q <= _MOST_MA
+        ]
+
+    def _seasonal_orders(self, at: Candidate) -> list[Candidate]:
+        """Seasonal noise is the rival of seasonal memory, so it is also tried in its place."""
+        if self.noise is not None or not self.periods:
+            return []
+        options = [at._replace(seasonal_p=p, seasonal_q=q) for p, q in ((0, 0), (1, 0), (0, 1))]
+        return [*options, options[1]._replace(memories=_with(at.memories, 0, NO_MEMORY))]
+
+    @property
+    def choices(self) -> list[Callable[[Candidate], list[Candidate]]]:
+        """For each choice in turn, a function from a candidate to its alternatives."""
+        places = range(len(self.periods))
+        return [
+            self._scales,
+            self._cycle_waves,
+            self._orders,
+            *(functools.partial(self._seasons, place) for place in places),
+            *(functools.partial(self._patterns, place) for place in places),
+            self._trends,
+            self._seasonal_orders,
+        ]
+
+
+_model = functools.lru_cache(4096)(Menu.build)
+
+
+def covering(candidates: Iterable[Candidate]) -> Candidate:
+    """The smallest model of which all these are cases."""
+
+    def largest(values: tuple[Tree, ...]) -> object:
+        return (
+            tuple(map(max, zip(*values, strict=True)))
+            if isinstance(values[0], tuple)
+            else max(values)
+        )
+
+    return Candidate._make(map(largest, zip(*candidates, strict=True)))
+
+
+def for_series(menu: Menu, count: int, positive: bool) -> Menu:
+    """Less what a series cannot have: logarithms, or a season that it does not see twice."""
+    periods = tuple(period for period in menu.periods if 2 * period <= count)
+    return replace(menu, periods=periods, logs=menu.logs if positive else False)

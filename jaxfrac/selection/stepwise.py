@@ -1,0 +1,139 @@
+"""The search for one series' model: one choice at a time, and then one cycle at a time."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxfrac.data.series import too_short
+from jaxfrac.model.equation import Point
+from jaxfrac.model.filters.filter import poles, unknown_cycles
+from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.noise.arma import ARMA
+from jaxfrac.selection.menu import MOST_CYCLES, Candidate
+from jaxfrac.selection.nesting import memory_map
+from jaxfrac.selection.peaks import Peak, highest_peak
+from jaxfrac.selection.trials import Fitter, Trial
+
+#: The level at which a peak of the periodogram is significant.
+LEVEL = 0.05
+# An autoregressive root of this size makes up for about as much long-run memory.
+_TRADE = 0.8
+_CYCLE_MEMORY = 0.3
+
+
+def _quiet(model: Model) -> np.ndarray:
+    """Noise parameters in the middle of their range."""
+    noise = model.noise
+    return np.zeros(noise.size) if noise.bounds is None else np.mean(noise.bounds, 1)
+
+
+def _carried_over(parent: Trial, model: Model) -> Point:
+    """The parent's estimates as a start for another model. A polynomial that is cut short starts
+    afresh, since the rest of it need not be stable."""
+    point, tau = parent.point, _quiet(model)
+    known = dict(zip(parent.model.noise.names, point.tau, strict=True))
+    cut = {name.rstrip("0123456789") for name in known if name not in model.noise.names}
+    for place, name in enumerate(model.noise.names):
+        if name in known and name.rstrip("0123456789") not in cut:
+            tau[place] = known[name]
+    memory = point.memory @ memory_map(parent.model.filter, model.filter)
+    return Point(memory, point.frequencies, tau)
+
+
+def _traded(start: Point, model: Model) -> list[Point]:
+    """The other reading of strong memory: less of it, and an autoregression."""
+    fresh = isinstance(model.noise, ARMA) and model.noise.p and not np.any(start.tau)
+    if not fresh or model.filter.names[0] != "1-L" or start.memory[0] < _TRADE / 2:
+        return []
+    memory, tau = np.array(start.memory), np.array(start.tau)
+    memory[0], tau[0] = memory[0] - _TRADE, _TRADE
+    return [Point(memory, start.frequencies, tau)]
+
+
+def _best(trials: list[Trial]) -> Trial:
+    return min(trials, key=lambda trial: trial.criterion)
+
+
+@dataclass
+class Search:
+    """`tried` has each candidate's best fit, and `pvalues` that of each peak that was looked at."""
+
+    fitter: Fitter
+    tried: dict[Candidate, Trial] = field(default_factory=dict)
+    pvalues: list[float] = field(default_factory=list)
+
+    def _fit(self, candidate: Candidate, starts: list[Point]) -> Trial:
+        self.tried[candidate] = _best([self.fitter(candidate, start) for start in starts])
+        return self.tried[candidate]
+
+    def _step(self, parent: Trial, candidate: Candidate) -> Trial:
+        """The candidate's fit; or the parent's, if the series is too short for it."""
+        if candidate in self.tried or self.fitter.needs(candidate) > self.fitter.n:
+            return self.tried.get(candidate, parent)
+        model = self.fitter.menu.model(candidate)
+        start = _carried_over(parent, model)
+        others = _traded(start, model) if (candidate.p, candidate.q) == (1, 0) else []
+        return self._fit(candidate, [start, *others])
+
+    def _improve(self, best: Trial) -> Trial:
+        """Go through the choices until none changes."""
+        before = None
+        while best is not before and math.isfinite(best.criterion):
+            before = best
+            for alternatives in self.fitter.menu.choices:
+                for candidate in alternatives(best.candidate):
+                    best = _best([best, self._step(best, candidate)])
+        return best
+
+    def _first(self, frequencies: np.ndarray) -> Trial:
+        menu, n = self.fitter.menu, self.fitter.n
+        candidate = menu.start if self.fitter.needs(menu.start) <= n else menu.plainest
+        if (needed := self.fitter.needs(candidate)) > n:
+            raise too_short(n, needed, "the smallest model", "give auto less to fit")
+        model = menu.model(candidate)
+        memory = np.zeros(len(model.filter))
+        memory[0], memory[list(unknown_cycles(model.filter))] = 0.5, _CYCLE_MEMORY
+        first = self._fit(candidate, [Point(memory, frequencies, _quiet(model))])
+        if menu.noise is None or not math.isfinite(first.criterion):
+            return first
+        # With noise that was given, no later step would try the other reading.
+        others = _traded(first.point._replace(tau=_quiet(model)), model)
+        self.tried[candidate] = _best([first, *(self.fitter(candidate, at) for at in others)])
+        return self.tried[candidate]
+
+    def _peak(self, trial: Trial) -> Peak:
+        terms = regressors_of(trial.model)
+        fixed = np.r_[
+            terms.periods, (terms.seasons or 1) / np.arange(1, (terms.seasons or 0) // 2 + 1)
+        ]
+        taken = np.r_[poles(trial.model.filter), trial.point.frequencies, 2 * math.pi / fixed]
+        return highest_peak(self.fitter.innovations(trial), taken)
+
+    def _with_a_cycle(self, best: Trial) -> Trial:
+        """The best model with one more cycle, if there is a significant peak. Rich noise can
+        flatten a peak, so the residuals of a first-order autoregression are looked at too."""
+        simple = best
+        if best.candidate.p + best.candidate.q > 1:
+            simple = self._step(best, best.candidate._replace(p=1, q=0))
+        parents = [trial for trial in (best, simple) if math.isfinite(trial.criterion)]
+        peak, parent = min(((self._peak(t), t) for t in parents), key=lambda pair: pair[0].pvalue)
+        self.pvalues.append(peak.pvalue)
+        candidate = parent.candidate._replace(cycles=best.candidate.cycles + 1)
+        if peak.pvalue > LEVEL or self.fitter.needs(candidate) > self.fitter.n:
+            return best
+        _, cycles, tau = parent.point
+        starts = [
+            Point(np.append(parent.point.memory, _CYCLE_MEMORY), np.append(cycles, frequency), tau)
+            for frequency in peak.frequencies
+        ]
+        return self._improve(self._fit(candidate, starts))
+
+    def run(self, frequencies: np.ndarray) -> list[Trial]:
+        """All that was tried, the best first. `frequencies` are those of a given filter."""
+        best = self._improve(self._first(frequencies))
+        searching = self.fitter.menu.filter is None and math.isfinite(best.criterion)
+        while searching and best.candidate.cycles < MOST_CYCLES:
+            further = self._with_a_cycle(best)
+            searching, best = further.criterion < best.criterion, _best([best, further])
+        return sorted(self.tried.values(), key=lambda trial: trial.criterion)
