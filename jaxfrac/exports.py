@@ -42,6 +42,8 @@ from jaxfrac.model.noise.noise import Noise as Noise
 from jaxfrac.model.params import Params as Params
 from jaxfrac.reader.read import read_series as read_series
 from jaxfrac.selection.auto import auto as auto
+from jaxfrac.selection.backtest import backtest as backtest
+from jaxfrac.selection.backtest_result import Backtest as Backtest
 from jaxfrac.simulation.innovations import GARCH as GARCH
 from jaxfrac.simulation.innovations import StudentT as StudentT
 from jaxfrac.simulation.process import simulate as simulate

@@ -19,6 +19,11 @@ MEMORY_TESTS = {
 SEASONAL_TESTS = {"hegy": "hegy_test", "dhf": "dhf_test", "canova-hansen": "canova_hansen_test"}
 
 _COMMANDS = {
+    "auto": (
+        "choose a model, and say what it finds",
+        "jaxfrac auto passengers.csv --forecast 24 --level 0.5 0.8 0.95 --plot fan.png",
+        "jaxfrac auto demand.csv --period 24 168 --transform none --plot residuals.png",
+    ),
     "test": (
         "test a value of the memory",
         'jaxfrac test m2.csv --log --filter "(1-L)(1-L^12)" --d 1 0.25 --trend ct --ar 1',
@@ -125,6 +130,23 @@ def _model(add: AddArgument) -> None:
         metavar="D",
         help="for each factor, the differences to take before the exact or Whittle likelihood",
     )
+    _noise(add)
+
+
+def _held(add: AddArgument) -> None:
+    add(
+        "--period",
+        nargs="+",
+        type=float,
+        help="the observations in each season, or 1 for none (default: from the dates)",
+    )
+    add("--filter", help="polynomials such as '(1-L)(1-L^12)', 'seasonal' or 'cycle'")
+    add("--trend", choices=["n", "c", "ct"], help="none, constant, or with a trend")
+    add("--transform", choices=["auto", "log", "none"], help="--log is --transform log")
+    _noise(add)
+
+
+def _noise(add: AddArgument) -> None:
     add("--ar", type=int, metavar="P", help="the autoregressive order of the noise")
     add("--ma", type=int, metavar="Q", help="its moving-average order")
     add("--bloomfield", type=int, metavar="Q", help="Bloomfield noise of this order instead")
@@ -162,12 +184,19 @@ def _testing(add: AddArgument, command: str) -> None:
 
 
 def _own(add: AddArgument, command: str) -> None:
-    if command == "fit":
+    if command in ("auto", "fit"):
         add(
             "--forecast",
             type=int,
             metavar="STEPS",
             help="also forecast; --csv and --plot then show that",
+        )
+        add("--level", nargs="+", type=float, help="the forecast's coverages (default: 0.95)")
+        add(
+            "--uncertainty",
+            choices=["innovations", "parameters"],
+            help="whether its intervals allow for the error of the estimates (default: "
+            f"{'parameters' if command == 'auto' else 'innovations'})",
         )
     if command == "confset":
         add("--level", type=float, default=0.95, help="the coverage (default: 0.95)")
@@ -218,8 +247,11 @@ def build_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(command, help=summary, **settings(summary, examples))
         if command != "power":
             _reading(sub.add_argument_group("data").add_argument)
-        _model(sub.add_argument_group("model").add_argument)
-        if command != "fit":
+        if command == "auto":
+            _held(sub.add_argument_group("model (what is not given is chosen)").add_argument)
+        else:
+            _model(sub.add_argument_group("model").add_argument)
+        if command not in ("auto", "fit"):
             _testing(sub.add_argument_group("test").add_argument, command)
         _own(sub.add_argument, command)
         output = sub.add_argument_group("output")

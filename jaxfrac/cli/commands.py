@@ -60,15 +60,15 @@ def load(options: Namespace) -> pd.Series:
     if options.missing == ["none"]:
         reading["missing"] = []
     y = read_series(options.file, **reading)
-    tested = options.command != "fit" and options.test not in ("lm", "lr")
+    tested = options.command not in ("auto", "fit") and options.test not in ("lm", "lr")
     gaps = y.loc[y.first_valid_index() : y.last_valid_index()].isna()
-    if gaps.any() and (tested or options.likelihood == "whittle"):
+    if gaps.any() and (tested or getattr(options, "likelihood", None) == "whittle"):
         able = "--test lm or --test lr" if tested else "--likelihood conditional or exact"
         raise ValueError(
             f"The series has {gaps.sum():,} gap(s), the first at {show(gaps.idxmax())}. Use "
             f"{able}, which integrate them out; or choose --gaps interpolate or --gaps drop."
         )
-    if not options.log:
+    if not options.log or options.command == "auto":
         return y
     if (y <= 0).any():
         raise ValueError(
@@ -157,13 +157,39 @@ def test(options: Namespace, y: pd.Series) -> Answer:
     )
 
 
+def _looking_ahead(options: Namespace) -> dict[str, Any]:
+    settings = _given(options, "level", "uncertainty")
+    if settings and options.forecast is None:
+        raise ValueError(f"--{next(iter(settings))} belongs to --forecast; give that too.")
+    return settings | ({"level": options.level[0]} if len(options.level or ()) == 1 else {})
+
+
+def auto(options: Namespace, y: pd.Series) -> Answer:
+    if options.log and options.transform not in (None, "log"):
+        raise ValueError("--log means --transform log; give one of them.")
+    ahead, held = _looking_ahead(options), _given(options, "period", "filter", "trend", "transform")
+    held |= {"transform": "log"} if options.log else {}
+    held |= {"noise": _noise(options)} if _given(options, "ar", "ma", "bloomfield") else {}
+    if options.filter == "seasonal":
+        first = Namespace(period=options.period and min(options.period))
+        held["filter"] = jf.seasonal(_seasons(first, y))
+    elif options.filter == "cycle":
+        held["filter"] = jf.cycle()
+    fitted = jf.auto(y, **held)
+    if options.forecast is None:
+        return Answer(fitted, lambda plots: plots.diagnostics(fitted))
+    forecast = fitted.forecast(options.forecast, **ahead)
+    return Answer(fitted, lambda plots: plots.forecast(forecast), forecast)
+
+
 def fit(options: Namespace, y: pd.Series) -> Answer:
+    settings = _looking_ahead(options)
     fitted = jf.fit(
         y, _model(options, y), **_given(options, "likelihood", "prefilter", "restricted")
     )
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.spectrum(fitted))
-    ahead = fitted.forecast(options.forecast)
+    ahead = fitted.forecast(options.forecast, **settings)
     if options.log:
         ahead = exponentiated(ahead, str(y.name).removeprefix("log "))
     return Answer(fitted, lambda plots: plots.forecast(ahead), ahead)

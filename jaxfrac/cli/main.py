@@ -12,7 +12,7 @@ from jaxfrac.cli.arguments import build_parser
 
 _FLAGS = (
     "column|start|end|frequency|missing|decimal|encoding|sheet|"
-    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves|prefilter"
+    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves|prefilter|transform|period"
 )
 
 
@@ -22,6 +22,8 @@ def in_flags(message: object) -> str:
     for old, new in (
         ("dayfirst=False", "--no-dayfirst"),
         ("missing=[]", "missing=none"),
+        ("transform=None", "--transform none"),
+        ("noise= takes", "--ar and --ma take"),
         ("rigid=True", "--rigid"),
         ("stationary=True", "--stationary"),
         ("restricted=True", "--restricted"),

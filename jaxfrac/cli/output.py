@@ -43,7 +43,14 @@ def _plain(value: object) -> object:
         if isinstance(value, jf.Forecast):
             fields["units"] = value.summary().facts.get("Units", "those of the data")
             fields["index"] = list(map(str, value.to_frame().index))
-        return {name: _plain(x) for name, x in fields.items()}
+        if isinstance(value, jf.Fit) and (tried := value.candidates) is not None:
+            fields |= {"model": str(value.model), "transform": value.transform}
+            fields["candidates"] = tried.drop(columns="model").to_dict("records")
+        value = fields
+    if isinstance(value, dict):
+        return {name: _plain(x) for name, x in value.items()}
+    if isinstance(value, pd.DataFrame):
+        value = value.to_numpy().T
     if isinstance(value, np.ndarray | np.generic | pd.Series):
         value = value.tolist()
     if isinstance(value, list | tuple):

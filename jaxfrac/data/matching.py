@@ -48,6 +48,34 @@ def rows_for(
     return places
 
 
+def positions_of(name: str, given: object, labels: Labels) -> np.ndarray:
+    """Where some periods are in a series. Whole numbers are positions from 0, unless the series is
+    labelled by years and has them all."""
+    wanted = pd.Index([given] if isinstance(given, str) or not np.iterable(given) else list(given))
+    times = None if labels.index is None else dates.as_times(labels.index)
+    if wanted.inferred_type in ("integer", "empty") and (
+        times is None or not wanted.isin(times).all()
+    ):
+        years = times is not None and len(wanted) and wanted.min() >= labels.length
+        if not years:
+            return np.asarray(wanted, int)
+    places = []
+    for label in wanted:
+        try:
+            found = (labels.index if times is None else times).get_loc(label)  # type: ignore[union-attr]
+        except (AttributeError, KeyError, TypeError, ValueError):
+            found = None
+        # A month or a year stands for its first observation.
+        found = np.arange(labels.length)[found].ravel()[:1] if found is not None else np.zeros(0)
+        if not len(found):
+            raise ValueError(
+                f"{name} has {dates.show(label)}, which is not a period of y. Give labels of y, "
+                "or positions from 0."
+            )
+        places.append(found[0])
+    return np.array(places, int)
+
+
 def _by_common_labels(ours: pd.Index, theirs: pd.Index) -> int | None:
     """How much later the second starts, if the labels that they share agree on that."""
     places = _found(theirs.to_flat_index(), ours.to_flat_index())

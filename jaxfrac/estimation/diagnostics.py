@@ -33,6 +33,17 @@ def _default_lags(model: Model, n: int, estimated: int) -> int:
     return max(estimated + 1, min(max(10 + estimated, round(2 * float(max(periods)))), n // 4))
 
 
+def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those at the lags from 1, leaving out any NaN; and the number of pairs for each."""
+    present = ~np.isnan(values)
+    n, known = np.maximum(present.sum(-1, keepdims=True), 1), np.where(present, values, 0)
+    centred = (known - known.sum(-1, keepdims=True) / n) * present
+    spectra = np.abs(np.fft.rfft([centred, present], 2 * values.shape[-1])) ** 2
+    covariances, pairs = np.fft.irfft(spectra)[..., : lags + 1]
+    variance = np.where(covariances[..., :1] > 0, covariances[..., :1], np.nan)
+    return covariances[..., 1:] / variance, np.maximum(pairs[..., 1:].round(), 1)
+
+
 def ljung_box(
     model: Model,
     residuals: Array,
@@ -51,13 +62,9 @@ def ljung_box(
     shortest, size, most = int(np.min(nobs)), residuals.shape[-1], int(np.max(estimated))
     lags = _default_lags(model, shortest, most) if lags is None else lags
     lags = checks.whole("lags", lags, most + 1, shortest - 1)
-    present = (np.arange(size) < np.asarray(nobs)[..., None]) & ~np.isnan(residuals)
-    n, values = np.maximum(present.sum(-1, keepdims=True), 1), np.where(present, residuals, 0)
-    centred = (values - values.sum(-1, keepdims=True) / n) * present
-    covariances, pairs = np.fft.irfft(np.abs(np.fft.rfft([centred, present], 2 * size)) ** 2)
-    variance = np.where(covariances[..., :1] > 0, covariances[..., :1], np.nan)
-    terms = (covariances / variance) ** 2 / np.maximum(pairs.round(), 1)
-    statistic = (n * (n + 2) * terms[..., 1 : lags + 1]).sum(-1)
+    present = np.where(np.arange(size) < np.asarray(nobs)[..., None], residuals, np.nan)
+    n, (values, pairs) = (~np.isnan(present)).sum(-1), autocorrelations(present, lags)
+    statistic = n * (n + 2) * (values**2 / pairs).sum(-1)
     return LjungBox(statistic, lags - estimated, special.chdtrc(lags - estimated, statistic), lags)
 
 

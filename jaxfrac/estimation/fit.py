@@ -85,7 +85,7 @@ def _climbing(optimizer: "optax.GradientTransformation | None", max_steps: int |
             f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.60}."
         )
     steps = (200 if optimizer is None else 5000) if max_steps is None else max_steps
-    return Climbing(optimizer, checks.whole("max_steps", steps, 1, 10**9), handicaps=True)
+    return Climbing(optimizer, checks.whole("max_steps", steps, 1, 10**9), for_estimate=True)
 
 
 def _start(model: Model, start: Params | None) -> Batched:

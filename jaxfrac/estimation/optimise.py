@@ -32,8 +32,10 @@ class Climbing:
     optimizer: "optax.GradientTransformation | None" = None
     max_steps: int = 200
     digits: float = 0.4
-    #: Whether the choice among peaks heeds the likelihood's `handicap`, as an estimate's does.
-    handicaps: bool = False
+    #: An estimate heeds the likelihood's `handicap`, and looks for every peak at which a root of
+    #: the noise stands in for memory. A test does not: its limiting law knows nothing of those
+    #: peaks.
+    for_estimate: bool = False
 
 
 class Solution(NamedTuple):

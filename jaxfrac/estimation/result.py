@@ -13,6 +13,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.exog import Aligned
+from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series, require_length
 from jaxfrac.data.types import ExogLike, Labelled, SeedLike, SeriesLike
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
@@ -358,3 +359,9 @@ class Fit(Report):
 def rival_of(fitted: Fit) -> Rival:
     """The second peak, which confidence sets look at too."""
     return fitted._rival  # noqa: SLF001
+
+
+def standardised_residuals(fitted: Fit) -> tuple[np.ndarray, Labels]:
+    """Those of a lone series over its span, with a variance of one; and its labels."""
+    labels, errors = fitted._setting.labels, fitted._errors()[1]  # noqa: SLF001
+    return np.asarray(errors[: labels.longest] / np.sqrt(np.asarray(fitted.params.sigma2))), labels

@@ -16,6 +16,8 @@ from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.pieces import Pieces
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.linalg import inverse_root
 
 _LONG_RUN = np.arange(-0.75, 2.3, 0.125)
 _OTHERS = np.arange(-0.5, 1.6, 0.25)
@@ -23,6 +25,8 @@ _CYCLE_MEMORY = (-0.3, 0.2, 0.5, 1.0)
 _MOST_FREQUENCIES = 2048
 _CYCLE_STARTS = 6
 _AT_ONCE = 2**15
+# A peak this far below the best, in log-likelihood, is not worth climbing.
+_HOPELESS = 10.0
 
 
 class Starts(NamedTuple):
@@ -140,6 +144,38 @@ def _over_frequency(space: Space, likelihood: Likelihood, number: int, best: Poi
     shifts = jnp.where(np.arange(len(shift)) == factor, memory, shift)
     frequencies = jnp.where(np.arange(len(cycles)) == number, grid[:, None, None], cycles)
     return _best(_scan(space, likelihood, shifts, frequencies), _CYCLE_STARTS)
+
+
+def traded_starts(
+    space: Space, likelihood: Likelihood, x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Starts at which autoregressive roots take the place of one factor's memory, or two's; and
+    which are worth trying. The lattice moves the factors together, so it does not see these.
+
+    The memory of each is that which brings the log spectrum nearest to the one at x.
+    """
+    window, filter, noise = likelihood.sample.window, likelihood.sample.equation.filter, space.noise
+    frees, worthwhile = noise.near_roots(filter.angles(space.point(x).frequencies) / filter.stride)
+    if len(space.directions) < 2 or space.held or not len(frees):
+        return jnp.zeros((0, len(x))), jnp.zeros(0, bool)
+    part, weights = space.noise_part, jnp.sqrt(window.kept)
+    spectra = jax.vmap(lambda free: noise.log_spectrum(window.frequencies, noise.constrain(free)))(
+        jnp.vstack([x[part], frees])
+    )
+    slopes = jnp.vstack([2 * space.basis @ window.gains, jnp.ones_like(weights)]) * weights
+    changes, root = (spectra[1:] - spectra[0]) * weights, inverse_root(slopes @ slopes.T)
+    moves = changes @ slopes.T @ root @ root.T
+    # This much of the loss is expected from what the memory cannot make up for.
+    cost = ((changes - moves @ slopes) ** 2).sum(1) / (4 * window.n)
+    rest = jnp.broadcast_to(x[part.stop :], (len(frees), len(x) - part.stop))
+    starts = jnp.hstack([x[: part.start] + moves[:, :-1], frees, rest])
+    return starts, worthwhile & (cost < margin(likelihood))
+
+
+def margin(likelihood: Likelihood) -> Array:
+    """How far a rough loss may lie above the best, and still be worth a climb. It is rough by an
+    amount per observation, which matters in long samples."""
+    return _HOPELESS / likelihood.count + 0.05
 
 
 def find_starts(space: Space, likelihood: Likelihood) -> Starts:

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.estimation.optimise import Climbing, Solution, as_minimiser, descend
-from jaxfrac.estimation.scan import find_starts
+from jaxfrac.estimation.scan import find_starts, margin, traded_starts
 from jaxfrac.estimation.space import Space, loss_at
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.model.equation import Point
 
-# A peak of the scan this far below the best, in log-likelihood, is not worth climbing.
-_HOPELESS = 10.0
 #: A statistic should be smooth in the null, so its searches go well past statistical accuracy.
 FOR_TESTS = Climbing(digits=0.6)
 
@@ -56,7 +54,7 @@ def climb(
     active = jnp.ones(len(starts), bool) if worthwhile is None else worthwhile
     climbs: Solution = jax.lax.map(lambda pair: one(*pair), (jax.lax.stop_gradient(starts), active))
     merit = jnp.where(jnp.isnan(climbs.value), jnp.inf, climbs.value)
-    if climbing.handicaps:
+    if climbing.for_estimate:
         merit += jax.vmap(lambda x: fixed.handicap(fixed_space.point(x)))(climbs.x) / fixed.count
     highest = merit.argmin()
     best = Solution(*(field[highest if len(starts) > 1 else 0] for field in climbs))
@@ -71,10 +69,12 @@ def search(
     """Scan, then climb from the best few places and from `also`."""
     fixed_space, fixed = jax.lax.stop_gradient((space, likelihood))
     starts, losses = find_starts(fixed_space, fixed)
-    # The scan is rough by an amount per observation, which matters in long samples.
-    close = (losses - losses[0] < _HOPELESS / fixed.count + 0.05) | (jnp.arange(len(losses)) == 0)
+    close = (losses - losses[0] < margin(fixed)) | (jnp.arange(len(losses)) == 0)
     others, promising = fixed_space.with_other_noise(starts[0])
     rows, flags = [starts, others], [close, promising]
+    if climbing.for_estimate:
+        traded, plausible = traded_starts(fixed_space, fixed, starts[0])
+        rows, flags = [*rows, traded], [*flags, plausible]
     if also is not None:
         rows, flags = [*rows, also[None]], [*flags, jnp.ones(1, bool)]
     return climb(space, likelihood, jnp.concatenate(rows), climbing, jnp.concatenate(flags))
@@ -82,7 +82,8 @@ def search(
 
 def second_peak(space: Space, peaks: Peaks, count: jax.Array) -> tuple[Point, jax.Array]:
     """The best peak that is distinct from the first, and how far below it is in log-likelihood;
-    infinitely far if there is none. `count` is that of the likelihood."""
+    infinitely far if there is none. `count` is that of the likelihood. If the first has a root near
+    the unit circle, one that has none comes before any other."""
     points = jax.vmap(lambda x: _folded(space.point(x)))(peaks.climbs.x)
     moves = [
         jnp.asarray(each) - jnp.asarray(first)
@@ -91,7 +92,13 @@ def second_peak(space: Space, peaks: Peaks, count: jax.Array) -> tuple[Point, ja
     distance = jnp.abs(jnp.hstack([moves[0], moves[1] * count, moves[2]])).max(1)
     gaps = (peaks.climbs.value - peaks.best.value) * count
     gaps = jnp.where(peaks.climbs.converged & (distance > 0.05), gaps, jnp.inf)
-    second = gaps.argmin()
+    near = jax.vmap(space.noise.is_near_edge)(jnp.asarray(points.tau))
+    plain = jnp.where(near, jnp.inf, gaps)
+    second = jnp.where(
+        (near & (peaks.climbs.value == peaks.best.value)).any() & jnp.isfinite(plain.min()),
+        plain,
+        gaps,
+    ).argmin()
     return Point(*(jnp.asarray(field)[second] for field in points)), gaps[second]
 
 

@@ -9,6 +9,8 @@ from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.model.case import Case
 from jaxfrac.model.describe import PRESSING, noise_notes
 from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
+from jaxfrac.model.noise.dynamics import NEAR_EDGE
+from jaxfrac.model.params import noise_position
 from jaxfrac.model.past import past_notes
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
@@ -83,6 +85,14 @@ def _notes(fit: "Fit", setting: FitSetting, second: Rival) -> list[str]:
             f"The log-likelihood has a second peak {where}. Standard errors do not allow for "
             f"that; {'fix the frequency and ' * bool(cycles.shape[-1])}use confidence_set()."
         )
+    elif single and np.isfinite(gap):
+        first, other = np.abs(noise_position(fit.model.noise, [fit.params.noise, rival.noise])).max(
+            -1, initial=0
+        )
+        notes += [
+            "The noise has a root near the unit circle, which may be standing in for memory. The "
+            f"peak away from it, at d = {text.numbers(rival.d)}, is {gap:.2f} lower."
+        ] * bool(first > NEAR_EDGE >= other)
     if (np.isinf(np.asarray(fit.stderr.beta)) & (np.asarray(fit.params.beta) == 0)).any():
         notes.append(
             "Regressors with an infinite standard error are collinear with earlier ones"

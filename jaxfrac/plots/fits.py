@@ -1,18 +1,30 @@
 """Plots of a fitted model."""
 
+from statistics import NormalDist
+
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
+from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
 
-from jaxfrac.data import checks
-from jaxfrac.data.clocks import model_calendar
 from jaxfrac.data.dates import as_times
-from jaxfrac.estimation.diagnostics import fitted_spectra
-from jaxfrac.estimation.result import Fit
-from jaxfrac.forecasting.result import Forecast, history_of, is_interpolation
+from jaxfrac.estimation.diagnostics import autocorrelations, fitted_spectra
+from jaxfrac.estimation.result import Fit, standardised_residuals
 from jaxfrac.model.describe import factor_frequencies
-from jaxfrac.plots.style import BLUE, PALE, expect, frequency_axis, legend, refuse_batch, tidy_axes
+from jaxfrac.plots.style import (
+    BLUE,
+    PALE,
+    expect,
+    frequency_axis,
+    legend,
+    positions,
+    refuse_batch,
+    tidy_axes,
+)
+from jaxfrac.report import text
+
+# The 95% point of Kolmogorov's distribution.
+_KOLMOGOROV = 1.358
 
 
 def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
@@ -42,74 +54,60 @@ def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _text(name: object) -> str:
-    return str(name).replace("$", r"\$")
+def _correlogram(ax: Axes, residuals: np.ndarray, fitted: Fit, lags: int | None) -> None:
+    check = fitted.ljung_box(lags)
+    values, pairs = autocorrelations(residuals, check.lags)
+    steps, margin = np.arange(1, check.lags + 1), text.Z95 / np.sqrt(pairs)
+    ax.fill_between(steps, -margin, margin, color=PALE, linewidth=0)
+    ax.vlines(steps, 0, values, color=BLUE, linewidth=2)
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set_xlabel("lag")
+    ax.set_title(f"Autocorrelations; Ljung-Box p-value {text.pvalue(check.pvalue)}", loc="left")
 
 
-def _positions(index: pd.Index) -> np.ndarray:
-    if model_calendar(index):
-        days = [time.toordinal() - time.replace(month=1, day=1).toordinal() for time in index]
-        year = 360 if model_calendar(index) == "360_day" else 365
-        return np.asarray(np.array([time.year for time in index]) + np.array(days) / year)
-    if isinstance(index, pd.PeriodIndex):
-        return np.asarray(
-            index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
-        )
-    return np.asarray(
-        index.tz_localize(None).to_numpy()
-        if isinstance(index, pd.DatetimeIndex)
-        else index.to_numpy()
-    )
+def _cumulative_periodogram(ax: Axes, residuals: np.ndarray) -> None:
+    """White noise stays in the band 95% of the time. A gap keeps its place, with no shock in it."""
+    n = len(residuals)
+    power = np.abs(np.fft.rfft(np.nan_to_num(residuals))[1 : (n + 1) // 2]) ** 2
+    line, root = np.arange(len(power) + 1) / len(power), np.sqrt(len(power) - 1)
+    margin = _KOLMOGOROV / (root + 0.12 + 0.11 / root)
+    ax.fill_between(np.pi * line, line - margin, line + margin, color=PALE, linewidth=0)
+    ax.step(np.pi * line, np.r_[0, np.cumsum(power) / power.sum()], color=BLUE, where="post")
+    frequency_axis(ax, np.zeros(0))
+    ax.set_ylim(0, 1)
+    ax.set_title("Cumulative periodogram", loc="left")
 
 
-def _interpolation(filled: Forecast, ax: Axes, history: int | None) -> Axes:
-    table, (observed, labels) = filled.to_frame(), history_of(filled)
+def _normal_plot(ax: Axes, residuals: np.ndarray) -> None:
+    ordered = np.sort(residuals[~np.isnan(residuals)])
+    expected = np.vectorize(NormalDist().inv_cdf)((np.arange(len(ordered)) + 0.5) / len(ordered))
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
+    ax.plot(expected, ordered, ".", color=BLUE, markersize=4)
+    ax.set_xlabel("normal quantile")
+    ax.set_title("Normal plot", loc="left")
+
+
+def diagnostics(
+    fitted: Fit, axes: list[Axes] | None = None, *, lags: int | None = None
+) -> list[Axes]:
+    """Four panels: the standardised residuals, their autocorrelations, their cumulative periodogram
+    and their normal plot. The bands are those of white noise, at 95%."""
+    expect(fitted, Fit)
+    refuse_batch(np.ndim(fitted.loglik) > 0)
+    if axes is not None and np.array(axes, object).size != 4:
+        raise ValueError("diagnostics draws four panels; pass four axes, or none.")
+    residuals, labels = standardised_residuals(fitted)
+    if np.isnan(residuals).all():
+        raise ValueError("This fit failed, so it has no residuals to draw.")
+    given = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1] if axes is None else axes
+    panels = [tidy_axes(ax) for ax in np.array(given, object).ravel()]
     times = None if labels.used is None else as_times(labels.used)
-    x = _positions(pd.RangeIndex(labels.start, labels.stop) if times is None else times)
-    first = 0 if history is None else max(len(x) - checks.whole("history", history, 1), 0)
-    places = np.flatnonzero(np.isnan(observed))
-    table, places = table[places >= first], places[places >= first]
-    ax.plot(x[first:], observed[first:], color="black", linewidth=1, label="observed")
-    interval = f"{100 * filled.level:g}% interval"
-    ax.vlines(x[places], table["lower"], table["upper"], color=PALE, label=interval)
-    ax.plot(x[places], table["mean"], ".", color=BLUE, label="interpolated")
-    ax.set_ylabel(_text(labels.name or ""))
-    legend(ax)
-    return ax
-
-
-def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = None) -> Axes:
-    """Forecasts and their intervals, after the last `history` observations (by default four times
-    as many as there are steps, and at least 40). Interpolations are drawn within the whole
-    series."""
-    expect(ahead, Forecast)
-    refuse_batch(np.ndim(ahead.mean) > 1)
-    table, (observed, labels) = ahead.to_frame(), history_of(ahead)
-    if is_interpolation(ahead):
-        return _interpolation(ahead, tidy_axes(ax), history)
-    shown = max(40, 4 * len(table)) if history is None else checks.whole("history", history, 1)
-    past = observed[-shown:]
-    stop = labels.stop
-    times = None if labels.index is None else as_times(labels.index[labels.start : stop])
-    if times is None:
-        index = pd.RangeIndex(stop - len(past), stop + len(table))
-    else:
-        index = times[-len(past) :].append(table.index)
-    before, after = np.split(_positions(index), [len(past)])
-    ax = tidy_axes(ax)
-    ax.plot(before, past, color="black", linewidth=1, label="observed")
-    ax.plot(np.r_[before[-1:], after], np.r_[past[-1], table["mean"]], color=BLUE, label="forecast")
-    band = [np.r_[past[-1], table[end]] for end in ("lower", "upper")]
-    ax.fill_between(
-        np.r_[before[-1:], after],
-        band[0],
-        band[1],
-        color=PALE,
-        linewidth=0,
-        label=f"{100 * ahead.level:g}% interval",
-    )
-    if after.dtype.kind != "M":
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.set_ylabel(_text(labels.name or ""))
-    legend(ax)
-    return ax
+    x = positions(pd.RangeIndex(labels.start, labels.stop) if times is None else times)
+    panels[0].axhspan(-text.Z95, text.Z95, color=PALE, linewidth=0)
+    panels[0].plot(x, residuals, color=BLUE, linewidth=0.7)
+    panels[0].set_title("Standardised residuals", loc="left")
+    _correlogram(panels[1], residuals, fitted, lags)
+    _cumulative_periodogram(panels[2], residuals)
+    _normal_plot(panels[3], residuals)
+    return panels

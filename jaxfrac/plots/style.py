@@ -5,9 +5,11 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from jaxfrac.data.clocks import model_calendar
 from jaxfrac.model.filters.factors import write_frequency
 
 BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"
@@ -82,4 +84,25 @@ def legend(ax: Axes, columns: int = 4) -> None:
         bbox_to_anchor=(0, 1),
         borderaxespad=0.2,
         columnspacing=1.2,
+    )
+
+
+def plain_text(name: object) -> str:
+    return str(name).replace("$", r"\$")
+
+
+def positions(index: pd.Index) -> np.ndarray:
+    """Times as matplotlib can place them."""
+    if model_calendar(index):
+        days = [time.toordinal() - time.replace(month=1, day=1).toordinal() for time in index]
+        year = 360 if model_calendar(index) == "360_day" else 365
+        return np.asarray(np.array([time.year for time in index]) + np.array(days) / year)
+    if isinstance(index, pd.PeriodIndex):
+        return np.asarray(
+            index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
+        )
+    return np.asarray(
+        index.tz_localize(None).to_numpy()
+        if isinstance(index, pd.DatetimeIndex)
+        else index.to_numpy()
     )

@@ -20,7 +20,7 @@ _MOST_SEASONS_APART = 12
 _FEW_HARMONICS, _MANY_HARMONICS = (0, 1, 2), (0, 1, 2, 4, 8)
 # From white noise a single step often leads nowhere, so these orders are all tried.
 _FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
-_MOST_AR, _MOST_MA = 3, 2
+_MOST_AR = _MOST_MA = 2
 
 #: The memory of a season: none, one for all its frequencies, or one for each.
 NO_MEMORY, ONE_MEMORY, EACH_MEMORY = range(3)

@@ -18,7 +18,7 @@ from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import first_lag, pieces, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.noise.arma import ARMA, largest_root, padded_to
+from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.sample import Sample
@@ -28,8 +28,8 @@ from jaxfrac.runtime.status import Status
 from jaxfrac.selection.menu import Candidate, Menu
 from jaxfrac.selection.nesting import Nesting, placing
 
-#: Past this modulus a root of the noise stands in for memory.
-NEAR_UNIT_ROOT = 0.9
+# Past this modulus a root of the noise stands in for memory.
+_NEAR_UNIT_ROOT = 0.9
 # Such a reading must win a 1% test.
 _HANDICAP = 6.6
 
@@ -112,11 +112,11 @@ class Trial:
         return self.own.estimates(self.padded)
 
 
-def penalty(parameters: int, cycles: int, n: int) -> float:
+def penalty(parameters: int, frequencies: int, n: int) -> float:
     """Hannan and Quinn's, with the small-sample correction of AICc. A frequency costs more, because
     it is the best of many."""
     each = max(2 * math.log(math.log(n)), 2)
-    return each * parameters * n / (n - parameters - 1) + cycles * math.log(n)
+    return each * parameters * n / (n - parameters - 1) + frequencies * math.log(n)
 
 
 class Fitter:
@@ -174,10 +174,13 @@ class Fitter:
         if found.status not in (Status.OK, Status.SINGULAR, Status.NOT_CONVERGED):
             return Trial(candidate, model, found, own, parameters, False, math.inf)
         noise, tau = model.noise, np.asarray(found.point.tau @ own.noise)
-        near = isinstance(noise, ARMA) and largest_root(noise, tau) > NEAR_UNIT_ROOT
-        criterion = penalty(parameters, candidate.cycles, self.n) - 2 * float(found.loglik)
-        criterion += _HANDICAP * (near + bool(found.status or found.on_boundary))
-        return Trial(candidate, model, found, own, parameters, near, criterion)
+        roots = inverse_roots(noise, tau) if isinstance(noise, ARMA) else np.zeros(0)
+        near = roots[np.abs(roots) > _NEAR_UNIT_ROOT]
+        # A complex pair there has picked a frequency, just as a cycle does.
+        frequencies = candidate.cycles + bool(near.imag.any())
+        criterion = penalty(parameters, frequencies, self.n) - 2 * float(found.loglik)
+        criterion += _HANDICAP * (bool(len(near)) + bool(found.status or found.on_boundary))
+        return Trial(candidate, model, found, own, parameters, bool(len(near)), criterion)
 
     def innovations(self, trial: Trial) -> np.ndarray:
         """With gaps, their means given the whole series."""

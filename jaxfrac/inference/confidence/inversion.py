@@ -21,6 +21,7 @@ from jaxfrac.inference.shared.callers import TestCall, TestFunction
 from jaxfrac.model.case import Case
 from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
 from jaxfrac.model.prepare import require_room
 from jaxfrac.report import text
@@ -31,7 +32,6 @@ from jaxfrac.runtime.precision import is_traced, precise
 _REACH = 2.0
 # Two peaks within this much log-likelihood cannot be told apart at 1%.
 _TIE = 3.3
-_NEAR_UNIT_ROOT = 0.8
 
 
 class _Anchors(NamedTuple):
@@ -66,7 +66,7 @@ def _anchors(fitted: Fit, basis: np.ndarray, refit: Callable[..., Fit]) -> _Anch
         first, second = np.abs(
             noise_position(fitted.model.noise, [fitted.params.noise, rival.noise])
         ).max(-1, initial=0)
-        if first > max(second, _NEAR_UNIT_ROOT):
+        if first > max(second, NEAR_EDGE):
             peaks, fitted = peaks[::-1], refit(start=rival)
             choice = "the one whose noise is further from a unit root"
         else:

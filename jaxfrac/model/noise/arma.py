@@ -27,6 +27,8 @@ from jaxfrac.runtime.pytrees import record, static
 
 # The orders that smaller ones are padded to, when a fit is short enough for compiling to matter.
 _PADDED_ORDERS = (2, 5)
+# The modulus of a root that stands in for memory.
+_NEAR = 0.97
 
 
 class _Part(NamedTuple):
@@ -224,6 +226,19 @@ class _Polynomials(Dynamics):
         leading = np.repeat([part.where.start for part in averages], 2)
         return jnp.where(changes != 0, changes, free), jnp.asarray(self.in_use[leading] > 0)
 
+    def near_roots(self, frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """One real root at either end; with a second order, one at each end, or a pair."""
+        if not self.noise.p:
+            return super().near_roots(frequencies)
+        partials = jnp.array([[_NEAR, 0], [-_NEAR, 0]])
+        if self.noise.p > 1:
+            first = jnp.append(0, jnp.cos(frequencies) * 2 * _NEAR / (1 + _NEAR**2))
+            second = _NEAR**2 * np.r_[1, -np.ones(len(frequencies))]
+            partials = jnp.vstack([partials, jnp.column_stack([first, second])])
+        orders = (np.arange(len(partials)) > 1).astype(int)
+        free = jnp.pad(unconstrained(partials), [(0, 0), (0, self.size)])[:, : self.size]
+        return free, jnp.asarray(self.in_use[orders] > 0)
+
     def is_plain(self) -> Array | bool:
         # An autoregressive polynomial counts as one, and a moving average as too many.
         counts = np.zeros(self.size)
@@ -237,10 +252,10 @@ def padded_to(noise: ARMA, larger: ARMA) -> Dynamics:
     return _Polynomials(larger, np.isin(larger.names, noise.names).astype(float))
 
 
-def largest_root(noise: ARMA, tau: np.ndarray) -> float:
-    """The largest modulus of any polynomial's inverse roots, each in its own power of L."""
+def inverse_roots(noise: ARMA, tau: np.ndarray) -> np.ndarray:
+    """Those of all its polynomials, each in its own power of L."""
     roots = [np.roots(np.r_[1, part.sign * tau[part.where]]) for part in _parts(noise)]
-    return float(np.abs(np.concatenate([[0], *roots])).max())
+    return np.concatenate([np.zeros(0), *roots])
 
 
 dynamics_of.register(ARMA, _Polynomials)

@@ -19,6 +19,8 @@ Autocovariances = Callable[[np.ndarray], jax.Array]
 
 # Estimates stay this far inside their range, where the information is still regular.
 INTERIOR = 1 - 1e-4
+#: Past this `position` the noise can stand in for memory.
+NEAR_EDGE = 0.8
 _GRID = 4096
 
 
@@ -106,6 +108,9 @@ class Dynamics:
         lower, upper = jnp.array(self.noise.bounds, float).T
         return jnp.asarray((2 * tau - lower - upper) / (upper - lower))
 
+    def is_near_edge(self, tau: Array) -> jax.Array:
+        return (jnp.abs(self.position(tau)) > NEAR_EDGE).any()
+
     def constrain(self, free: jax.Array) -> jax.Array:
         """Valid parameters from any numbers. A sine makes a maximum on the boundary an ordinary
         turning point, where tanh would leave the optimiser crawling towards infinity."""
@@ -124,6 +129,11 @@ class Dynamics:
     def other_starts(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Unconstrained parameters near any further peaks that the likelihood tends to have, a row
         for each; and which rows are worth trying."""
+        return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
+
+    def near_roots(self, frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Unconstrained parameters that give the noise roots just off the unit circle, at 0, pi or
+        these frequencies, a row for each; and which rows are worth trying."""
         return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
 
     def is_plain(self) -> Array | bool:
