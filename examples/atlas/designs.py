@@ -10,6 +10,7 @@ from scipy import signal
 
 import jaxfrac as jf
 
+PERIOD = 11
 # Each filter, and the number of seasons that its dummies are for.
 FILTERS = {
     "1-L": ("1-L", None),
@@ -18,7 +19,7 @@ FILTERS = {
     "(1-L)(1-L^12)": ("(1-L)(1-L^12)", 12),
     "seasonal(4)": (jf.seasonal(4), 4),
     "seasonal(12)": (jf.seasonal(12), 12),
-    "cycle": (jf.cycle(period=11), None),
+    "cycle": (jf.cycle(period=PERIOD), None),
 }
 TERMS = ("constant", "trend", "dummies", "trend, dummies", "waves", "trend, waves")
 MEMORY = ("0", "0.2", "0.4", "0.75", "1", "mixed")
@@ -126,7 +127,7 @@ def every_design() -> list[Design]:
 
 
 def further_designs() -> list[tuple[str, list[Design]]]:
-    """Gaps and the exact likelihood, in groups that share a model."""
+    """Gaps, the exact likelihood and estimated frequencies, in groups that share a model."""
     patterns, stationary = ("random", "run"), ("0.2", "0.4")
     models = ("1-L", "constant"), ("1-L", "trend"), ("1-L^4", "dummies"), ("cycle", "waves")
     jobs = [
@@ -141,6 +142,13 @@ def further_designs() -> list[tuple[str, list[Design]]]:
         designs = [Design(*model, 240, memory=d, stationary=True) for d in stationary]
         jobs.append(("exact fit", designs))
     holed = [Design("1-L", "trend", 240, memory="0.2", gaps=g, stationary=True) for g in patterns]
+    cycles = [
+        [Design("cycle", "constant", 240, memory=d) for d in ("0.2", "0.4", "0.75")],
+        [Design("cycle", "constant", 240, noise, "0.4") for noise in ("GARCH", "t(5)")],
+        [Design("cycle", "constant", 100, "AR(1)", "0.4")],
+        [Design("cycle", "waves", 240, memory=d, past=True) for d in ("0.4", "1")],
+    ]
+    jobs += [("frequency", group) for group in cycles]
     return [*jobs, ("exact fit", holed), ("exact lr", holed)]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxfrac as jf
-from designs import CLASSICAL, EXACT, TESTS, Design
+from designs import CLASSICAL, EXACT, PERIOD, TESTS, Design
 
 BATCH = 2000
 MOST_BATCHES = 8
@@ -128,6 +128,17 @@ def set_coverage(design: Design, reps: int = 300) -> list[dict]:
     return [figure._asdict() | {"advice": _advice(sets[0]), "failed": 0.0}]
 
 
+def frequency_coverage(design: Design, reps: int = 400) -> list[dict]:
+    """How often `frequency_interval` holds the cycle's frequency, when that is estimated."""
+    known = design.model
+    model = jf.Model(jf.cycle(), known.noise, known.trend, waves=known.waves)
+    fitted = jf.fit(design.draw(reps), model)
+    found = fitted.frequency_interval()
+    hits = ((found.shortest <= PERIOD) & (found.longest >= PERIOD)).to_numpy()
+    seen = {"advice": _advice(fitted), "failed": 100 * (fitted.status != 0).mean()}
+    return [_rate("coverage", hits, 100 - HONEST[1], 100)._asdict() | seen]
+
+
 def measure(method: str, designs: list[Design], pvalue: str = "asymptotic") -> list[dict]:
     """A row for each figure. The designs should share a model, and so a compilation."""
     # With 39 draws a bootstrap's p-value can be exactly 5%, so that few cost power but not size.
@@ -136,6 +147,7 @@ def measure(method: str, designs: list[Design], pvalue: str = "asymptotic") -> l
         "fit": estimates,
         "exact fit": lambda design: estimates(design, "exact"),
         "confidence set": set_coverage,
+        "frequency": frequency_coverage,
     }.get(method, lambda design: size(method, design, **options))
     return [
         {"method": method, "pvalue": pvalue, **design._asdict(), **row}

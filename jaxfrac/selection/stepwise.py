@@ -110,18 +110,21 @@ class Search:
         taken = np.r_[poles(trial.model.filter), trial.point.frequencies, 2 * math.pi / fixed]
         return highest_peak(self.fitter.innovations(trial), taken)
 
-    def _with_a_cycle(self, best: Trial) -> Trial:
-        """The best model with one more cycle, if there is a significant peak. Rich noise can
-        flatten a peak, so the residuals of a first-order autoregression are looked at too."""
-        simple = best
-        if best.candidate.p + best.candidate.q > 1:
-            simple = self._step(best, best.candidate._replace(p=1, q=0))
-        parents = [trial for trial in (best, simple) if math.isfinite(trial.criterion)]
+    def _with_a_cycle(self, best: Trial) -> Trial | None:
+        """The best model with one more cycle, if there is a significant peak. Noise can flatten a
+        peak, so the residuals of a first-order autoregression are looked at too; and those of white
+        noise, once a cycle has been found."""
+        at, parents = best.candidate, [best]
+        if at.p + at.q > 1:
+            parents.append(self._step(best, at._replace(p=1, q=0)))
+        if at.cycles:
+            parents.append(self._step(best, at._replace(p=0, q=0)))
+        parents = [trial for trial in parents if math.isfinite(trial.criterion)]
         peak, parent = min(((self._peak(t), t) for t in parents), key=lambda pair: pair[0].pvalue)
         self.pvalues.append(peak.pvalue)
         candidate = parent.candidate._replace(cycles=best.candidate.cycles + 1)
         if peak.pvalue > LEVEL or self.fitter.needs(candidate) > self.fitter.n:
-            return best
+            return None
         _, cycles, tau = parent.point
         starts = [
             Point(np.append(parent.point.memory, _CYCLE_MEMORY), np.append(cycles, frequency), tau)
@@ -131,9 +134,13 @@ class Search:
 
     def run(self, frequencies: np.ndarray) -> list[Trial]:
         """All that was tried, the best first. `frequencies` are those of a given filter."""
-        best = self._improve(self._first(frequencies))
-        searching = self.fitter.menu.filter is None and math.isfinite(best.criterion)
-        while searching and best.candidate.cycles < MOST_CYCLES:
-            further = self._with_a_cycle(best)
-            searching, best = further.criterion < best.criterion, _best([best, further])
+        best = last = self._improve(self._first(frequencies))
+        # Noise may stand in for two cycles better than one cycle can, so one setback is allowed.
+        while (
+            self.fitter.menu.filter is None
+            and math.isfinite(last.criterion)
+            and last.candidate.cycles < min(best.candidate.cycles + 2, MOST_CYCLES)
+            and (further := self._with_a_cycle(last))
+        ):
+            best, last = _best([best, further]), further
         return sorted(self.tried.values(), key=lambda trial: trial.criterion)

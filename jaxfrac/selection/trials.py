@@ -19,7 +19,7 @@ from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import first_lag, pieces, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
-from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.model.noise.dynamics import NEAR_EDGE, dynamics_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
@@ -113,10 +113,10 @@ class Trial:
 
 
 def penalty(parameters: int, frequencies: int, n: int) -> float:
-    """Hannan and Quinn's, with the small-sample correction of AICc. A frequency costs more, because
-    it is the best of many."""
+    """Hannan and Quinn's, with the small-sample correction of AICc. A frequency is the best of
+    many, so it costs log n in place of a parameter's usual share."""
     each = max(2 * math.log(math.log(n)), 2)
-    return each * parameters * n / (n - parameters - 1) + frequencies * math.log(n)
+    return each * parameters * n / max(n - parameters - 1, 1) + frequencies * (math.log(n) - each)
 
 
 class Fitter:
@@ -176,9 +176,11 @@ class Fitter:
         noise, tau = model.noise, np.asarray(found.point.tau @ own.noise)
         roots = inverse_roots(noise, tau) if isinstance(noise, ARMA) else np.zeros(0)
         near = roots[np.abs(roots) > _NEAR_UNIT_ROOT]
-        # A complex pair there has picked a frequency, just as a cycle does.
-        frequencies = candidate.cycles + bool(near.imag.any())
-        criterion = penalty(parameters, frequencies, self.n) - 2 * float(found.loglik)
+        # A sharp complex pair has picked a frequency, just as a cycle does.
+        sharp = bool(roots[np.abs(roots) > NEAR_EDGE].imag.any())
+        criterion = penalty(parameters + sharp, candidate.cycles + sharp, self.n) - 2 * float(
+            found.loglik
+        )
         criterion += _HANDICAP * (bool(len(near)) + bool(found.status or found.on_boundary))
         return Trial(candidate, model, found, own, parameters, bool(len(near)), criterion)
 

@@ -42,9 +42,9 @@ class Augmented(Procedure):
         return self.cov == "white"
 
     def size_notes(self, case: Case) -> list[str]:
-        if self.robust and case.n < 50 * self.hypothesis.df:
+        if self.robust and case.n < 100 * self.hypothesis.df:
             return [
-                "With under 50 observations for each parameter White's covariance is too small, "
+                "With under 100 observations for each parameter White's covariance is too small, "
                 "and this test rejects too often. Use pvalue='wild', or lm_test."
             ]
         return super().size_notes(case)
