@@ -27,6 +27,7 @@ from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.status import raise_if_failed
 from jaxfrac.selection.assembly import assembled
 from jaxfrac.selection.choice import Outcome, outcome
+from jaxfrac.selection.criterion import Judge
 from jaxfrac.selection.menu import Menu, for_series
 from jaxfrac.selection.stepwise import Search
 from jaxfrac.selection.trials import Fitter
@@ -83,7 +84,7 @@ def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outco
         # As a batch of one, a series that cannot be fitted gets a status and not an error.
         pilot = fit(values[None], Model(menu.filter, trend=menu.start.trend), exog=exog)
         frequencies = np.nan_to_num(pilot.params.frequencies[0], nan=1)
-    search = Search(Fitter(menu, series, exog))
+    search = Search(Fitter(menu, series, exog), Judge(int(series.labels.observed)))
     trials = search.run(frequencies)
     return outcome(menu, trials, search.pvalues, keep=alone and series.labels.missing is None)
 

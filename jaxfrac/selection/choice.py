@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.estimation.estimator import Estimates
+from jaxfrac.model.filters.filter import memory_at_poles, poles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.runtime.status import REASONS, Status
+from jaxfrac.selection.criterion import is_near_unit_root
 from jaxfrac.selection.menu import Candidate, Menu
 from jaxfrac.selection.trials import Trial
 
@@ -60,7 +62,7 @@ class Outcome:
         return self.members[0]
 
     def table(self) -> pd.DataFrame:
-        """The column `d` is the memory of the first factor."""
+        """The column `d` is the whole memory at frequency zero."""
         models = [self.menu.model(row.candidate) for row in self.rows]
         weights = {member.candidate: member.weight for member in self.members}
         criteria = np.array([row.criterion for row in self.rows])
@@ -85,12 +87,18 @@ class Outcome:
         )
 
 
+def _long_run(trial: Trial) -> float:
+    filter = trial.model.filter
+    memory = memory_at_poles(filter, np.asarray(trial.point.memory)[None])[0]
+    return float(memory[poles(filter) == 0].sum())
+
+
 def _remark(trial: Trial) -> str:
     if trial.padded.status:
         return REASONS[Status(int(trial.padded.status))].split(";")[0]
     if trial.padded.on_boundary:
         return "the noise is on its boundary"
-    return "the noise has a root near the unit circle" * trial.near_unit_root
+    return "the noise has a root near the unit circle" * is_near_unit_root(trial)
 
 
 def outcome(menu: Menu, trials: list[Trial], pvalues: list[float], keep: bool) -> Outcome:
@@ -109,7 +117,7 @@ def outcome(menu: Menu, trials: list[Trial], pvalues: list[float], keep: bool) -
     rows = [
         Row(
             t.candidate,
-            float(t.point.memory[0]),
+            _long_run(t),
             float(t.padded.loglik),
             t.parameters,
             t.criterion,

@@ -19,6 +19,8 @@ from jaxfrac.selection.menu import Candidate
 from jaxfrac.selection.stepwise import LEVEL
 
 _RUNNERS_UP = 3
+# A candidate this little behind, with a memory this far from the winner's, is worth a note.
+_CLOSE, _OTHER_READING = 4.0, 0.25
 
 
 def _reading(d: float, stderr: float) -> str:
@@ -126,6 +128,20 @@ def _runners_up(outcome: Outcome) -> pd.DataFrame:
     return shown.set_axis([f"{rank}. {change}" for rank, change in enumerate(changes, 1)])
 
 
+def _rival_notes(outcome: Outcome) -> list[str]:
+    """The intervals take the model as known, which misleads if a close rival reads it otherwise."""
+    best, *others = outcome.rows
+    close = [row for row in others if row.criterion - best.criterion < _CLOSE]
+    rival = max(close, key=lambda row: abs(row.d - best.d), default=best)
+    if not abs(rival.d - best.d) > _OTHER_READING:
+        return []
+    noise = dynamics_of(outcome.menu.model(rival.candidate).noise).description
+    return [
+        f"The long-run memory depends on the model. One with {noise} has d = {rival.d:.2f}, and is "
+        f"only {rival.criterion - best.criterion:.1f} behind."
+    ]
+
+
 def _season_notes(outcome: Outcome, fit: Fit) -> list[str]:
     """A series without dates may have seasons that were taken for cycles."""
     n, periods = int(fit.nobs), 2 * math.pi / np.asarray(fit.params.frequencies)
@@ -179,7 +195,12 @@ class Findings:
             for note in plain.notes
         ]
         tables = [*plain.tables, _runners_up(outcome)]
-        return Summary("Chosen model", facts, tables, notes + _season_notes(outcome, fit))
+        return Summary(
+            "Chosen model",
+            facts,
+            tables,
+            notes + _rival_notes(outcome) + _season_notes(outcome, fit),
+        )
 
     def _of_batch(self, fit: Fit, plain: Summary) -> Summary:
         rows: list[dict[str, object]] = []
@@ -188,12 +209,11 @@ class Findings:
                 rows.append({})
                 continue
             candidate, model, estimates, _ = each.winner
-            long_run = memory_at_poles(model.filter, np.asarray(estimates.point.memory)[None])
             periods = 2 * math.pi / np.asarray(estimates.point.frequencies)
             rows.append(
                 {
                     "transform": "log" if candidate.logs else "none",
-                    "long-run d": long_run[0, poles(model.filter) == 0].sum(),
+                    "long-run d": each.rows[0].d,
                     "trend": candidate.trend,
                     "seasons": _brief_seasons(candidate),
                     "cycles": ", ".join(map(text.number, periods)) or "none",

@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.model.equation import Point
@@ -29,6 +28,8 @@ class Nesting(NamedTuple):
 
     def estimates(self, old: Estimates) -> Estimates:
         """Parameters that are new are zero, with no error."""
+        from scipy.linalg import block_diag
+
         matrix = block_diag(self.memory, self.noise, self.beta, 1)
         unknown = np.isinf(old.stderr) @ (matrix != 0)
         finite = np.nan_to_num(old.covariance, nan=np.nan, posinf=0)

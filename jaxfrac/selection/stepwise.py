@@ -10,6 +10,7 @@ from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import poles, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA
+from jaxfrac.selection.criterion import Judge
 from jaxfrac.selection.menu import MOST_CYCLES, Candidate
 from jaxfrac.selection.nesting import memory_map
 from jaxfrac.selection.peaks import Peak, highest_peak
@@ -60,11 +61,14 @@ class Search:
     """`tried` has each candidate's best fit, and `pvalues` that of each peak that was looked at."""
 
     fitter: Fitter
+    judge: Judge
     tried: dict[Candidate, Trial] = field(default_factory=dict)
     pvalues: list[float] = field(default_factory=list)
 
-    def _fit(self, candidate: Candidate, starts: list[Point]) -> Trial:
-        self.tried[candidate] = _best([self.fitter(candidate, start) for start in starts])
+    def _fit(self, candidate: Candidate, starts: list[Point], parent: Trial | None) -> Trial:
+        trials = [self.judge(self.fitter(candidate, start), parent) for start in starts]
+        earlier = [self.tried[candidate]] if candidate in self.tried else []
+        self.tried[candidate] = _best(earlier + trials)
         return self.tried[candidate]
 
     def _step(self, parent: Trial, candidate: Candidate) -> Trial:
@@ -74,7 +78,7 @@ class Search:
         model = self.fitter.menu.model(candidate)
         start = _carried_over(parent, model)
         others = _traded(start, model) if (candidate.p, candidate.q) == (1, 0) else []
-        return self._fit(candidate, [start, *others])
+        return self._fit(candidate, [start, *others], parent)
 
     def _improve(self, best: Trial) -> Trial:
         """Go through the choices until none changes."""
@@ -94,13 +98,11 @@ class Search:
         model = menu.model(candidate)
         memory = np.zeros(len(model.filter))
         memory[0], memory[list(unknown_cycles(model.filter))] = 0.5, _CYCLE_MEMORY
-        first = self._fit(candidate, [Point(memory, frequencies, _quiet(model))])
+        first = self._fit(candidate, [Point(memory, frequencies, _quiet(model))], None)
         if menu.noise is None or not math.isfinite(first.criterion):
             return first
         # With noise that was given, no later step would try the other reading.
-        others = _traded(first.point._replace(tau=_quiet(model)), model)
-        self.tried[candidate] = _best([first, *(self.fitter(candidate, at) for at in others)])
-        return self.tried[candidate]
+        return self._fit(candidate, _traded(first.point._replace(tau=_quiet(model)), model), first)
 
     def _peak(self, trial: Trial) -> Peak:
         terms = regressors_of(trial.model)
@@ -130,7 +132,7 @@ class Search:
             Point(np.append(parent.point.memory, _CYCLE_MEMORY), np.append(cycles, frequency), tau)
             for frequency in peak.frequencies
         ]
-        return self._improve(self._fit(candidate, starts))
+        return self._improve(self._fit(candidate, starts, parent))
 
     def run(self, frequencies: np.ndarray) -> list[Trial]:
         """All that was tried, the best first. `frequencies` are those of a given filter."""

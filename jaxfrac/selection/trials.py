@@ -18,20 +18,14 @@ from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import first_lag, pieces, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
-from jaxfrac.model.noise.dynamics import NEAR_EDGE, dynamics_of
+from jaxfrac.model.noise.arma import ARMA, padded_to
+from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
 from jaxfrac.runtime.pytrees import record
-from jaxfrac.runtime.status import Status
 from jaxfrac.selection.menu import Candidate, Menu
 from jaxfrac.selection.nesting import Nesting, placing
-
-# Past this modulus a root of the noise stands in for memory.
-_NEAR_UNIT_ROOT = 0.9
-# Such a reading must win a 1% test.
-_HANDICAP = 6.6
 
 
 @record
@@ -85,6 +79,16 @@ def _layout(menu: Menu, candidate: Candidate, exog: int) -> Layout:
     return Layout(equation, rows, own)
 
 
+def _longest_first(own: Nesting, frequencies: np.ndarray, fixed: int, waves: int) -> Nesting:
+    """The way back, with the cycles in the order of their frequencies. Their `waves` come after
+    the `fixed` terms."""
+    order = np.argsort(frequencies @ own.frequencies)
+    factors, terms = np.arange(own.memory.shape[1]), np.arange(own.beta.shape[1])
+    factors[-len(order) :] = factors[-len(order) :][order]
+    terms[fixed : fixed + 2 * waves] = (fixed + 2 * order[:waves, None] + np.arange(2)).ravel()
+    return Nesting(own.memory[:, factors], own.frequencies[:, order], own.noise, own.beta[:, terms])
+
+
 @dataclass(frozen=True)
 class Trial:
     """A candidate's fit. The likelihood is that of the data in its own units.
@@ -92,7 +96,8 @@ class Trial:
     Attributes:
         padded: The estimates as the kernel gave them, which `own` takes to the model's parameters.
         parameters: How many there are, the variance included.
-        criterion: Lower is better; infinite if the fit failed.
+        criterion: Lower is better. It is infinite until it is judged, and if the fit failed.
+        adjustment: The part of it that comes from restricting the likelihood.
     """
 
     candidate: Candidate
@@ -100,8 +105,8 @@ class Trial:
     padded: Estimates
     own: Nesting
     parameters: int
-    near_unit_root: bool
-    criterion: float
+    criterion: float = math.inf
+    adjustment: float = 0.0
 
     @property
     def point(self) -> Point:
@@ -110,13 +115,6 @@ class Trial:
     @property
     def estimates(self) -> Estimates:
         return self.own.estimates(self.padded)
-
-
-def penalty(parameters: int, frequencies: int, n: int) -> float:
-    """Hannan and Quinn's, with the small-sample correction of AICc. A frequency is the best of
-    many, so it costs log n in place of a parameter's usual share."""
-    each = max(2 * math.log(math.log(n)), 2)
-    return each * parameters * n / max(n - parameters - 1, 1) + frequencies * (math.log(n) - each)
 
 
 class Fitter:
@@ -167,22 +165,10 @@ class Fitter:
         found = map_batch(_ESTIMATOR, *map(Batched, arguments), cost=SMALL + 1)
         if candidate.logs:
             found = found._replace(loglik=found.loglik - np.nansum(self._logs))
-        return self._judged(candidate, model, found, own)
-
-    def _judged(self, candidate: Candidate, model: Model, found: Estimates, own: Nesting) -> Trial:
+        if self.menu.filter is None and candidate.cycles > 1:
+            own = _longest_first(own, np.asarray(found.point.frequencies), fixed, terms.moving)
         parameters = self._size(model) - own.beta.shape[1] + int(found.rank)
-        if found.status not in (Status.OK, Status.SINGULAR, Status.NOT_CONVERGED):
-            return Trial(candidate, model, found, own, parameters, False, math.inf)
-        noise, tau = model.noise, np.asarray(found.point.tau @ own.noise)
-        roots = inverse_roots(noise, tau) if isinstance(noise, ARMA) else np.zeros(0)
-        near = roots[np.abs(roots) > _NEAR_UNIT_ROOT]
-        # A sharp complex pair has picked a frequency, just as a cycle does.
-        sharp = bool(roots[np.abs(roots) > NEAR_EDGE].imag.any())
-        criterion = penalty(parameters + sharp, candidate.cycles + sharp, self.n) - 2 * float(
-            found.loglik
-        )
-        criterion += _HANDICAP * (bool(len(near)) + bool(found.status or found.on_boundary))
-        return Trial(candidate, model, found, own, parameters, bool(len(near)), criterion)
+        return Trial(candidate, model, found, own, parameters)
 
     def innovations(self, trial: Trial) -> np.ndarray:
         """With gaps, their means given the whole series."""

@@ -174,3 +174,13 @@ jf.robinson_test([i * i % 17 for i in range(60)], "1-L", 0)
 print(*sys.modules)"""
     heavy = {"optax", "matplotlib", "scipy.stats", "scipy.optimize", "scipy.linalg", "tqdm"}
     assert not heavy & set(run("-c", code).stdout.split())
+
+
+@pytest.mark.optimised
+def test_auto_takes_the_period_from_the_dates_and_forecasts_in_the_datas_units(command):
+    code, out, _ = command("auto y.csv --log --forecast 3 --level 0.8 0.95 --json --plot fan.png")
+    got, expected = json.loads(out), jf.auto(Y, 4, transform="log")
+    assert (code, got["model"], got["transform"]) == (0, str(expected.model), "log")
+    assert len(got["candidates"]) == len(expected.candidates)
+    assert_allclose(got["forecast"]["upper"][1], expected.forecast(3).upper, 1e-5)
+    assert "belongs to --forecast" in command("auto y.csv --level 0.8")[2]

@@ -86,3 +86,11 @@ def test_fits_and_sets_say_so_too():
 def test_bad_waves(waves, message):
     with pytest.raises(ValueError, match=message):
         jf.Model(CYCLE, waves=waves)
+
+
+def test_estimated_puts_a_wave_at_the_unknown_frequencies_alone():
+    model = jf.Model("1-L^4" * jf.cycle(), waves=[7, "estimated"])
+    truth = jf.Params([0, 0], frequencies=0.5, beta=[0, 1, 0, 0, 2], sigma2=1e-20)
+    time = np.arange(1, 31)
+    expected = np.cos(2 * np.pi * time / 7) + 2 * np.sin(0.5 * time)
+    assert_allclose(jf.simulate(model, truth, 30), expected, atol=1e-8)

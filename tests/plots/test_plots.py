@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import signal
+from statsmodels.tsa.stattools import acf
 
 import direct
 import jaxfrac as jf
@@ -84,3 +86,23 @@ def test_power_curves_and_heat_maps():
     assert_allclose(jf.plots.power(table).images[0].get_array(), table.rejection_rate().T)
     with pytest.raises(ValueError, match="takes a Study"):
         jf.plots.power(Y)
+
+
+def test_a_fan_has_a_band_for_each_level():
+    ahead = jf.fit(Y, "1-L^4").forecast(4, [0.5, 0.9])
+    bands = jf.plots.forecast(ahead).collections
+    assert [band.get_label() for band in bands] == ["90%", "50%"]
+    top = max(bands[0].get_paths()[0].vertices[:, 1])
+    assert_allclose(top, max(ahead.upper[0.9].max(), Y.iloc[-1]))
+
+
+def test_diagnostics_show_the_residuals():
+    fitted = jf.fit(Y, "1-L^4")
+    series, correlogram, cumulative, normal = jf.plots.diagnostics(fitted, lags=8)
+    scaled = fitted.residuals / np.sqrt(fitted.params.sigma2)
+    assert_allclose(series.lines[0].get_ydata(), scaled)
+    assert_allclose(normal.lines[1].get_ydata(), np.sort(scaled))
+    tops = [segment[1, 1] for segment in correlogram.collections[1].get_segments()]
+    assert_allclose(tops, acf(scaled, nlags=8)[1:])
+    power = signal.periodogram(scaled.to_numpy())[1][1:-1]
+    assert_allclose(cumulative.lines[0].get_ydata()[1:], power.cumsum() / power.sum())
