@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.estimation.covariance import uncertainty
-from jaxfrac.estimation.optimise import Climbing
+from jaxfrac.estimation.optimise import Climbing, Solution
 from jaxfrac.estimation.search import Peaks, climb, search, second_peak
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
@@ -108,6 +108,15 @@ class Estimator:
         likelihood = self.likelihood.of(sample, pilot)
         found = self._maximise(space.with_frequencies_of(pilot), likelihood, start)
         return found._replace(converged=found.converged & converged, pilot=pilot.shift)
+
+
+def report_at(
+    sample: Sample, space: Space, likelihood: Likelihood, point: Point, converged: jax.Array
+) -> Estimates:
+    """What is known at a maximum that was found elsewhere."""
+    only = Solution(space.coordinates(point), jnp.zeros(()), converged)
+    peaks = Peaks(point, only, Solution(*(field[None] for field in only)))
+    return _report(sample, _Found(space, likelihood, peaks, converged))
 
 
 def _report(sample: Sample, found: _Found) -> Estimates:

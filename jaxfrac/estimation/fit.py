@@ -113,6 +113,12 @@ def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     )
 
 
+def require_fitted(status: Array, one_series: bool) -> None:
+    """Raise for a lone series that has no estimates at all."""
+    hopeless = np.isin(status, (Status.DEGENERATE, Status.NOT_FINITE))
+    raise_if_failed(status * hopeless, one_series, "y cannot be fitted")
+
+
 def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> Fit:
     """Drop the padding, and name the parts. `in_use` marks the noise parameters that are real."""
     k, noise, m = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
@@ -248,6 +254,5 @@ def fit(
         arguments = data.with_equation(finer).arguments
         found = map_batch(estimator, *arguments, Batched(space), starts, pilots, cost=cost)
     if not is_traced(found):
-        hopeless = np.isin(found.status, (Status.DEGENERATE, Status.NOT_FINITE))
-        raise_if_failed(found.status * hopeless, not data.shape, "y cannot be fitted")
+        require_fitted(found.status, not data.shape)
     return as_fit(found, space.noise.in_use, data, setting)

@@ -169,11 +169,14 @@ class Likelihood:
 
     def curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
         """Roughly the Hessian of the loss in x, to scale a search by."""
-        equation, n = self.sample.equation, self.sample.window.n
-        if point_at(x).shift is None or equation.first_wave is not None:
+        if point_at(x).shift is None or self.sample.equation.first_wave is not None:
             slopes = self.linearise(point_at, x).slopes
             return slopes.T @ slopes / self.count
-        # The expected information needs no pass over the data, and so far less code.
+        return self.expected_curvature(point_at, x)
+
+    def expected_curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
+        """It needs no pass over the data, and so far less code; but it leaves out moving waves."""
+        equation, n = self.sample.equation, self.sample.window.n
         weights = lag_weights(equation, point_at, x, len(self.sample.y))
         return weights * jnp.maximum(1 - jnp.arange(len(self.sample.y)) / n, 0) @ weights.T
 

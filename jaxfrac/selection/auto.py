@@ -14,7 +14,7 @@ from jaxfrac.data.labels import Labels
 from jaxfrac.data.seasons import seasonal_periods
 from jaxfrac.data.series import Series, as_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.estimation.fit import fit
+from jaxfrac.estimation.fit import fit, require_fitted
 from jaxfrac.estimation.result import Fit
 from jaxfrac.forecasting.units import in_model_units
 from jaxfrac.model.filters.filter import Filter, unknown_cycles
@@ -24,10 +24,9 @@ from jaxfrac.model.prepare import prepare, require_room
 from jaxfrac.model.regressors import Trend
 from jaxfrac.runtime.blocks import progress, run_blocks
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.status import raise_if_failed
 from jaxfrac.selection.assembly import assembled
 from jaxfrac.selection.choice import Outcome, outcome
-from jaxfrac.selection.criterion import Judge
+from jaxfrac.selection.criterion import Ranking
 from jaxfrac.selection.menu import Menu, for_series
 from jaxfrac.selection.stepwise import Search
 from jaxfrac.selection.trials import Fitter
@@ -84,9 +83,8 @@ def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outco
         # As a batch of one, a series that cannot be fitted gets a status and not an error.
         pilot = fit(values[None], Model(menu.filter, trend=menu.start.trend), exog=exog)
         frequencies = np.nan_to_num(pilot.params.frequencies[0], nan=1)
-    search = Search(Fitter(menu, series, exog), Judge(int(series.labels.observed)))
-    trials = search.run(frequencies)
-    return outcome(menu, trials, search.pvalues, keep=alone and series.labels.missing is None)
+    search = Search(Fitter(menu, series, exog, alone), Ranking(int(series.labels.observed)))
+    return outcome(search, search.run(frequencies), keep=alone)
 
 
 def _search_each(menu: Menu, series: Series, exog: Aligned) -> list[Outcome | None]:
@@ -155,6 +153,6 @@ def auto(
         in_model_units(series, np.array(True))
     exog_rows = prepare(series, Model("1-L", trend="n"), exog, gaps=True).aligned
     outcomes = _search_each(menu, series, exog_rows)
-    if not series.labels.shape and (only := outcomes[0]) and math.isinf(only.rows[0].criterion):
-        raise_if_failed(only.winner.estimates.status, True, "y cannot be fitted")
-    return assembled(menu, series, exog_rows, outcomes)
+    fitted = assembled(menu, series, exog_rows, outcomes)
+    require_fitted(fitted.status, not series.labels.shape)
+    return fitted

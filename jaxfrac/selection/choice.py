@@ -14,6 +14,7 @@ from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.runtime.status import REASONS, Status
 from jaxfrac.selection.criterion import is_near_unit_root
 from jaxfrac.selection.menu import Candidate, Menu
+from jaxfrac.selection.stepwise import Search
 from jaxfrac.selection.trials import Trial
 
 #: The most candidates that a forecast averages.
@@ -94,38 +95,48 @@ def _long_run(trial: Trial) -> float:
 
 
 def _remark(trial: Trial) -> str:
-    if trial.padded.status:
-        return REASONS[Status(int(trial.padded.status))].split(";")[0]
-    if trial.padded.on_boundary:
+    if trial.summit.status:
+        return REASONS[Status(int(trial.summit.status))].split(";")[0]
+    if trial.summit.on_boundary:
         return "the noise is on its boundary"
     return "the noise has a root near the unit circle" * is_near_unit_root(trial)
 
 
-def outcome(menu: Menu, trials: list[Trial], pvalues: list[float], keep: bool) -> Outcome:
+def outcome(search: Search, trials: list[Trial], keep: bool) -> Outcome:
     """From the trials, the best first. `keep` says whether the winner's innovations are wanted."""
-    best = trials[0]
-    sound = [t for t in trials[1:] if math.isfinite(t.criterion) and not t.padded.status]
-    blended = [best, *(t for t in sound if t.candidate.logs == best.candidate.logs)][:BLENDED]
-    behind = np.array([0, *(trial.criterion - best.criterion for trial in blended[1:])])
-    weights = np.exp(-behind / (2 * _SOFTNESS))
-    members = [
-        Member(t.candidate, t.model, t.estimates._replace(innovations=None), weight)
-        for t, weight in zip(blended, (weights / weights.sum()).tolist(), strict=True)
+    best, criterion = trials[0], search.ranking.criterion
+    others = [
+        t for t in trials[1:] if not t.summit.status and t.candidate.logs == best.candidate.logs
     ]
-    if keep:
-        members[0] = members[0]._replace(estimates=best.estimates)
+    blended = [best, *others][:BLENDED]
+    reports = search.fitter.reports(blended)
+    members = [Member(best.candidate, best.model, reports[0], 1.0)]
+    for trial, found in zip(blended[1:], reports[1:], strict=True):
+        weight = math.exp((criterion(best) - criterion(trial)) / (2 * _SOFTNESS))
+        if not found.status and np.isfinite(reports[0].loglik):
+            members.append(Member(trial.candidate, trial.model, found, weight))
+    total = sum(member.weight for member in members)
+    members = [
+        member._replace(
+            estimates=member.estimates
+            if keep and not rank
+            else member.estimates._replace(innovations=None),
+            weight=member.weight / total,
+        )
+        for rank, member in enumerate(members)
+    ]
     rows = [
         Row(
             t.candidate,
             _long_run(t),
-            float(t.padded.loglik),
+            float(t.summit.loglik),
             t.parameters,
-            t.criterion,
+            criterion(t),
             _remark(t),
         )
         for t in trials
     ]
-    return Outcome(menu, members, rows, pvalues)
+    return Outcome(search.fitter.menu, members, rows, search.pvalues)
 
 
 def on_menu(candidate: Candidate, menu: Menu) -> Candidate:

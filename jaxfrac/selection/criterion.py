@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfrac.model.filters.filter import memory_at_poles
 from jaxfrac.model.noise.arma import ARMA, inverse_roots
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
-from jaxfrac.runtime.status import Status
 from jaxfrac.selection.trials import Trial
 
 # Past this modulus a root of the noise stands in for memory.
@@ -29,10 +28,6 @@ def _roots(trial: Trial) -> np.ndarray:
     )
 
 
-def has_failed(trial: Trial) -> bool:
-    return trial.padded.status not in (Status.OK, Status.SINGULAR, Status.NOT_CONVERGED)
-
-
 def is_near_unit_root(trial: Trial) -> bool:
     return bool((np.abs(_roots(trial)) > _NEAR_UNIT_ROOT).any())
 
@@ -49,7 +44,7 @@ def _penalty(trial: Trial, n: int) -> float:
 
 
 def _doubts(trial: Trial) -> float:
-    found, noise = trial.padded, trial.model.noise
+    found, noise = trial.summit, trial.model.noise
     doubts = _HANDICAP * (is_near_unit_root(trial) + bool(found.status or found.on_boundary))
     if not (isinstance(noise, ARMA) and noise.p):
         return doubts
@@ -57,33 +52,45 @@ def _doubts(trial: Trial) -> float:
     return doubts + float(((memory.clip(max=0) / _NEGATIVE) ** 2).sum())
 
 
-def _restriction(trial: Trial) -> float:
-    """What restricting adds to minus twice the log-likelihood, up to a constant that depends on the
-    regressors. It is minus the log determinant of their coefficients' covariance."""
-    count = len(trial.padded.beta)
-    covariance = np.asarray(trial.padded.covariance)[0, -count - 1 : -1, -count - 1 : -1]
-    used = np.isfinite(covariance.diagonal()) & (covariance.diagonal() > 0)
-    return -float(np.linalg.slogdet(covariance[np.ix_(used, used)])[1])
+class _Scores(NamedTuple):
+    """The criterion by each of the two likelihoods."""
+
+    restricted: float
+    ordinary: float
 
 
-@dataclass
-class Judge:
-    """Gives the trials of one series of n observations their criterion.
+def _terms(trial: Trial) -> Hashable:
+    at = trial.candidate
+    return at.logs, at.trend, at.dummies, at.harmonics, at.cycles * at.cycle_waves
+
+
+class Ranking:
+    """The trials of one series of n observations.
 
     The ordinary likelihood favours too little memory once there are regressors, and the restricted
-    one cannot compare different regressors. So a step that changes the regressors or the scale is
-    judged by the first, and any other by the second.
+    one cannot compare different regressors. So trials with the same regressors and scale are ranked
+    by the second, and the best of them meets the other groups on the first.
     """
 
-    n: int
-    _constants: dict[Hashable, float] = field(default_factory=dict)
+    def __init__(self, n: int) -> None:
+        self._n = n
+        self._scores: dict[Trial, _Scores] = {}
+        self._leaders: dict[Hashable, _Scores] = {}
 
-    def __call__(self, trial: Trial, parent: Trial | None) -> Trial:
-        if has_failed(trial):
-            return trial
-        at, restriction = trial.candidate, _restriction(trial)
-        terms = at.logs, at.trend, at.dummies, at.harmonics, at.cycles * at.cycle_waves
-        inherited = parent.adjustment if parent else 0.0
-        adjustment = restriction + self._constants.setdefault(terms, inherited - restriction)
-        criterion = adjustment - 2 * float(trial.padded.loglik) + _penalty(trial, self.n)
-        return replace(trial, criterion=criterion + _doubts(trial), adjustment=adjustment)
+    def enter(self, trial: Trial) -> Trial:
+        if not trial.has_failed:
+            cost, summit = _penalty(trial, self._n) + _doubts(trial), trial.summit
+            scores = _Scores(cost - 2 * float(summit.restricted), cost - 2 * float(summit.loglik))
+            self._scores[trial] = scores
+            self._leaders[_terms(trial)] = min(scores, self._leaders.get(_terms(trial), scores))
+        return trial
+
+    def criterion(self, trial: Trial) -> float:
+        """Lower is better. It can change as others enter, and is infinite if the fit failed."""
+        if trial.has_failed:
+            return math.inf
+        leader = self._leaders[_terms(trial)]
+        return leader.ordinary + (self._scores[trial].restricted - leader.restricted)
+
+    def best(self, *trials: Trial) -> Trial:
+        return min(trials, key=self.criterion)

@@ -10,7 +10,7 @@ from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import poles, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA
-from jaxfrac.selection.criterion import Judge
+from jaxfrac.selection.criterion import Ranking
 from jaxfrac.selection.menu import MOST_CYCLES, Candidate
 from jaxfrac.selection.nesting import memory_map
 from jaxfrac.selection.peaks import Peak, highest_peak
@@ -52,23 +52,19 @@ def _traded(start: Point, model: Model) -> list[Point]:
     return [Point(memory, start.frequencies, tau)]
 
 
-def _best(trials: list[Trial]) -> Trial:
-    return min(trials, key=lambda trial: trial.criterion)
-
-
 @dataclass
 class Search:
     """`tried` has each candidate's best fit, and `pvalues` that of each peak that was looked at."""
 
     fitter: Fitter
-    judge: Judge
+    ranking: Ranking
     tried: dict[Candidate, Trial] = field(default_factory=dict)
     pvalues: list[float] = field(default_factory=list)
 
-    def _fit(self, candidate: Candidate, starts: list[Point], parent: Trial | None) -> Trial:
-        trials = [self.judge(self.fitter(candidate, start), parent) for start in starts]
+    def _fit(self, candidate: Candidate, starts: list[Point]) -> Trial:
+        trials = [self.ranking.enter(self.fitter(candidate, start)) for start in starts]
         earlier = [self.tried[candidate]] if candidate in self.tried else []
-        self.tried[candidate] = _best(earlier + trials)
+        self.tried[candidate] = self.ranking.best(*earlier, *trials)
         return self.tried[candidate]
 
     def _step(self, parent: Trial, candidate: Candidate) -> Trial:
@@ -78,16 +74,16 @@ class Search:
         model = self.fitter.menu.model(candidate)
         start = _carried_over(parent, model)
         others = _traded(start, model) if (candidate.p, candidate.q) == (1, 0) else []
-        return self._fit(candidate, [start, *others], parent)
+        return self._fit(candidate, [start, *others])
 
     def _improve(self, best: Trial) -> Trial:
         """Go through the choices until none changes."""
         before = None
-        while best is not before and math.isfinite(best.criterion):
+        while best is not before and not best.has_failed:
             before = best
             for alternatives in self.fitter.menu.choices:
                 for candidate in alternatives(best.candidate):
-                    best = _best([best, self._step(best, candidate)])
+                    best = self.ranking.best(best, self._step(best, candidate))
         return best
 
     def _first(self, frequencies: np.ndarray) -> Trial:
@@ -98,11 +94,11 @@ class Search:
         model = menu.model(candidate)
         memory = np.zeros(len(model.filter))
         memory[0], memory[list(unknown_cycles(model.filter))] = 0.5, _CYCLE_MEMORY
-        first = self._fit(candidate, [Point(memory, frequencies, _quiet(model))], None)
-        if menu.noise is None or not math.isfinite(first.criterion):
+        first = self._fit(candidate, [Point(memory, frequencies, _quiet(model))])
+        if menu.noise is None or first.has_failed:
             return first
         # With noise that was given, no later step would try the other reading.
-        return self._fit(candidate, _traded(first.point._replace(tau=_quiet(model)), model), first)
+        return self._fit(candidate, _traded(first.point._replace(tau=_quiet(model)), model))
 
     def _peak(self, trial: Trial) -> Peak:
         terms = regressors_of(trial.model)
@@ -110,7 +106,7 @@ class Search:
             terms.periods, (terms.seasons or 1) / np.arange(1, (terms.seasons or 0) // 2 + 1)
         ]
         taken = np.r_[poles(trial.model.filter), trial.point.frequencies, 2 * math.pi / fixed]
-        return highest_peak(self.fitter.innovations(trial), taken)
+        return highest_peak(np.asarray(trial.summit.residuals), taken)
 
     def _with_a_cycle(self, best: Trial) -> Trial | None:
         """The best model with one more cycle, if there is a significant peak. Noise can flatten a
@@ -121,7 +117,7 @@ class Search:
             parents.append(self._step(best, at._replace(p=1, q=0)))
         if at.cycles:
             parents.append(self._step(best, at._replace(p=0, q=0)))
-        parents = [trial for trial in parents if math.isfinite(trial.criterion)]
+        parents = [trial for trial in parents if not trial.has_failed]
         peak, parent = min(((self._peak(t), t) for t in parents), key=lambda pair: pair[0].pvalue)
         self.pvalues.append(peak.pvalue)
         candidate = parent.candidate._replace(cycles=best.candidate.cycles + 1)
@@ -132,7 +128,7 @@ class Search:
             Point(np.append(parent.point.memory, _CYCLE_MEMORY), np.append(cycles, frequency), tau)
             for frequency in peak.frequencies
         ]
-        return self._improve(self._fit(candidate, starts, parent))
+        return self._improve(self._fit(candidate, starts))
 
     def run(self, frequencies: np.ndarray) -> list[Trial]:
         """All that was tried, the best first. `frequencies` are those of a given filter."""
@@ -140,9 +136,9 @@ class Search:
         # Noise may stand in for two cycles better than one cycle can, so one setback is allowed.
         while (
             self.fitter.menu.filter is None
-            and math.isfinite(last.criterion)
+            and not last.has_failed
             and last.candidate.cycles < min(best.candidate.cycles + 2, MOST_CYCLES)
             and (further := self._with_a_cycle(last))
         ):
-            best, last = _best([best, further]), further
-        return sorted(self.tried.values(), key=lambda trial: trial.criterion)
+            best, last = self.ranking.best(best, further), further
+        return sorted(self.tried.values(), key=self.ranking.criterion)

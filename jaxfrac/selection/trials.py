@@ -1,8 +1,7 @@
-"""Fitting candidates to one series. All of them share two compiled programs, one with room for
-cycles and one without, because each is padded to the fullest model of the menu."""
+"""Fitting candidates to one series. Each is padded to the fullest model of the menu, with room for
+cycles or without, so that they share their compiled code."""
 
 import functools
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,34 +9,18 @@ import numpy as np
 
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series
-from jaxfrac.estimation.estimator import Estimates, Estimator
-from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Described
-from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import first_lag, pieces, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
-from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.status import Status
+from jaxfrac.selection.kernels import Summit, report, summit
 from jaxfrac.selection.menu import Candidate, Menu
 from jaxfrac.selection.nesting import Nesting, placing
-
-
-@record
-class _Smoothing(Restricted):
-    """With gaps the one-step errors take further work, and the regression's residuals will do."""
-
-    def describe(self, sample: Sample, point: Point) -> Described:
-        described = Restricted.describe(self, sample, point)
-        return described._replace(innovations=described.regression.residuals)
-
-
-_ESTIMATOR = Estimator(_Smoothing, Climbing())
 
 
 class Layout(NamedTuple):
@@ -49,9 +32,9 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(4096)
-def _layout(menu: Menu, candidate: Candidate, exog: int) -> Layout:
+def _layout(menu: Menu, candidate: Candidate, exog: int, cycles: bool) -> Layout:
     """The regressors are the fixed terms, `exog`, padding, and last the moving waves."""
-    model, fullest = menu.model(candidate), menu.fullest(candidate.cycles > 0)
+    model, fullest = menu.model(candidate), menu.fullest(cycles)
     large, k = menu.model(fullest), len(model.filter)
     filter, places = pieces(model.filter), np.arange(k)
     if menu.filter is None:
@@ -79,48 +62,38 @@ def _layout(menu: Menu, candidate: Candidate, exog: int) -> Layout:
     return Layout(equation, rows, own)
 
 
-def _longest_first(own: Nesting, frequencies: np.ndarray, fixed: int, waves: int) -> Nesting:
-    """The way back, with the cycles in the order of their frequencies. Their `waves` come after
-    the `fixed` terms."""
-    order = np.argsort(frequencies @ own.frequencies)
-    factors, terms = np.arange(own.memory.shape[1]), np.arange(own.beta.shape[1])
-    factors[-len(order) :] = factors[-len(order) :][order]
-    terms[fixed : fixed + 2 * waves] = (fixed + 2 * order[:waves, None] + np.arange(2)).ravel()
-    return Nesting(own.memory[:, factors], own.frequencies[:, order], own.noise, own.beta[:, terms])
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
-    """A candidate's fit. The likelihood is that of the data in its own units.
-
-    Attributes:
-        padded: The estimates as the kernel gave them, which `own` takes to the model's parameters.
-        parameters: How many there are, the variance included.
-        criterion: Lower is better. It is infinite until it is judged, and if the fit failed.
-        adjustment: The part of it that comes from restricting the likelihood.
-    """
+    """A candidate's fit, in its own parameters. The likelihood is that of the data in its own
+    units, and `parameters` counts the variance too."""
 
     candidate: Candidate
     model: Model
-    padded: Estimates
-    own: Nesting
+    summit: Summit
     parameters: int
-    criterion: float = math.inf
-    adjustment: float = 0.0
 
     @property
     def point(self) -> Point:
-        return self.own.point(self.padded.point)
+        return self.summit.point
 
     @property
-    def estimates(self) -> Estimates:
-        return self.own.estimates(self.padded)
+    def has_failed(self) -> bool:
+        return self.summit.status not in (Status.OK, Status.NOT_CONVERGED)
+
+
+def _longest_first(point: Point) -> Point:
+    """With the cycles, which are the last factors, in the order of their frequencies."""
+    order, known = np.argsort(point.frequencies), len(point.memory) - len(point.frequencies)
+    memory = point.memory[np.r_[:known, known + order]]
+    return Point(memory, np.asarray(point.frequencies)[order], point.tau)
 
 
 class Fitter:
-    """Fits candidates to one series, which has no padding and may have gaps."""
+    """Fits candidates to one series, which has no padding and may have gaps. It is `alone` if it
+    is not part of a batch."""
 
-    def __init__(self, menu: Menu, series: Series, exog: Aligned) -> None:
+    def __init__(self, menu: Menu, series: Series, exog: Aligned, alone: bool) -> None:
+        self._alone = alone
         self.menu, self.n = menu, int(series.labels.observed)
         # As a batch of one, a constant series gets a status and not an error.
         batch = Series(np.asarray(series.raw)[None], replace(series.labels, shape=(1,)))
@@ -142,34 +115,52 @@ class Fitter:
         model = self.menu.model(candidate)
         return max(self._size(model) * 3 // 2 + 2, self._size(model) + first_lag(model.filter) + 2)
 
-    def __call__(self, candidate: Candidate, start: Point) -> Trial:
-        """Climb from a point in the candidate's own parameters."""
-        model, exog = self.menu.model(candidate), len(self._exog)
-        (equation, rows, own), terms = _layout(self.menu, candidate, exog), regressors_of(model)
+    def _arguments(
+        self, candidate: Candidate, point: Point, cycles: bool
+    ) -> tuple[list[Batched], Nesting]:
+        """Those of a kernel, which has room for `cycles` or not; and the way back."""
+        exog, terms = len(self._exog), regressors_of(self.menu.model(candidate))
+        equation, rows, own = _layout(self.menu, candidate, exog, cycles)
         fixed, z = len(terms) - 2 * terms.moving, np.zeros((rows, len(self._y)))
         z[:fixed], z[fixed : fixed + exog] = terms.rows(len(self._y))[:fixed], self._exog
-        k, cycles = equation.filter.factors, len(equation.filter.unknown)
-        origin = Point(np.zeros(k), np.ones(cycles), np.zeros(equation.noise.size))
-        space = Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0)
-        frequencies = np.r_[start.frequencies, np.ones(cycles - candidate.cycles)]
+        spare = np.ones(len(equation.filter.unknown) - candidate.cycles)
         arguments = (
             self._logs if candidate.logs else self._y,
             z,
             self._data.arguments.window.value,
             replace(equation, gaps=self._data.equation.gaps),
-            space,
-            Point(own.memory @ start.memory, frequencies, own.noise @ start.tau),
-            None,
+            Point(
+                own.memory @ point.memory, np.r_[point.frequencies, spare], own.noise @ point.tau
+            ),
         )
-        # There will be many fits, which repay the wait for optimised code.
-        found = map_batch(_ESTIMATOR, *map(Batched, arguments), cost=SMALL + 1)
-        if candidate.logs:
-            found = found._replace(loglik=found.loglik - np.nansum(self._logs))
-        if self.menu.filter is None and candidate.cycles > 1:
-            own = _longest_first(own, np.asarray(found.point.frequencies), fixed, terms.moving)
-        parameters = self._size(model) - own.beta.shape[1] + int(found.rank)
-        return Trial(candidate, model, found, own, parameters)
+        return list(map(Batched, arguments)), own
 
-    def innovations(self, trial: Trial) -> np.ndarray:
-        """With gaps, their means given the whole series."""
-        return np.asarray(trial.padded.innovations)[: self.length]
+    def __call__(self, candidate: Candidate, start: Point) -> Trial:
+        """Climb from a point in the candidate's own parameters."""
+        model = self.menu.model(candidate)
+        arguments, own = self._arguments(candidate, start, candidate.cycles > 0)
+        # Many climbs repay the wait for optimised code, but few lone series get as far as cycles.
+        rare = self._alone and candidate.cycles > 0
+        found = map_batch(summit, *arguments, cost=self._data.cost + SMALL * (not rare))
+        point = own.point(found.point)
+        found = found._replace(
+            point=_longest_first(point) if self.menu.filter is None else point,
+            loglik=found.loglik - (np.nansum(self._logs) if candidate.logs else 0),
+            residuals=found.residuals[: self.length],
+        )
+        parameters = self._size(model) - own.beta.shape[1] + int(found.rank)
+        return Trial(candidate, model, found, parameters)
+
+    def reports(self, trials: list[Trial]) -> list[Estimates]:
+        """All that a fit says of each."""
+        cycles, reports = any(trial.candidate.cycles for trial in trials), []
+        for trial in trials:
+            arguments, own = self._arguments(trial.candidate, trial.point, cycles)
+            converged = Batched(np.bool_(trial.summit.status != Status.NOT_CONVERGED))
+            found = own.estimates(map_batch(report, *arguments, converged, cost=self._data.cost))
+            reports.append(
+                found._replace(
+                    loglik=np.where(np.isnan(found.loglik), np.nan, trial.summit.loglik)[()]
+                )
+            )
+        return reports

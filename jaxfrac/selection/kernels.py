@@ -1,0 +1,95 @@
+"""The two kernels of a search: a climb for each candidate, and a report for the few that count."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.estimation.estimator import Estimates, report_at
+from jaxfrac.estimation.optimise import Climbing
+from jaxfrac.estimation.search import climb
+from jaxfrac.estimation.space import Space
+from jaxfrac.likelihood.base import PointAt
+from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.model.describe import BOUNDARY
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.status import Status, first_failure
+
+# This is far past statistical accuracy, and saves a few steps in each of many climbs.
+_CLIMBING = Climbing(digits=0.32)
+
+
+@record
+class _RoughlyScaled(Restricted):
+    """Half the code of a climb with moving waves is their curvature. A guess at it, for a wave half
+    the size of the noise, only costs a few more steps."""
+
+    def curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
+        waves, expected = self.sample.equation.waves_in_use, self.expected_curvature(point_at, x)
+        if waves is None:
+            return expected
+        guess = jnp.pad(waves * self.sample.window.n**2 / 100, (len(x) - len(waves), 0))
+        return expected + jnp.diag(guess)
+
+
+class Summit(NamedTuple):
+    """Where a climb ended.
+
+    Attributes:
+        loglik: The ordinary one.
+        restricted: The restricted one, up to a constant that depends on the regressors.
+        residuals: With gaps, those of the series as it is best filled in.
+        rank: The number of regressors that are not collinear.
+    """
+
+    point: Point
+    loglik: Array
+    restricted: Array
+    residuals: Array
+    rank: Array
+    on_boundary: Array
+    status: Array
+
+
+def _space(equation: Equation) -> Space:
+    """Everything is estimated. What is padding has no gradient, and stays where it starts."""
+    k, cycles = equation.filter.factors, len(equation.filter.unknown)
+    origin = Point(jnp.zeros(k), jnp.ones(cycles), jnp.zeros(equation.noise.size))
+    return Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0)
+
+
+def summit(y: jax.Array, z: jax.Array, window: Window, equation: Equation, start: Point) -> Summit:
+    sample, space = unfiltered(y, z, window, equation), _space(equation)
+    likelihood = _RoughlyScaled.of(sample)
+    point, best, _ = climb(space, likelihood, space.coordinates(start)[None], _CLIMBING)
+    regression = likelihood.regression(point)
+    loglik, _, terms = likelihood.maximum(point, regression)
+    return Summit(
+        point,
+        loglik - terms * jnp.log(sample.scale),
+        -best.value * likelihood.count,
+        regression.residuals,
+        sample.observed - likelihood.count,
+        (jnp.abs(equation.noise.position(point.tau)) > BOUNDARY).any(),
+        first_failure(
+            (sample.is_fitted_by(regression), Status.DEGENERATE),
+            (~jnp.isfinite(loglik), Status.NOT_FINITE),
+            (~best.converged, Status.NOT_CONVERGED),
+        ),
+    )
+
+
+def report(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    point: Point,
+    converged: jax.Array,
+) -> Estimates:
+    sample = unfiltered(y, z, window, equation)
+    return report_at(sample, _space(equation), Restricted.of(sample), point, converged)
