@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 REPLICATIONS := hassler_rodrigues_rubia lobato_velasco gil_alana_robinson caporale_gil_alana \
 	gil_alana_seasonality
 
-.PHONY: demo test lint docs bench replicate atlas
+.PHONY: demo test lint docs bench replicate atlas selection
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/seasonal_series.py
@@ -29,6 +29,11 @@ bench: $(VENV)/.bench
 
 atlas: $(VENV)/.examples
 	$(BIN)/python examples/atlas/run.py
+
+# make selection JAXFRAC_DATA=folder
+selection: $(VENV)/.examples
+	set -e; for script in real_series cycles search waiting m3; do \
+		$(BIN)/python examples/selection/$$script.py; done
 
 # make replicate JAXFRAC_DATA=folder; without the data, only the simulated tables are run.
 replicate: $(VENV)/.examples

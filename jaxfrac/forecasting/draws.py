@@ -27,7 +27,7 @@ from jaxfrac.runtime.linalg import Regression, diagonal, half_log_determinant
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.toeplitz import inverse_of
 
-_PAIRS = 64
+_PAIRS = 32
 # No direction is given more variance than this, which would already span a parameter's range.
 _WIDEST = 0.25
 # In logarithms. Without a cap one draw could take all the weight.

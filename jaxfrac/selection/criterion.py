@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfrac.model.filters.filter import memory_at_poles
-from jaxfrac.model.noise.arma import ARMA, inverse_roots
+from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.selection.trials import Trial
 
@@ -19,23 +19,14 @@ _HANDICAP = 6.6
 _NEGATIVE = 0.2
 
 
-def _roots(trial: Trial) -> np.ndarray:
-    noise = trial.model.noise
-    return (
-        inverse_roots(noise, np.asarray(trial.point.tau))
-        if isinstance(noise, ARMA)
-        else np.zeros(0)
-    )
-
-
 def is_near_unit_root(trial: Trial) -> bool:
-    return bool((np.abs(_roots(trial)) > _NEAR_UNIT_ROOT).any())
+    return bool((np.abs(trial.roots) > _NEAR_UNIT_ROOT).any())
 
 
 def _penalty(trial: Trial, n: int) -> float:
     """Hannan and Quinn's, with the small-sample correction of AICc. A frequency is the best of
     many, so it costs log n; and twice that with a wave, which has a peak at every ordinate."""
-    roots, candidate = _roots(trial), trial.candidate
+    roots, candidate = trial.roots, trial.candidate
     # A sharp complex pair of roots has picked a frequency, just as a cycle does.
     sharp = bool(roots[np.abs(roots) > NEAR_EDGE].imag.any())
     each, count = max(2 * math.log(math.log(n)), 2), trial.parameters

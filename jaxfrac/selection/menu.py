@@ -167,10 +167,10 @@ class Menu:
     def _orders(self, at: Candidate) -> list[Candidate]:
         if self.noise is not None:
             return []
-        steps = [(at.p + p, at.q + q) for p in (-1, 0, 1) for q in (-1, 0, 1) if p * q >= 0]
+        steps = [(at.p + p, at.q + q) for p in (-1, 0, 1) for q in (-1, 0, 1)]
         return [
             at._replace(p=p, q=q)
-            for p, q in (*_FIRST_ORDERS, *steps * bool(at.p + at.q))
+            for p, q in (steps if at.p + at.q else _FIRST_ORDERS)
             if 0 <= p <= _MOST_AR and 0 <= q <= _MOST_MA
         ]
 

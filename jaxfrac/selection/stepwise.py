@@ -120,7 +120,7 @@ class Search:
         parents = [trial for trial in parents if not trial.has_failed]
         peak, parent = min(((self._peak(t), t) for t in parents), key=lambda pair: pair[0].pvalue)
         self.pvalues.append(peak.pvalue)
-        candidate = parent.candidate._replace(cycles=best.candidate.cycles + 1)
+        candidate = parent.candidate._replace(cycles=at.cycles + 1)
         if peak.pvalue > LEVEL or self.fitter.needs(candidate) > self.fitter.n:
             return None
         _, cycles, tau = parent.point

@@ -13,7 +13,7 @@ from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import first_lag, pieces, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.noise.arma import ARMA, padded_to
+from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
@@ -76,9 +76,15 @@ class Trial:
     def point(self) -> Point:
         return self.summit.point
 
-    @property
+    @functools.cached_property
     def has_failed(self) -> bool:
-        return self.summit.status not in (Status.OK, Status.NOT_CONVERGED)
+        return int(self.summit.status) not in (Status.OK, Status.NOT_CONVERGED)
+
+    @functools.cached_property
+    def roots(self) -> np.ndarray:
+        """The inverse roots of the noise, if it is ARMA."""
+        noise, tau = self.model.noise, np.asarray(self.point.tau)
+        return inverse_roots(noise, tau) if isinstance(noise, ARMA) else np.zeros(0)
 
 
 def _longest_first(point: Point) -> Point:
@@ -135,13 +141,16 @@ class Fitter:
         )
         return list(map(Batched, arguments)), own
 
+    def _cost(self, cycles: bool) -> int:
+        """Many calls repay the wait for optimised code, but few lone series get as far as
+        cycles."""
+        return self._data.cost + (0 if self._alone and cycles else SMALL)
+
     def __call__(self, candidate: Candidate, start: Point) -> Trial:
         """Climb from a point in the candidate's own parameters."""
         model = self.menu.model(candidate)
         arguments, own = self._arguments(candidate, start, candidate.cycles > 0)
-        # Many climbs repay the wait for optimised code, but few lone series get as far as cycles.
-        rare = self._alone and candidate.cycles > 0
-        found = map_batch(summit, *arguments, cost=self._data.cost + SMALL * (not rare))
+        found = map_batch(summit, *arguments, cost=self._cost(candidate.cycles > 0))
         point = own.point(found.point)
         found = found._replace(
             point=_longest_first(point) if self.menu.filter is None else point,
@@ -157,7 +166,7 @@ class Fitter:
         for trial in trials:
             arguments, own = self._arguments(trial.candidate, trial.point, cycles)
             converged = Batched(np.bool_(trial.summit.status != Status.NOT_CONVERGED))
-            found = own.estimates(map_batch(report, *arguments, converged, cost=self._data.cost))
+            found = own.estimates(map_batch(report, *arguments, converged, cost=self._cost(cycles)))
             reports.append(
                 found._replace(
                     loglik=np.where(np.isnan(found.loglik), np.nan, trial.summit.loglik)[()]

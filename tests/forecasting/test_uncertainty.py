@@ -18,9 +18,9 @@ def test_with_known_memory_the_variance_is_that_of_a_regressions_prediction():
     leverage = np.diag(z[:, N:].T @ np.linalg.solve(z[:, :N] @ z[:, :N].T, z[:, N:]))
     ahead = fitted.forecast(4, uncertainty="parameters")
     assert_allclose(ahead.mean, fitted.forecast(4).mean)
-    # The plug-in estimate is one point among the 129, which accounts for the tolerance.
+    # The plug-in estimate is one point among the 65, which accounts for the tolerance.
     expected = stats.t.std(N - 2) * np.sqrt(fitted.params.sigma2 * (1 + leverage))
-    assert_allclose(ahead.stderr, expected, 2 / 129)
+    assert_allclose(ahead.stderr, expected, 2 / 65)
 
 
 @pytest.mark.optimised
