@@ -5,6 +5,7 @@ theme:
   features: [content.code.copy]
 nav:
   - Getting started: index.md
+  - From a series to a forecast: auto.md
   - Tables, grids and calendars: data.md
   - Which test: tests.md
   - Models and filters: models.md

@@ -29,7 +29,7 @@ def test_the_sunspot_cycle_is_found_without_a_start(real):
     found = [*np.cos(fitted.params.frequencies), *fitted.params.d, *fitted.params.noise]
     assert_allclose(found, [0.84736, 0.41957, 0.48881], atol=1e-4)
     assert np.isnan(fitted.stderr.frequencies).all()
-    assert "not\nasymptotically normal" in str(fitted)
+    assert "frequency has no standard error" in " ".join(fitted.summary().notes)
 
 
 def test_the_frequency_search_beats_a_fine_grid():
