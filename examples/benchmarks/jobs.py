@@ -37,10 +37,10 @@ def _within(tolerance: float) -> Callable[[Any, Any], tuple[str, bool]]:
     return agree
 
 
-def robinson_power(reps: int = 10_000, dtype: str = "float64") -> jf.Study:
+def robinson_power(reps: int = 10_000, dtype: str = "float64", n: int = 240) -> jf.Study:
     truth = jf.Params(1 + np.array(list(itertools.product([-0.1, 0, 0.1], repeat=3))))
     model = jf.Model(QUARTERLY, trend="n")
-    return jf.monte_carlo(jf.robinson_test, model, [1, 1, 1], truth, n=240, reps=reps, dtype=dtype)
+    return jf.monte_carlo(jf.robinson_test, model, [1, 1, 1], truth, n=n, reps=reps, dtype=dtype)
 
 
 def regression_power(dtype: str = "float64") -> jf.Study:
@@ -55,9 +55,11 @@ def robinson_grid(y: np.ndarray, counts: tuple[int, ...] = (41, 41, 41)) -> np.n
     return jf.confidence_set(y, jf.Model(QUARTERLY, trend="ct"), grid=axes).statistics
 
 
-def job_a() -> Job:
+def job_a(n: int = 240) -> Job:
     return Job(
-        lambda: robinson_power().rejection_rate(), baselines.robinson_power, _same_rates(10_000)
+        lambda: robinson_power(n=n).rejection_rate(),
+        lambda: baselines.robinson_power(n),
+        _same_rates(10_000),
     )
 
 
@@ -67,8 +69,8 @@ def job_b() -> Job:
     )
 
 
-def job_c() -> Job:
-    y = baselines.grid_input()
+def job_c(n: int = 240) -> Job:
+    y = baselines.grid_input(n)
     return Job(lambda: robinson_grid(y), lambda: baselines.robinson_grid(y), _within(1e-8))
 
 
@@ -83,6 +85,17 @@ def job_d() -> Job:
         return verdict, loss.max() < 1e-6 and ours.converged.mean() >= 0.995
 
     return Job(lambda: jf.fit(y, model), lambda: baselines.arfima_fits(y), agree)
+
+
+def job_e() -> Job:
+    theta = np.array(list(itertools.product([-0.1, -0.05, 0, 0.05, 0.1], repeat=2)))
+    model, null = jf.Model("(1-L)(1-L^12)", trend="ct", seasons=12), baselines.MONTHLY_NULL
+
+    def ours() -> np.ndarray:
+        study = jf.monte_carlo(jf.lm_test, model, null, jf.Params(null + theta), n=444, reps=2000)
+        return study.rejection_rate()
+
+    return Job(ours, baselines.restricted_lm_power, _same_rates(2000))
 
 
 def _local_whittle(exact: bool) -> Job:
@@ -118,9 +131,13 @@ def cyclical_tests() -> Job:
 
 JOBS = {
     "A": job_a,
+    "A251": lambda: job_a(251),
     "B": job_b,
     "C": job_c,
+    "C251": lambda: job_c(251),
+    "C264": lambda: job_c(264),
     "D": job_d,
+    "E": job_e,
     "pyelw, plain": lambda: _local_whittle(exact=False),
     "pyelw, exact": lambda: _local_whittle(exact=True),
     "cyclical-fractional-test": cyclical_tests,

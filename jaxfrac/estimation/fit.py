@@ -238,8 +238,12 @@ def fit(
     estimator = Estimator(
         forms.restricted if restricted and forms.restricted else forms.plain, climbing, keep
     )
-    cost = 2 * data.cost
-    found = map_batch(estimator, *data.arguments, Batched(space), starts, pilots, cost=cost)
+
+    def estimate(data: Data) -> Estimates:
+        arguments = *data.arguments, Batched(space), starts, pilots
+        return map_batch(estimator, *arguments, cost=2 * data.cost, footprint=data.footprint(True))
+
+    found = estimate(data)
     if (
         roots
         and roots.points > 8
@@ -251,8 +255,7 @@ def fit(
         finer = replace(
             data.equation, roots=replace(roots, points=min(32 * roots.points, MOST_POINTS))
         )
-        arguments = data.with_equation(finer).arguments
-        found = map_batch(estimator, *arguments, Batched(space), starts, pilots, cost=cost)
+        found = estimate(data.with_equation(finer))
     if not is_traced(found):
         require_fitted(found.status, not data.shape)
     return as_fit(found, space.noise.in_use, data, setting)

@@ -16,15 +16,16 @@ from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.pieces import Pieces
+from jaxfrac.model.sample import SCANNED_AT_ONCE
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.linalg import inverse_root
 
 _LONG_RUN = np.arange(-0.75, 2.3, 0.125)
 _OTHERS = np.arange(-0.5, 1.6, 0.25)
 _CYCLE_MEMORY = (-0.3, 0.2, 0.5, 1.0)
-_MOST_FREQUENCIES = 2048
+# The observations that a scan over one frequency may filter, and the fewest frequencies it tries.
+_FREQUENCY_WORK, _FEWEST_FREQUENCIES = 2**21, 64
 _CYCLE_STARTS = 6
-_AT_ONCE = 2**15
 # A peak this far below the best, in log-likelihood, is not worth climbing.
 _HOPELESS = 10.0
 
@@ -57,10 +58,12 @@ def _rough_fit(space: Space, likelihood: Likelihood, point: Point) -> Starts:
     if not space.noise.size:
         return Starts(space.coordinates(white), likelihood.loss(white))
 
+    ready, left = likelihood.for_any_noise(white)
+
     # The two passes share a loop, so that the likelihood is compiled once and not twice.
     def one_pass(tau: jax.Array, _: None) -> tuple[jax.Array, Starts]:
-        here = point._replace(tau=tau)
-        loss, autocovariances = likelihood.probe(here)
+        here = left._replace(tau=tau)
+        loss, autocovariances = ready.probe(here)
         x = space.guess(point, autocovariances)
         return jnp.asarray(space.point(x).tau), Starts(x, space.guarded(here, loss))
 
@@ -73,7 +76,7 @@ def _scan(space: Space, likelihood: Likelihood, shifts: jax.Array, cycles: jax.A
     shape = jnp.broadcast_shapes(shifts.shape[:-1], cycles.shape[:-1])
     count, cost = math.prod(shape), len(likelihood.sample.y) * (1 + len(likelihood.sample.z))
     width = max(
-        w for w in range(1, count + 1) if count % w == 0 and (w == 1 or w * cost <= _AT_ONCE)
+        w for w in range(1, count + 1) if count % w == 0 and (w == 1 or w * cost <= SCANNED_AT_ONCE)
     )
     blocks = [
         jnp.broadcast_to(a, (*shape, a.shape[-1])).reshape(count // width, width, a.shape[-1])
@@ -111,15 +114,25 @@ def _best(scan: Starts, peaks: int, regional: jax.Array | None = None) -> Starts
 
 
 def _frequencies(residuals: jax.Array) -> jax.Array:
-    """Four candidates for each Fourier step. For a long series, a thinner grid and the places
-    where the periodogram is highest."""
-    steps = 2 * len(residuals)
-    chosen = jnp.arange(1, steps)
-    if steps > _MOST_FREQUENCIES:
-        power = jnp.abs(jnp.fft.rfft(residuals, 2 * steps))[1:steps]
-        power = power.at[:: 4 * steps // _MOST_FREQUENCIES].set(jnp.inf)
-        chosen = jnp.sort(jax.lax.top_k(power, _MOST_FREQUENCIES)[1]) + 1
-    return chosen * (math.pi / steps)
+    """Four candidates for each Fourier step. In a long series only those where the periodogram is
+    highest, and where the score for a cycle's memory is highest or lowest: overall, and in each of
+    a few bands. One FFT gives either at every frequency."""
+    n = len(residuals)
+    steps, eighth = 2 * n, max(_FREQUENCY_WORK // n, _FEWEST_FREQUENCIES) // 8
+    if steps <= 8 * eighth:
+        return jnp.arange(1, steps) * (math.pi / steps)
+    power = jnp.abs(jnp.fft.rfft(residuals, 2 * steps)) ** 2
+    score = jnp.fft.rfft(jnp.fft.irfft(power)[:n] / jnp.arange(n).clip(1), 2 * steps).real[1:steps]
+    bands = jnp.pad(score, (0, -len(score) % eighth), "edge").reshape(eighth, -1)
+    firsts = jnp.arange(eighth) * bands.shape[1]
+    certain = [
+        jax.lax.top_k(power[1:steps], 2 * eighth)[1],
+        jax.lax.top_k(-score, eighth)[1],
+        firsts + bands.argmax(1),
+        firsts + bands.argmin(1),
+    ]
+    chosen = jax.lax.top_k(score.at[jnp.concatenate(certain)].set(jnp.inf), 8 * eighth)[1]
+    return (jnp.sort(chosen) + 1) * (math.pi / steps)
 
 
 def _over_memory(space: Space, likelihood: Likelihood, lattice: np.ndarray, best: Point) -> Starts:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -137,7 +138,17 @@ class Likelihood:
 
     def regression(self, point: Point) -> Regression:
         """The innovations at the best regression coefficients."""
-        return self.whitened(point).regression()
+        if self.whitener is None or point.shift is None:
+            return self.whitened(point).regression()
+        return self.whitener.regression(point)
+
+    def for_any_noise(self, point: Point) -> tuple[Self, Point]:
+        """The likelihood and the point, ready for the point's white noise to be changed. An
+        autoregression needs no FFT, so then the memory is taken out once and for all."""
+        whitener, noise = self.whitener, self.sample.equation.noise
+        if whitener is None or whitener.combed is not None or noise.ar_order is None:
+            return self, point
+        return replace(self, sample=whitener(point), whitener=None), point._replace(shift=None)
 
     def loss_of(self, regression: Regression) -> jax.Array:
         """Minus the log-likelihood over `count`, up to a constant, from the regression of the

@@ -11,6 +11,7 @@ from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.filters.weights import Frequencies, log_weights, weights
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
+from jaxfrac.model.periodic import Periodic
 from jaxfrac.model.regressors import sinusoids
 from jaxfrac.model.stationary import Roots
 from jaxfrac.runtime.arrays import Array
@@ -44,6 +45,7 @@ class Equation:
         roots: For the exact likelihood alone.
         gaps: At least the number of missing values in any series.
         waves_in_use: For each unknown frequency, zero if its wave is only padding; None if none is.
+        periodic: Which regressors repeat, if a search would gain from knowing.
     """
 
     filter: Pieces
@@ -52,6 +54,7 @@ class Equation:
     roots: Roots | None = None
     gaps: int = static(default=0)
     waves_in_use: Array | None = None
+    periodic: Periodic | None = None
 
     @property
     def moving_rows(self) -> Array | int:

@@ -16,6 +16,8 @@ from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import Filter, first_lag
 from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.periodic import periodic_part
+from jaxfrac.model.sample import footprint
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import SMALL, Batched
@@ -27,6 +29,8 @@ from jaxfrac.runtime.precision import is_traced, scope
 _PAD_UP_TO = 2**15
 _MOST_ROUNDED = 2**22
 _SHORTEST = 128
+# Up to this many values of the regressors in a call, filtering each is quicker than compiling more.
+_DENSE_UP_TO = 2**18
 # Each gap is a regressor, so memory grows with their number times the length.
 MOST_GAPS, MOST_GAPS_TIMES_LENGTH = 2000, 30_000_000
 # A constant and a trend; those with quarterly dummies; those with monthly ones.
@@ -77,6 +81,10 @@ class Data:
     def cost(self) -> int:
         """The work for one series, in observations."""
         return self.size * (1 + self.equation.gaps // 4)
+
+    def footprint(self, searches: bool = False) -> int:
+        """The values that one series holds, with its regressors."""
+        return footprint(self.size, self.regressors + self.equation.gaps, searches)
 
     @property
     def shape(self) -> Shape:
@@ -185,11 +193,14 @@ def prepare(
     check_storable(8.0 * rows_needed * n, "this model's terms", "Use fewer factors or dummies.")
     # Series of different lengths share the model's terms, which are zeroed in their padding.
     z = terms.beside(z, traced=not concrete)
+    small = pad and concrete and (size or n) * total <= SMALL
+    periodic = None
+    if n * total * z.shape[-2] > _DENSE_UP_TO:
+        periodic = periodic_part(terms, z.shape[-2], int(np.min(labels.count)))
     arguments = Arguments(
         series.batch(size),
         Batched(z, z.shape[:-2]),
         _windows(model.filter, labels, size, concrete),
-        Batched(replace(equation_of(model), gaps=_room_for_gaps(labels))),
+        Batched(replace(equation_of(model), gaps=_room_for_gaps(labels), periodic=periodic)),
     )
-    small = pad and concrete and (size or n) * total <= SMALL
     return Data(arguments, series, aligned, z.shape[-2], small)

@@ -91,6 +91,14 @@ class Regressors:
         joined: Array = xp.concatenate([*rows, xp.zeros((2 * self.moving, n))])
         return joined
 
+    @property
+    def own_periods(self) -> np.ndarray:
+        """After how many observations each row repeats; infinite if it does not."""
+        polynomial = [1.0, math.inf][: len(_POLYNOMIALS[self.trend])]
+        waves = [period for period in self.periods for _ in range(1 + (period != 2))]
+        dummies = [self.seasons] * len(self._dummies)
+        return np.array([*polynomial, *dummies, *waves, *[math.inf] * (2 * self.moving)])
+
     def beside(self, exog: Array, traced: bool = False) -> Array:
         """The terms, then the rows of `exog`, which may be a batch."""
         xp = jnp if traced or is_traced(exog) else np

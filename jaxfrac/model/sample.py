@@ -16,6 +16,8 @@ from jaxfrac.runtime.linalg import Regression, orthonormal, regress, regress_spe
 from jaxfrac.runtime.pytrees import record
 
 _FEW_REGRESSORS = 2
+#: A search filters a sample at as many points side by side as make up this many values.
+SCANNED_AT_ONCE = 2**15
 
 
 @record
@@ -109,6 +111,11 @@ class Sample:
     def is_fitted_by(self, regression: Regression) -> jax.Array:
         """Whether the residuals are nothing but rounding error."""
         return self.is_rounding_error(regression.squares, regression.size)
+
+
+def footprint(n: int, regressors: int, searches: bool) -> int:
+    """The values that a kernel holds for one sample, as `block_size` counts them."""
+    return n * (1 + regressors) + SCANNED_AT_ONCE * searches
 
 
 def gap_positions(y: jax.Array, count: int) -> jax.Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfrac.report.text import number, printable, pvalue
 from jaxfrac.runtime.precision import is_traced
 
-_MAX_ROWS = 30
+MOST_ROWS = 30
 _WIDTH = 88
 
 
@@ -23,7 +23,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
             return "-"
         return pvalue(float(value)) if column == "pvalue" else number(value)
 
-    shown = table.head(_MAX_ROWS)
+    shown = table.head(MOST_ROWS)
     text = pd.DataFrame(
         {printable(str(name)): [cell(v, name) for v in shown[name]] for name in shown}
     )
@@ -51,7 +51,7 @@ class Summary:
             (
                 _as_text(table),
                 not isinstance(table.index, pd.RangeIndex),
-                more.format(len(table) - _MAX_ROWS) if len(table) > _MAX_ROWS else "",
+                more.format(len(table) - MOST_ROWS) if len(table) > MOST_ROWS else "",
             )
             for table in self.tables
             if len(table)

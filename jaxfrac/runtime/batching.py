@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.runtime.arrays import Array, Shape, Tree, pick
-from jaxfrac.runtime.blocks import block_size, check_storable, progress, run_blocks
+from jaxfrac.runtime.blocks import Halving, block_size, check_storable, progress, run_blocks
 from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Bound, record, static
@@ -77,13 +77,17 @@ def _reshape(tree: R, axes: int, shape: Shape) -> R:
 
 
 def map_batch(
-    kernel: Callable[..., R], *arguments: Batched, cost: int, users_code: bool = False
+    kernel: Callable[..., R],
+    *arguments: Batched,
+    cost: int,
+    footprint: int = 0,
+    users_code: bool = False,
 ) -> R:
     """Apply a hashable kernel across the broadcast leading axes of its arguments.
 
     An argument that does not vary stays outside the vmap, so work that depends only on it is done
-    once. Concrete batches run in blocks; `cost` is one element's size in observations.
-    `users_code` is as in `Compiled`.
+    once. Concrete batches run in blocks; `cost` and `footprint` are those of one element, as in
+    `block_size`, and `users_code` is as in `Compiled`.
     """
     shapes = {argument.shape for argument in arguments}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
@@ -130,10 +134,10 @@ def map_batch(
         return _reshape(compiled(*take(slice(None))), 1, shape)
     # With nothing to compute, one element still shows what the results look like.
     wanted = total if order is None else max(len(order), 1)
-    block = block_size(cost, total)
+    block = block_size(cost, total, footprint)
 
-    def task(start: int, device: jax.Device | None) -> R:
-        chosen = np.minimum(np.arange(start, start + block), wanted - 1)
+    def task(start: int, size: int, device: jax.Device | None) -> R:
+        chosen = np.minimum(np.arange(start, start + size), wanted - 1)
         return compiled(
             *take(chosen if order is None or not len(order) else order[chosen]), device=device
         )
@@ -156,19 +160,24 @@ def blank(like: np.ndarray, shape: Shape | None = None) -> np.ndarray:
 
 
 def collect(
-    task: Callable[[int, jax.Device | None], R],
+    task: Callable[[int, int, jax.Device | None], R],
     count: int,
     block: int,
     unit: str,
     places: np.ndarray | None = None,
     total: int | None = None,
 ) -> R:
-    """Run `task(start, device)` for each block and join the first `count` rows of the results;
-    or put them at `places` among `total` blank rows."""
+    """Run `task(start, size, device)` for each block and join the first `count` rows of the
+    results; or put them at `places` among `total` blank rows."""
     stored: list[np.ndarray] = []
     starts, total = range(0, count, block), total or count
+    halving = Halving(block)
+
+    def whole_block(start: int, device: jax.Device | None) -> R:
+        return halving(lambda offset, size: task(start + offset, size, device))
+
     with progress(count, unit) as advance:
-        for start, result in zip(starts, run_blocks(task, starts), strict=True):
+        for start, result in zip(starts, run_blocks(whole_block, starts), strict=True):
             leaves, structure = jax.tree.flatten(result)
             if not stored:
                 size = total * sum(leaf.nbytes for leaf in leaves) / block

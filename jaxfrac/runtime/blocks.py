@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -10,14 +11,18 @@ from contextlib import contextmanager
 from typing import TypeVar, cast
 
 import jax
+import numpy as np
 
 from jaxfrac.runtime.precision import scope
 
 T = TypeVar("T")
 
-# Observations in one vmap: on a CPU few enough that the FFT buffers stay in cache.
+# Observations in one vmap on a CPU: few enough that the FFT buffers stay in cache.
 _CPU_BLOCK = 2**14
-_ACCELERATOR_BLOCK = 2**22
+# What a block may take on a CPU, and what an accelerator is taken to have if it does not say.
+_CPU_ROOM, _USUAL_ACCELERATOR = 2**29, 2**33
+#: A kernel holds each value of its footprint in many forms at once: transformed, differentiated.
+BYTES_PER_VALUE = 256
 _QUIET_SECONDS = 2.0
 
 
@@ -30,12 +35,14 @@ def usable_devices() -> list[jax.Device]:
 
 
 def workers() -> list[jax.Device]:
-    """The device of each worker thread: a thread per core on CPUs, two per accelerator."""
+    """The device of each worker thread: two for each accelerator, and one for each core
+    with one to spare, which keeps the cores busy while results are handed back."""
     devices = usable_devices()
     if devices[0].platform != "cpu":
         return devices * 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return list(itertools.islice(itertools.cycle(devices), max(cores or 1, len(devices))))
+    threads = cores + 1 if cores and cores > 1 else 1
+    return list(itertools.islice(itertools.cycle(devices), max(threads, len(devices))))
 
 
 def round_up(count: int) -> int:
@@ -43,10 +50,57 @@ def round_up(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def block_size(cost: int, total: int) -> int:
-    """How many of `total` items, each worth `cost` observations, to put under one vmap."""
-    budget = _CPU_BLOCK if workers()[0].platform == "cpu" else _ACCELERATOR_BLOCK
-    return min(round_up(budget // max(cost, 1) + 1) // 2 or 1, round_up(total))
+def accelerator_memory() -> int | None:
+    """The bytes that JAX may use on the smallest of the accelerators; None on a CPU."""
+    if (devices := usable_devices())[0].platform == "cpu":
+        return None
+    stats = [device.memory_stats() or {} for device in devices]
+    return min(int(each.get("bytes_limit", _USUAL_ACCELERATOR)) for each in stats)
+
+
+def block_size(cost: int, total: int, footprint: int = 0) -> int:
+    """How many of `total` items to put under one vmap. Each works on `cost` observations at a time,
+    and holds `footprint` values, if that is more."""
+    memory = accelerator_memory()
+    # An accelerator has two blocks in flight, and half of it is left for inputs and results.
+    room = _CPU_ROOM if memory is None else memory // 4
+    most = room // (BYTES_PER_VALUE * max(cost, footprint, 1))
+    if memory is None:
+        most = min(most, _CPU_BLOCK // max(cost, 1))
+    return min(round_up(most + 1) // 2 or 1, round_up(total))
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most `most` each, that hold `total`."""
+    return -(-total // -(-total // most))
+
+
+class Halving:
+    """Computes blocks whole until the memory runs out, and from then on in smaller parts."""
+
+    def __init__(self, block: int) -> None:
+        self._block = self._part = block
+
+    def __call__(self, compute: Callable[[int, int], T], axis: int = 0) -> T:
+        """Join `compute(offset, size)` along an axis. The last part may run past the block."""
+        parts, done = [], 0
+        while done < self._block:
+            size = self._part
+            try:
+                parts.append(jax.device_get(compute(done, size)))
+                done += size
+            except jax.errors.JaxRuntimeError as error:
+                if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+                    raise
+                if size == 1:
+                    raise MemoryError(
+                        "Even one series at a time does not fit in the device's memory. Use a "
+                        "shorter series, fewer regressors, or a device with more."
+                    ) from error
+                self._part = min(self._part, size // 2)
+        if len(parts) == 1:
+            return cast(T, parts[0])
+        return cast(T, jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts))
 
 
 def run_blocks(

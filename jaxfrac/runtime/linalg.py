@@ -72,17 +72,17 @@ def _by_blocks(matrix: jax.Array, floor: jax.Array) -> jax.Array:
     size, spare = len(matrix), -len(matrix) % _BLOCK
     floor, padded = jnp.pad(floor, (0, spare)), size + spare
 
-    def eliminate(j: jax.Array, both: jax.Array) -> jax.Array:
+    start = jnp.hstack([jnp.pad(matrix, (0, spare)), jnp.eye(padded, dtype=matrix.dtype)])
+
+    def eliminate(j: jax.Array, done: jax.Array) -> jax.Array:
         take = functools.partial(
             jax.lax.dynamic_slice_in_dim, start_index=j * _BLOCK, slice_size=_BLOCK
         )
-        rows = take(both)
+        rows = take(start) - take(done, axis=1).T @ done
         units = _eliminated(take(rows, axis=1), take(floor)).T @ rows
-        later = units[:, :padded] * (jnp.arange(padded) >= (j + 1) * _BLOCK)
-        return jax.lax.dynamic_update_slice_in_dim(both - later.T @ units, units, j * _BLOCK, 0)
+        return jax.lax.dynamic_update_slice_in_dim(done, units, j * _BLOCK, 0)
 
-    start = jnp.hstack([jnp.pad(matrix, (0, spare)), jnp.eye(padded, dtype=matrix.dtype)])
-    finished: jax.Array = jax.lax.fori_loop(0, padded // _BLOCK, eliminate, start)
+    finished: jax.Array = jax.lax.fori_loop(0, padded // _BLOCK, eliminate, jnp.zeros_like(start))
     return finished[:size, padded : padded + size].T
 
 

@@ -15,11 +15,14 @@ import numpy as np
 from jaxfrac.data import checks
 from jaxfrac.data.types import FilePath, SeedLike
 from jaxfrac.runtime import cluster
-from jaxfrac.runtime.arrays import Tree
+from jaxfrac.runtime.arrays import Array, Shape, Tree
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.blocks import (
+    Halving,
+    accelerator_memory,
     block_size,
     check_storable,
+    even_share,
     progress,
     round_up,
     run_blocks,
@@ -42,9 +45,12 @@ Precision: TypeAlias = Literal["float64", "float32"] | type[np.floating] | np.dt
 
 # Chunks of one cell in a call, with the draws counted as seven: enough that Python's share of the
 # time is small, and few enough that the shocks stay in cache.
-_CHUNKS = 128
+_CHUNKS = 512
 # A study of at most this many observations is over before optimised code could repay its wait.
 _BRIEF = 2**18
+# An accelerator runs as many cells side by side as leave room for this many replications of each.
+_FEWEST_TOGETHER = 256
+_LONG_ROW = 2**12
 _LARGEST_ROW = 999_000_000
 # Calls per worker between exchanges of results in a cluster.
 _ROUND = 4
@@ -86,6 +92,12 @@ def refuse_tracers(function: str, *arguments: object) -> None:
         )
 
 
+def _by_cell(shape: Shape, table: Array) -> np.ndarray:
+    """A row for each cell; or one if they are long and alike, which spares a copy at each step."""
+    rows = np.reshape(np.asarray(table), (math.prod(shape), *np.shape(table)[len(shape) :]))
+    return rows[:1] if rows[0].size > _LONG_ROW and (rows == rows[0]).all() else rows
+
+
 class Run(Generic[R]):
     """One study: its compiled stages, and the arrays that its results go into."""
 
@@ -98,16 +110,19 @@ class Run(Generic[R]):
         shared: Shared,
         cost: int,
         users_code: bool,
+        footprint: int = 0,
     ) -> None:
-        """`users_code` says that the job calls a user's function, and `cost` how many series' worth
-        of memory a replication holds."""
+        """`users_code` says that the job calls a user's function. A replication holds `cost` series
+        at once, each with this `footprint`."""
         self.plan, self.shape, self._shocks, self._job = plan, cells.shape, shocks, job
         self._users_code = users_code or shocks.users_code
         count = math.prod(cells.shape)
-        width = min(
-            plan.block or block_size(shocks.length * cost, plan.reps),
-            plan.reps if plan.block else MAX_REPS,
-        )
+        together, size, held = 1, shocks.length * cost, footprint * cost
+        if accelerator_memory() is not None and not plan.block:
+            fewest = min(plan.reps, _FEWEST_TOGETHER)
+            together = even_share(count, block_size(size * fewest, count, held * fewest))
+        width = block_size(size * together, plan.reps, held * together)
+        width = min(plan.block, plan.reps) if plan.block else width
         chunks = (
             1
             if plan.block
@@ -115,15 +130,19 @@ class Run(Generic[R]):
         )
         check_storable(64 * width * shocks.length, "one block", "Use a smaller block.")
         self.step = chunks * width
-        draw = Bound(kernels.draw, shocks, (chunks, width), plan.dtype)
-        quick = plan.reps * count * shocks.length * cost <= _BRIEF
-        self.draw = Compiled(draw, quick=quick, users_code=shocks.users_code)
+        self._chunks, self._halving = chunks, Halving(width)
+        quick = plan.reps * count * size <= _BRIEF
+
+        @functools.cache
+        def drawing(width: int) -> Compiled[tuple[jax.Array, jax.Array]]:
+            draw = Bound(kernels.draw, shocks, (chunks, width), plan.dtype)
+            return Compiled(draw, quick=quick, users_code=shocks.users_code)
+
+        self._drawing = drawing
         self.apply: Compiled[R] = Compiled(
-            Bound(kernels.apply_job, job), quick=quick, users_code=users_code
+            Bound(kernels.apply_job, job, count, together), quick=quick, users_code=users_code
         )
-        flat = jax.tree.map(
-            lambda x: np.reshape(x, (count, *np.shape(x)[len(self.shape) :])), cells.value
-        )
+        flat = jax.tree.map(functools.partial(_by_cell, self.shape), cells.value)
         with scope(self.x64):
             inputs = flat, shared
             self.inputs = functools.cache(lambda device: jax.device_put(as_views(inputs), device))
@@ -157,11 +176,16 @@ class Run(Generic[R]):
     def x64(self) -> bool:
         return self.plan.dtype == "float64"
 
-    def block(self, start: int, device: jax.Device | None) -> list[jax.Array]:
+    def block(self, start: int, device: jax.Device | None) -> list[Array]:
         """The outputs of the replications from `start`."""
-        with scope():
-            drawn = self.draw(self.plan.seed, np.uint32(start), device=device)
-        return jax.tree.leaves(self.apply(*drawn, *self.inputs(device), device=device))
+
+        def part(offset: int, width: int) -> list[Array]:
+            first = np.uint32(start + offset * self._chunks)
+            with scope():
+                drawn = self._drawing(width)(self.plan.seed, first, device=device)
+            return jax.tree.leaves(self.apply(*drawn, *self.inputs(device), device=device))
+
+        return [leaf[:, : self.step] for leaf in self._halving(part, axis=1)]
 
     def _span(self, start: int, stop: int | None = None) -> list[np.ndarray]:
         return [
@@ -248,7 +272,7 @@ class Run(Generic[R]):
 
             def one(seed: jax.Array, cells: Tree, shared: Tree) -> object:
                 drawn = kernels.draw(self._shocks, (1, 1), self.plan.dtype, seed, seed[0])
-                return kernels.apply_job(self._job, *drawn, cells, shared)
+                return kernels.apply_job(self._job, math.prod(self.shape), 1, *drawn, cells, shared)
 
             traced = trace_in_this_precision(
                 lambda: jax.jit(lambda *given: one(*given)).trace(self.plan.seed, cells, shared)

@@ -56,15 +56,29 @@ def draw(
 
 
 def apply_job(
-    job: Job[Cell, Shared, R], shocks: jax.Array, seeds: jax.Array, cells: Cell, shared: Shared
+    job: Job[Cell, Shared, R],
+    count: int,
+    together: int,
+    shocks: jax.Array,
+    seeds: jax.Array,
+    cells: Cell,
+    shared: Shared,
 ) -> R:
-    """The job's outputs, as (cells, replications, ...). Only one chunk of one cell is alive at a
-    time, so the work stays in cache and memory does not grow with either."""
+    """The job's outputs, as (cells, replications, ...). Only one chunk of so many cells `together`
+    is alive at a time, so the work stays in cache and memory does not grow with either. A leaf of
+    `cells` has a row for each of the `count`, or one for them all."""
+
+    def cell(number: jax.Array) -> Cell:
+        return cast(Cell, jax.tree.map(lambda x: x[number if len(x) > 1 else 0], cells))
 
     def chunk(drawn: tuple[jax.Array, jax.Array]) -> object:
         prepared = jax.vmap(spectra)(drawn[0])
         each = jax.vmap(job, (0, None, None, 0))
-        return jax.lax.map(lambda cell: each(prepared, cell, shared, drawn[1]), cells)
+        return jax.lax.map(
+            lambda number: each(prepared, cell(number), shared, drawn[1]),
+            jnp.arange(count, dtype=jnp.uint32),
+            batch_size=together if together > 1 else None,
+        )
 
     def by_cell(x: jax.Array) -> jax.Array:
         return x.swapaxes(0, 1).reshape(x.shape[1], x.shape[0] * x.shape[2], *x.shape[3:])

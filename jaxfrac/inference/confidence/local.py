@@ -9,6 +9,16 @@ from jaxfrac.inference.confidence.surface import Surface
 _ROUNDS = 300
 
 
+def _half_width(points: int, dimension: int) -> int:
+    """That of the largest `_lattice` with at most so many points."""
+    return int((max(points, 1) ** (1 / dimension) - 1) // 2)
+
+
+def _lattice(half: int, dimension: int) -> np.ndarray:
+    """The points of a cube from -1 to 1, with `half` steps each side of its centre."""
+    return np.array(list(itertools.product(np.arange(-half, half + 1) / half, repeat=dimension)))
+
+
 def least_rejected(
     surface: Surface, start: np.ndarray, root: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
@@ -21,6 +31,11 @@ def least_rejected(
         [scale * sign * root.T for scale in (1, 1 / 4, 1 / 16) for sign in (1, -1)]
     )
     lengths = np.repeat([1, 1 / 4, 1 / 16], 2 * len(root))
+    finest = 1 / 64
+    if (half := _half_width(surface.spare_points(plain=True) - 2 * len(moves), len(root))) > 1:
+        cube, finest = _lattice(half, len(root)), min(finest, 1 / half)
+        moves = np.vstack([moves, cube @ root.T])
+        lengths = np.r_[lengths, np.where(np.abs(cube).max(1) == 1, 1, 1 / (2 * half))]
     best, radius, trail = start, 1.0, [start]
     for _ in range(_ROUNDS):
         # Continuing the recent path crosses a narrow valley far sooner than zigzagging does.
@@ -32,7 +47,7 @@ def least_rejected(
         best = trials[choice]
         trail.append(best)
         if choice <= len(moves):
-            radius = radius / 64 if choice == 0 else min(1, 3 * radius * lengths[choice - 1])
+            radius = radius * finest if choice == 0 else min(1, 3 * radius * lengths[choice - 1])
         if radius < 1e-6:
             break
     return best
@@ -54,11 +69,14 @@ def outermost(
         frames: For each, the vectors (rows) that span its first grid.
         shrink: How far the grids must shrink.
     """
+    spare = surface.spare_points() // len(starts)
     if (dimension := frames.shape[1]) == 1:
-        half, offsets = 8, np.arange(1, 9)[:, None] / 8
+        half = max(8, spare)
+        offsets = np.arange(1, half + 1)[:, None] / half
         frames = frames * np.sign(frames @ goals[..., None])
     else:
-        half, offsets = 2, np.array(list(itertools.product(range(-2, 3), repeat=dimension))) / 2
+        half = max(2, _half_width(spare, dimension))
+        offsets = _lattice(half, dimension)
     best, scale = starts.copy(), np.ones(len(starts))
     for _ in range(_ROUNDS):
         if not len(live := np.flatnonzero(scale > shrink)):

@@ -81,7 +81,7 @@ def _push_each(
     # A user's test may hold a loop that only forward mode can differentiate.
     compiled = surface.compiled(Bound(_push, surface.plain_kernel, surface.plan is None))
 
-    def task(i: int, device: jax.Device | None) -> jax.Array:
+    def task(i: int, size: int, device: jax.Device | None) -> jax.Array:
         return compiled(
             starts[i], goals[i], thresholds[i], root, limits, surface.data, device=device
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.inference.confidence.product import by_factor, nodes
+from jaxfrac.inference.confidence.product import by_factor, nodes, suits
 from jaxfrac.inference.shared.callers import TestCall
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
 from jaxfrac.inference.shared.pvalues import Method
@@ -32,6 +32,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 # An automatic search of this few values, regressors included, is over before optimised code could
 # repay its wait.
 _SHORT, _FEW_TESTS = 512, 2**15
+_BLOCKS = (2**8, 2**12, 2**16)
 
 
 def _built_in(kernel: Kernel, x: Array, data: Tree) -> tuple[Array, Array]:
@@ -101,7 +102,19 @@ class Surface:
         self._is_light = series.cost * (1 + series.regressors) <= _SHORT and not searches
         self._compiled: dict[object, Compiled[Tree]] = {}
         self.size, self.whole = series.cost, bool(np.array_equal(basis, np.eye(basis.shape[1])))
+        self._footprint = series.footprint(searches)
+        self._draws = caller.cost(series.size, self._footprint)
         self.traceable = plan is not None or self._traces(near)
+
+    def _block(self, total: int, plain: bool) -> int:
+        draws = 1 if plain else self._draws
+        return block_size(self.size * draws, total, self._footprint * draws)
+
+    def spare_points(self, plain: bool = False) -> int:
+        """How many more nulls a search may try in each round, because the device would otherwise
+        stand idle."""
+        block = self._block(_BLOCKS[1], plain) if self.traceable else 0
+        return block if block > _BLOCKS[0] else 0
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_compiled": {}}
@@ -126,14 +139,15 @@ class Surface:
         if not self.traceable:
             pairs = np.array([self.kernel(x, self.data) for x in points_at(np.arange(total))])
             return pairs[:, 0], pairs[:, 1]
-        # One block size for every request, so that the whole search is one compilation.
-        block = block_size(self.size * (1 if plain else self.caller.cost), 2**14)
-        resampled = not plain and self.caller.cost > 1
+        # Few block sizes, so that a whole search is one compilation on a CPU and two elsewhere.
+        rounded = next((size for size in _BLOCKS if size >= total), total)
+        block = self._block(rounded, plain)
+        resampled = not plain and self.caller.options.get("pvalue", "asymptotic") != "asymptotic"
         kernel = Bound(_each, self.plain_kernel if plain else self.kernel)
         compiled = self.compiled(kernel, total + resampled * _FEW_TESTS)
 
-        def task(start: int, device: jax.Device | None) -> tuple[Array, Array]:
-            points = points_at(np.minimum(np.arange(start, start + block), total - 1))
+        def task(start: int, size: int, device: jax.Device | None) -> tuple[Array, Array]:
+            points = points_at(np.minimum(np.arange(start, start + size), total - 1))
             return compiled(points, self.data, device=device)
 
         statistics, pvalues = collect(task, total, block, "nulls")
@@ -159,8 +173,7 @@ class Surface:
     def on_grid(self, axes: Sequence[np.ndarray], factorwise: bool = False) -> Pair:
         """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
-        plain = self.plan and not (self.plan.data.equation.gaps or self.plan.data.equation.roots)
-        if factorwise and self.plan and plain and self.whole and len(axes) > 1:
+        if factorwise and self.plan and self.whole and suits(self.plan.data, axes):
             series = prepare(self._input[0], self.caller.model, self._input[1], pad=False)
             flat = by_factor(self.plan, series, axes)
         else:

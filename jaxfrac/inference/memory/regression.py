@@ -18,6 +18,7 @@ from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.filters.weights import log_weights
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.sample import Sample
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.fourier import convolve
 
 Form: TypeAlias = Literal["wald", "lr"]
@@ -34,13 +35,20 @@ class Regression(Augmented):
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         # Minus the derivative of the residuals in d, which has this closed form.
         stars = convolve(x, -self.hypothesis.basis @ log_weights(sample.equation.filter, len(x)))
-        regression = self.regression(sample, x).select(stars)
+        statistic, lags = self.statistic(x, stars, sample.window.mask)
+        return self.outcome(statistic, x, lags=lags)
+
+    def statistic(
+        self, x: jax.Array, stars: jax.Array, mask: Array | None = None
+    ) -> tuple[Statistic, jax.Array]:
+        """The test that the stars do not help to predict x, and the lags that it used."""
+        regression = self.regression(x, mask).select(stars)
         fitted = regression.fit(stars, self.cov)
         value, z = fitted.wald, fitted.t
         if self.form == "lr":
             value = fitted.likelihood_ratio
             z = jnp.sign(z) * jnp.sqrt(value) if len(z) == 1 else z
-        return self.outcome(Statistic(value, z, fitted.status), x, lags=regression.order)
+        return Statistic(value, z, fitted.status), regression.order
 
 
 @memory_test

@@ -97,12 +97,14 @@ class Robinson(Procedure):
         self, sample: Sample, x: jax.Array, periodogram: jax.Array
     ) -> tuple[Outcome, jax.Array, jax.Array]:
         """The same for white noise, where all that varies between series is one matrix product."""
-        scores, information, level = self._linear(sample.window)
-        sums = jnp.vstack([scores, level, sample.window.kept, jnp.ones_like(level)]) @ periodogram
+        scores, information, level = self.linear(sample.window)
+        sums = periodogram @ jnp.column_stack(
+            [scores.T, level, sample.window.kept, jnp.ones_like(level)]
+        )
         statistic = quadratic_form(sums[:-3] / sums[-3], information, self.hypothesis.df)
         return Outcome(statistic, jnp.zeros(0)), sums[-2], sums[-1]
 
-    def _linear(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def linear(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
         """For white noise: weights A and b that make the score A I / b I, and the information."""
         psi, kept = self.hypothesis.basis @ jnp.asarray(window.gains), jnp.asarray(window.kept)
         level = jnp.asarray(window.counts) / window.n
@@ -133,7 +135,7 @@ class Robinson(Procedure):
         return len(self.hypothesis.basis) == 1 and dynamics_of(model.noise).is_white
 
     def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
-        scores, information, level = self._linear(sample.window)
+        scores, information, level = self.linear(sample.window)
         return scores[0] / jnp.sqrt(information[0, 0]), level
 
 

@@ -12,24 +12,39 @@ from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import SeedLike, SeriesLike
+from jaxfrac.inference.shared import brownian
 from jaxfrac.inference.shared.classical import (
     MAX_SEASONS,
     SeasonalTest,
-    by_group,
     run_seasonal,
+    status_of_residuals,
 )
 from jaxfrac.inference.shared.classical_result import SeasonalResult
+from jaxfrac.inference.shared.null_tables import USUAL_REPS
 from jaxfrac.model.filters.factors import write_frequency
-from jaxfrac.model.regressors import Regressors
-from jaxfrac.runtime.fourier import convolve
-from jaxfrac.runtime.linalg import inverse_root, is_full_rank, regress
+from jaxfrac.runtime.arrays import epsilon
+from jaxfrac.runtime.fourier import lag
+from jaxfrac.runtime.linalg import diagonal, inverse_root, is_full_rank, regress
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.status import Status, first_failure
 
 
-def _trace(sums: jax.Array, covariance: jax.Array) -> jax.Array:
-    root = inverse_root(covariance)
+def _trace(sums: jax.Array, root: jax.Array) -> jax.Array:
+    """That of the inverse of a covariance, given by its `inverse_root`, times `sums`."""
     return (root * (sums @ root)).sum()
+
+
+def _by_frequency(matrix: jax.Array) -> jax.Array:
+    """A matrix over the seasons, as one over the cosine and the sine of each seasonal frequency."""
+    seasons, dft = len(matrix), jnp.fft.rfft(matrix)[:, 1:]
+    turns = np.outer(np.arange(seasons), np.arange(1, seasons // 2 + 1)) % seasons / seasons
+    waves = np.stack([np.cos(2 * math.pi * turns), np.sin(2 * math.pi * turns) * (turns != 0.5)])
+    return (jnp.stack([dft.real, -dft.imag]) * waves[:, None]).sum(2).transpose(2, 0, 1)
+
+
+def _contrasts(matrix: jax.Array) -> jax.Array:
+    """The same over each season less the last. Those span the seasonal frequencies."""
+    return matrix[:-1, :-1] - matrix[:-1, -1:] - matrix[-1:, :-1] + matrix[-1, -1]
 
 
 @dataclass(frozen=True)
@@ -66,30 +81,73 @@ class CanovaHansen(SeasonalTest):
     def needs(self) -> int:
         return max(3 * self.seasons + 3, self.bandwidth + 2)
 
+    @property
+    def _years_apart(self) -> int:
+        """The most years that lie between two observations within the bandwidth."""
+        return -(-self.bandwidth // self.seasons)
+
+    def work(self, n: int) -> float:
+        s = self.seasons
+        return n * (40 + (s / 10 + 3) * (self._years_apart + 3)) + 30 * s**2 + s**3 / 3
+
+    def is_near_limit(self, n: int) -> bool:
+        return n >= 25 * self.seasons * max(self.bandwidth, self.seasons**0.5, 4)
+
+    def limit(self, key: jax.Array) -> jax.Array:
+        bridges = brownian.bridge(brownian.paths(key, self.seasons - (self.form != "dummy")))
+        if self.form == "dummy" and self.trend == "ct":
+            bridges -= 6 * brownian.TIMES * (1 - brownian.TIMES) * brownian.mean(bridges).mean()
+        each = brownian.mean_square(bridges)
+        pairs = jnp.pad(each, (0, len(each) % 2)).reshape(-1, 2).sum(1)
+        return jnp.append(each if self.form == "dummy" else pairs, each.sum())
+
+    def _residuals(self, y: jax.Array) -> jax.Array:
+        """By year and season, with zeros where there are none."""
+        time = jnp.arange(len(y), dtype=float)
+        rows = [y] + [time] * (self.trend == "ct") + [lag(y, 1)] * self.lagged
+        used = self.by_year((time >= self.lagged).astype(float))
+        years = self.by_year(jnp.stack(rows)) * used
+        # The second pass takes out the rounding error of large means.
+        for _ in range(2):
+            years = (years - years.sum(1, keepdims=True) / used.sum(0)) * used
+        flat = years.reshape(len(rows), -1)
+        # A regressor that the means explain must not live on as rounding error.
+        floor = (100 * epsilon(y)) ** 2 * (jnp.stack(rows) ** 2).sum(1, keepdims=True)
+        flat *= (flat**2).sum(1, keepdims=True) > floor
+        return regress(flat[0], flat[1:]).residuals.reshape(used.shape)
+
+    def _moments(self, e: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
+        """The products of each season's running sums, and Newey and West's covariance. Both weigh
+        the products of pairs of residuals, which are matrix products over the years."""
+        s, years = self.seasons, len(e)
+        apart = jnp.arange(s, dtype=float)[:, None] - jnp.arange(s)
+        weighted = e * (n - jnp.arange(e.size).reshape(e.shape))
+        sums = weighted.T @ (e.cumsum(0) - e) + weighted.T @ e * jnp.heaviside(apart, 0.5)
+        later = jnp.vstack([e, jnp.zeros_like(e)])
+
+        def add(gap: jax.Array, total: jax.Array) -> jax.Array:
+            lags = gap * s + apart
+            bartlett = jnp.maximum(1 - lags / (self.bandwidth + 1), 0) * jnp.heaviside(lags, 0.5)
+            return total + bartlett * (jax.lax.dynamic_slice_in_dim(later, gap, years).T @ e)
+
+        half = jax.lax.fori_loop(0, min(self._years_apart + 1, years), add, jnp.zeros((s, s)))
+        return sums + sums.T, half + half.T
+
     def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        s, n = self.seasons, len(y) - self.lagged
-        e, terms, status = self.detrended(y, dummies=True)
-        if self.lagged:
-            e = regress(e[1:], jnp.vstack([terms[:, 1:], e[:-1]])).residuals
+        e = self._residuals(y)
+        sums, covariance = self._moments(e, len(y))
         if self.form == "dummy":
-            pattern, width = Regressors("n", s).rows(len(y), jnp)[:, -n:], 1
+            parts = diagonal(sums) / diagonal(covariance)
         else:
-            waves = [wave(g * np.arange(n)) for g in self.frequencies for wave in (np.cos, np.sin)]
-            pattern, width = jnp.array(waves[: s - 1]), 2
-        scores = e * pattern
-        # Newey and West's long-run covariance, from one causal convolution.
-        bartlett = jnp.maximum(1 - jnp.arange(n) / (self.bandwidth + 1), 0).at[0].set(0.5)
-        half = scores @ convolve(scores, bartlett).T
-        sums, covariance = scores.cumsum(1), half + half.T
-        every = range(len(pattern))
-        groups = [*(every[i : i + width] for i in every[::width]), every]
-        statistics = by_group(_trace, groups, sums @ sums.T, covariance) / n
-        singular = ~is_full_rank(inverse_root(covariance))
-        return (
-            statistics,
-            jnp.asarray(self.bandwidth),
-            first_failure(status, (singular, Status.SINGULAR)),
+            roots = jax.vmap(inverse_root)(_by_frequency(covariance))
+            parts = jax.vmap(_trace)(_by_frequency(sums), roots)
+            sums, covariance = _contrasts(sums), _contrasts(covariance)
+        root = inverse_root(covariance)
+        status = first_failure(
+            status_of_residuals(y, e.ravel()), (~is_full_rank(root), Status.SINGULAR)
         )
+        statistics = jnp.append(parts, _trace(sums, root)) / (len(y) - self.lagged)
+        return statistics, jnp.asarray(self.bandwidth), status
 
 
 @precise
@@ -101,7 +159,7 @@ def canova_hansen_test(
     form: Literal["trigonometric", "dummy"] = "trigonometric",
     lagged: bool = False,
     lags: int | None = None,
-    reps: int = 9999,
+    reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
     r"""Tests of the null that the seasonal pattern is fixed, against seasonal unit roots.
@@ -118,7 +176,7 @@ def canova_hansen_test(
             statistic is the joint one.
         lagged: Whether to include `y[t-1]` as a regressor.
         lags: The bandwidth of the Newey-West covariance; by default $s (n/100)^{1/4}$, rounded.
-        reps: The size of the simulation.
+        reps: The size of the simulation, as in `hegy_test`.
         seed: Its seed.
     """
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)

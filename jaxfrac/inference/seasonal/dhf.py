@@ -8,6 +8,7 @@ from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared.classical import UnitRootTest, run_seasonal, unit_root_options
 from jaxfrac.inference.shared.classical_result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagsLike
+from jaxfrac.inference.shared.null_tables import USUAL_REPS
 from jaxfrac.model.regressors import Trend
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.status import first_failure
@@ -28,6 +29,10 @@ class DickeyHaszaFuller(UnitRootTest):
     def names(self) -> tuple[str, ...]:
         return ("t",)
 
+    def limit(self, key: jax.Array) -> jax.Array:
+        product, square = self.limit_roots(key)[1]
+        return product.sum(keepdims=True) * jax.lax.rsqrt(square.sum())
+
     def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         y, regression, status = self.regression(y)
         last_year = y[: -self.seasons]
@@ -45,7 +50,7 @@ def dhf_test(
     lags: LagsLike = 0,
     *,
     max_lags: int | None = None,
-    reps: int = 9999,
+    reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
     """The t ratio of `y[t-s]` in a regression for `y[t] - y[t-s]`.

@@ -1,6 +1,7 @@
 """The seasonal unit-root tests of Hylleberg, Engle, Granger and Yoo."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -8,19 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data.types import SeedLike, SeriesLike
+from jaxfrac.inference.shared import brownian
 from jaxfrac.inference.shared.classical import (
     UnitRootTest,
-    by_group,
     run_seasonal,
     unit_root_options,
 )
 from jaxfrac.inference.shared.classical_result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagsLike
+from jaxfrac.inference.shared.null_tables import USUAL_REPS
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.model.regressors import Trend
 from jaxfrac.runtime.linalg import inverse_root
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.status import first_failure
+
+
+def _by_group(
+    function: Callable[..., jax.Array], groups: Sequence[Sequence[int]], *arrays: jax.Array
+) -> jax.Array:
+    """`function` of each group's part of the vectors and square matrices."""
+    out = jnp.zeros(len(groups))
+    for size in {len(group) for group in groups}:
+        where = np.array([i for i, group in enumerate(groups) if len(group) == size])
+        index = np.array([groups[i] for i in where])
+        parts = [a[index] if a.ndim == 1 else a[index[:, :, None], index[:, None]] for a in arrays]
+        out = out.at[where].set(jax.vmap(function)(*parts))
+    return out
 
 
 def _f_ratio(beta: jax.Array, covariance: jax.Array) -> jax.Array:
@@ -56,6 +71,20 @@ class Hegy(UnitRootTest):
             "F[all]",
         )
 
+    @property
+    def tested(self) -> int:
+        return self.seasons
+
+    def limit(self, key: jax.Array) -> jax.Array:
+        """The regressors are orthogonal in the limit, so the joint ratios are means of the rest."""
+        (first, second), real = jax.random.split(key), len(self.real_roots)
+        path, roots = self.limit_roots(first)
+        product, square = (part[real::2] + part[real + 1 :: 2] for part in roots)
+        area = brownian.swept_area(second, path[real::2], path[real + 1 :: 2], self.dummies)
+        t, ratios = roots.t[:real], (product**2 + area**2) / (2 * square)
+        squares = jnp.concatenate([t**2, ratios, ratios])
+        return jnp.hstack([t, ratios, squares[1:].mean(), squares.mean()])
+
     def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         s, real = self.seasons, len(self.real_roots)
         y, regression, status = self.regression(y)
@@ -63,11 +92,11 @@ class Hegy(UnitRootTest):
         waves = [np.cos(g * j) for g in self.real_roots]
         waves += [wave(g * j) for g in self.pairs for wave in (np.cos, np.sin)]
         # Each regressor is the past year with every unit root but one filtered out.
-        regressors = np.array(waves) @ y[np.arange(s, len(y)) - j[:, None]]
+        regressors = np.array(waves) @ y[jnp.arange(s, len(y)) - j[:, None]]
         regression = regression.select(regressors)
         fitted = regression.fit(regressors)
         groups = [*(range(i, i + 2) for i in range(real, s, 2)), range(1, s), range(s)]
-        ratios = by_group(_f_ratio, groups, fitted.beta, fitted.covariance)
+        ratios = _by_group(_f_ratio, groups, fitted.beta, fitted.covariance)
         statistics = jnp.concatenate([fitted.t[:real], ratios])
         return statistics, regression.order, first_failure(status, fitted.status)
 
@@ -81,7 +110,7 @@ def hegy_test(
     lags: LagsLike = 0,
     *,
     max_lags: int | None = None,
-    reps: int = 9999,
+    reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
     """The HEGY tests for unit roots at each seasonal frequency.
@@ -97,7 +126,9 @@ def hegy_test(
         dummies: Whether to include seasonal dummies.
         lags: Lags of the seasonal difference: a number, `"schwert"`, `"aic"` or `"bic"`.
         max_lags: The most lags that a criterion may choose; by default Schwert's rule.
-        reps: The size of the simulation.
+        reps: The size of the simulation; 0 for the statistics alone. If it is not given and the
+            simulation would take more than about 20 s, a long series takes the limiting
+            distributions, and any other takes fewer draws, but at least 199.
         seed: Its seed.
     """
     return run_seasonal(

@@ -18,7 +18,7 @@ from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.autoregression import yule_walker
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.model.sample import Sample
+from jaxfrac.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Augmented(Procedure):
         columns = regressors + self.hypothesis.df + self.lags.most
         return first_lag(model.filter) + self.lags.most + columns + 3
 
-    def regression(self, sample: Sample, x: jax.Array) -> LagRegression:
-        return LagRegression(x, self.lags, skip=1, mask=sample.window.mask)
+    def regression(self, x: jax.Array, mask: Array | None) -> LagRegression:
+        return LagRegression(x, self.lags, skip=1, mask=mask)
 
     def outcome(self, statistic: Statistic, x: jax.Array, **details: jax.Array) -> Outcome:
         """Yule-Walker's autoregression is always stationary, so a bootstrap can draw from it."""

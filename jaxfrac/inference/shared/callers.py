@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.inference.shared.driver import TestPlan, planner_of
-from jaxfrac.inference.shared.pvalues import BOOTSTRAPS, RESAMPLING_COST
+from jaxfrac.inference.shared.pvalues import BOOTSTRAPS, DEFAULT_REPS, Method
 from jaxfrac.inference.shared.result import TestResult, title_of
 from jaxfrac.model.model import Model
 from jaxfrac.runtime.arrays import Array
@@ -75,10 +75,11 @@ class TestCall:
             return TestCall(test.func, model, free, test.keywords | options)
         return TestCall(test, model, free, options)
 
-    @property
-    def cost(self) -> int:
+    def cost(self, n: int, footprint: int) -> int:
         """Roughly how many tests' worth of memory it holds at once."""
-        return 1 if self.options.get("pvalue", "asymptotic") == "asymptotic" else RESAMPLING_COST
+        reps = self.options.get("reps")
+        reps = reps if isinstance(reps, int) and reps > 0 else DEFAULT_REPS
+        return Method(str(self.options.get("pvalue", "asymptotic")), reps).cost(n, footprint)
 
     def plan(
         self, y: SeriesLike, d: Array, exog: ExogLike | None, **more: object

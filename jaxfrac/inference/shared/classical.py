@@ -1,7 +1,5 @@
 """What the classical seasonal tests share: several statistics, and a simulated null for each."""
 
-import functools
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -12,20 +10,23 @@ from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series, require_length, require_variation
 from jaxfrac.data.types import SeedLike, SeriesLike
+from jaxfrac.inference.shared import brownian
+from jaxfrac.inference.shared.brownian import UnitRoot
 from jaxfrac.inference.shared.classical_result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagRegression, Lags, LagsLike
+from jaxfrac.inference.shared.null_tables import Null, choose_null, null_draws
 from jaxfrac.model.regressors import Regressors, Trend
 from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.batching import Batched, blank, map_batch, rows
 from jaxfrac.runtime.linalg import regress
-from jaxfrac.runtime.precision import is_traced, scope
+from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.runtime.status import (
     Status,
     first_failure,
     raise_if_failed,
 )
-from jaxfrac.simulation.randomness import NULL_TABLE, as_seed, key_for
+from jaxfrac.simulation.randomness import as_seed
 
 MAX_SEASONS = 400
 
@@ -61,14 +62,28 @@ class SeasonalTest:
         """The statistics, the lags and a status, for a series of order one."""
         raise NotImplementedError
 
-    def detrended(self, y: jax.Array, dummies: bool) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """y less its deterministic terms, those terms, and whether nothing is left."""
-        terms = jnp.asarray(
-            Regressors(self.trend, self.seasons if dummies else None).rows(len(y), jnp)
-        )
-        rest = regress(y, terms).residuals
-        empty = (rest @ rest <= (100 * epsilon(y)) ** 2 * (y @ y)) | (jnp.ptp(y) == 0)
-        return rest, terms, first_failure((empty, Status.DEGENERATE))
+    def work(self, n: int) -> float:
+        """Roughly the nanoseconds that one series takes on a core."""
+        raise NotImplementedError
+
+    def is_near_limit(self, n: int) -> bool:
+        """Whether the limiting distributions give a 5% test a size within a point of that."""
+        raise NotImplementedError
+
+    def limit(self, key: jax.Array) -> jax.Array:
+        """A draw of the statistics from their limit under the null."""
+        raise NotImplementedError
+
+    def by_year(self, x: jax.Array) -> jax.Array:
+        """The last axis as years and seasons, with zeros to fill the last year."""
+        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % self.seasons)])
+        return padded.reshape(*x.shape[:-1], -1, self.seasons)
+
+
+def status_of_residuals(y: jax.Array, rest: jax.Array) -> jax.Array:
+    """Degenerate if nothing but rounding error is left of y."""
+    empty = (rest @ rest <= (100 * epsilon(y)) ** 2 * (y @ y)) | (jnp.ptp(y) == 0)
+    return first_failure((empty, Status.DEGENERATE))
 
 
 @dataclass(frozen=True)
@@ -87,16 +102,35 @@ class UnitRootTest(SeasonalTest):
         return 2 * self.seasons + 2 * self.lags.most + len(self.terms) + 3
 
     def under_null(self, shocks: jax.Array) -> jax.Array:
-        years = jnp.pad(shocks, (0, -len(shocks) % self.seasons)).reshape(-1, self.seasons)
-        return years.cumsum(0).ravel()[: len(shocks)]
+        return self.by_year(shocks).cumsum(0).ravel()[: len(shocks)]
+
+    @property
+    def tested(self) -> int:
+        """The number of regressors whose coefficients are tested."""
+        return 1
+
+    def work(self, n: int) -> float:
+        columns = len(self.terms) + self.lags.most + self.tested + 1
+        passes = 1 + bool(self.lags.criterion)
+        return 30 * n + passes * columns * (6 * n + n * columns / 10 + columns**2 / 2)
+
+    def is_near_limit(self, n: int) -> bool:
+        return n >= max(30 * self.seasons**1.5, 100 * self.seasons, 100 * self.lags.most, 1000)
+
+    def limit_roots(self, key: jax.Array) -> tuple[jax.Array, UnitRoot]:
+        """A Brownian motion for each root of 1 - L^s, from frequency zero, and its regression."""
+        path, terms = brownian.paths(key, self.seasons), np.full(self.seasons, int(self.dummies))
+        terms[0] = max(terms[0], len(Regressors(self.trend)))
+        return path, brownian.unit_roots(path, terms)
 
     def regression(self, y: jax.Array) -> tuple[jax.Array, LagRegression, jax.Array]:
         """The series, the regression for its seasonal difference, and a status."""
         # The terms stay in the regression. Taking them out first changes no statistic, and keeps
         # a large level from swamping the cross-products.
-        y, terms, status = self.detrended(y, self.dummies)
-        difference = y[self.seasons :] - y[: -self.seasons]
-        return y, LagRegression(difference, self.lags, 0, controls=terms[:, self.seasons :]), status
+        terms = jnp.asarray(self.terms.rows(len(y), jnp))
+        x = regress(y, terms).residuals
+        difference, controls = x[self.seasons :] - x[: -self.seasons], terms[:, self.seasons :]
+        return x, LagRegression(difference, self.lags, 0, None, controls), status_of_residuals(y, x)
 
 
 def unit_root_options(
@@ -113,49 +147,32 @@ def unit_root_options(
     )
 
 
-def by_group(
-    function: Callable[..., jax.Array], groups: Sequence[Sequence[int]], *arrays: jax.Array
-) -> jax.Array:
-    """`function` of each group's part of the vectors and square matrices."""
-    out = jnp.zeros(len(groups))
-    for size in {len(group) for group in groups}:
-        where = np.array([i for i, group in enumerate(groups) if len(group) == size])
-        index = np.array([groups[i] for i in where])
-        parts = [a[index] if a.ndim == 1 else a[index[:, :, None], index[:, None]] for a in arrays]
-        out = out.at[where].set(jax.vmap(function)(*parts))
-    return out
-
-
 def _signs(test: SeasonalTest) -> np.ndarray:
     return np.array([-1.0 if name.startswith("t") else 1.0 for name in test.names])
 
 
-def _simulated(test: SeasonalTest, n: int, seed: jax.Array, number: jax.Array) -> jax.Array:
-    return test.run(test.under_null(jax.random.normal(key_for(seed, NULL_TABLE, number), (n,))))[0]
+def _table(test: SeasonalTest, null: Null, seed: tuple[int, ...]) -> np.ndarray | None:
+    """Each statistic's sorted null distribution, signed so that large values reject."""
+    if not null.reps:
+        return None
+    draws, left = null_draws(test, null, seed), _signs(test)[:, None] < 0
+    return np.where(left, -draws[:, ::-1], draws)
 
 
-@functools.lru_cache(16)
-def _null_table(test: SeasonalTest, n: int, reps: int, seed: tuple[int, ...]) -> np.ndarray:
-    """Each statistic's sorted null distribution, signed so that large values reject. It depends
-    on no data, so it is found once even when the test is traced."""
-    numbers = Batched(np.arange(reps, dtype=np.uint32), (reps,))
-    with scope():
-        values = map_batch(
-            Bound(_simulated, test, n), Batched(np.array(seed, np.uint32)), numbers, cost=n
-        )
-    return np.sort(values * _signs(test), axis=0).T
-
-
-def _observed(test: SeasonalTest, y: jax.Array, table: jax.Array) -> dict[str, jax.Array]:
+def _observed(test: SeasonalTest, y: jax.Array, table: jax.Array | None) -> dict[str, jax.Array]:
     largest = jax.lax.stop_gradient(jnp.abs(y).max())
     statistics, lags, status = test.run(y / jnp.where(largest > 0, largest, 1))
     status = first_failure(status, (~jnp.isfinite(statistics).all(), Status.NOT_FINITE))
-    reps = table.shape[1]
-    beyond = reps - jax.vmap(jnp.searchsorted)(table, statistics * _signs(test))
+    pvalues = critical = jnp.full_like(statistics, jnp.nan)
+    if table is not None:
+        reps = table.shape[1]
+        beyond = reps - jax.vmap(jnp.searchsorted)(table, statistics * _signs(test))
+        pvalues = (1 + beyond.astype(float)) / (1 + reps)
+        critical = table[:, reps - (reps + 1) // 20] * _signs(test)
     return {
         "statistics": jnp.where(status == 0, statistics, jnp.nan),
-        "pvalues": jnp.where(status == 0, (1 + beyond.astype(float)) / (1 + reps), jnp.nan),
-        "critical_values": table[:, reps - (reps + 1) // 20] * _signs(test),
+        "pvalues": jnp.where(status == 0, pvalues, jnp.nan),
+        "critical_values": critical,
         "lags": lags,
         "nobs": jnp.asarray(len(y)),
         "status": status,
@@ -170,11 +187,12 @@ def run_seasonal(test: SeasonalTest, y: SeriesLike, reps: int, seed: SeedLike) -
     require_variation(series)
     if is_traced(seed):
         raise ValueError("seed must be a plain number: the null is simulated once for all series.")
-    reps, key = checks.whole("reps", reps, 19, 10**7), tuple(np.asarray(as_seed(seed)).tolist())
+    key, nulls = tuple(np.asarray(as_seed(seed)).tolist()), []
 
     def of_length(n: int, batch: Batched) -> dict[str, Array]:
-        table = Batched(_null_table(test, n, reps, key))
-        return dict(map_batch(Bound(_observed, test), batch, table, cost=n))
+        nulls.append(null := choose_null(test, n, reps))
+        table, held = Batched(_table(test, null, key)), n * test.seasons // 4
+        return dict(map_batch(Bound(_observed, test), batch, table, cost=n, footprint=held))
 
     if not labels.ragged:
         fields = of_length(labels.longest, series.batch())
@@ -188,7 +206,14 @@ def run_seasonal(test: SeasonalTest, y: SeriesLike, reps: int, seed: SeedLike) -
                 np.asarray(fields.setdefault(name, whole))[counts == n] = part
     raise_if_failed(fields["status"], one_series=not labels.shape)
     fields["status"] = labels.marked(fields["status"])
-    facts = tuple(test.facts.items())
+    facts = test.facts | {"p-values": " or ".join(dict.fromkeys(map(str, nulls)))}
+    if reps:
+        facts["p-values"] += "; critical values at 5%"
+    if (fewest := min(null.reps for null in nulls)) < reps:
+        facts["Precision"] = (
+            f"no p-value can be under {1 / (1 + fewest):g}; the simulation is slow at this size, "
+            "and reps= makes it larger"
+        )
     return SeasonalResult(
-        **fields, _names=test.named(labels), _facts=facts, _labels=labels, _reps=reps
+        **fields, _names=test.named(labels), _facts=tuple(facts.items()), _labels=labels
     )

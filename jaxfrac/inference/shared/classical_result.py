@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
-from jaxfrac.report.summary import Report, Summary
+from jaxfrac.report.summary import MOST_ROWS, Report, Summary
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.runtime.status import describe_failures, status_names
@@ -23,7 +23,7 @@ class SeasonalResult(Report):
 
     Attributes:
         statistics: In the order of `names`; NaN where the test failed.
-        pvalues: From a simulation of the null at this sample size.
+        pvalues: From a simulation of the null; NaN with `reps=0`.
         critical_values: The simulated 5% points.
         lags: The lags of the regression, or the bandwidth of the Canova-Hansen test.
         nobs: The number of observations.
@@ -39,7 +39,6 @@ class SeasonalResult(Report):
     _names: tuple[str, ...] = static()
     _facts: tuple[tuple[str, str], ...] = static()
     _labels: Labels = static()
-    _reps: int = static()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -75,10 +74,12 @@ class SeasonalResult(Report):
     def summary(self) -> Summary:
         facts = {"Data": self._labels.span()} | dict(self._facts)
         title, table = facts.pop("Title"), self.to_frame()
-        facts["p-values"] = (
-            f"from {self._reps:,} Gaussian series under the null; critical values at 5%"
-        )
         if np.ndim(self.status) == 0:
             facts["Lags"] = str(self.lags)
             table = table.set_index("name")[["statistic", "pvalue", "critical_value"]]
+            if len(table) > MOST_ROWS:
+                # The joint statistics come last, and must not be the ones that are cut off.
+                table = table.iloc[np.r_[-2:0, : len(table) - 2]]
+        if np.isnan(self.critical_values).all():
+            table = table.drop(columns=["pvalue", "critical_value"])
         return Summary(title, facts, [table], describe_failures(self.status))

@@ -110,14 +110,18 @@ class TestPlan:
     def run(self) -> TestResult:
         data, method = self.data.with_spare_regressors(), self.kernel.method
         extra = [Batched(value, np.shape(value)) for value in self.inputs]
+        footprint = data.footprint(self.procedure.searches)
+        width = method.cost(data.size, footprint)
 
         def compute(draws: Array | Draws) -> Fields:
             arguments = (*data.arguments, rows(self.d), Batched(draws), *extra)
-            return map_batch(self.kernel, *arguments, cost=data.cost * method.cost)
+            return map_batch(
+                self.kernel, *arguments, cost=data.cost * width, footprint=footprint * width
+            )
 
         if method.reps and not is_traced(data.arguments, self.d, self.seed, extra):
-            work = data.cost * (1 + 64 * self.procedure.searches)
-            fields = bootstrap_in_stages(compute, self.seed, method.reps, work)
+            slow = self.procedure.searches
+            fields = bootstrap_in_stages(compute, self.seed, method.reps, width, slow)
         else:
             fields = compute(self.seed)
         fields["status"] = data.labels.marked(fields["status"])

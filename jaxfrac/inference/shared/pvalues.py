@@ -16,18 +16,19 @@ from jaxfrac.inference.shared import imhof
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremeness
 from jaxfrac.inference.shared.evaluation import Evaluation, evaluate, innovations, with_series
 from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.model.sample import footprint
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.blocks import block_size, progress
+from jaxfrac.runtime.blocks import block_size, even_share, progress
 from jaxfrac.runtime.status import Status
 from jaxfrac.simulation.randomness import BOOTSTRAP, key_for
 
 PValue: TypeAlias = Literal["asymptotic", "exact", "simulated", "wild"]
 BOOTSTRAPS = ("simulated", "wild")
-#: How many series' worth of memory a finite-sample p-value holds at once.
-RESAMPLING_COST = 32
-_DEFAULT_REPS = 999
-# The observations in a bootstrap's first stage, and the seconds that later ones aim for.
-_FIRST_STAGE, _STAGE_SECONDS = 2**21, 0.5
+# How many series' worth of memory an exact p-value holds at once.
+_EXACT_COST = 32
+DEFAULT_REPS = 999
+# The blocks in a bootstrap's first stage, and the seconds that later ones aim for.
+_FIRST_STAGE, _STAGE_SECONDS = 128, 0.5
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,11 @@ class Method:
     def is_asymptotic(self) -> bool:
         return self.name == "asymptotic"
 
-    @property
-    def cost(self) -> int:
-        """Roughly how many tests' worth of memory it holds at once."""
-        return 1 if self.is_asymptotic else RESAMPLING_COST
+    def cost(self, n: int, footprint: int = 0) -> int:
+        """How many tests' worth of memory it holds at once: a bootstrap's draws in a block."""
+        if self.name in BOOTSTRAPS:
+            return even_share(self.reps, block_size(n, self.reps, footprint))
+        return 1 if self.is_asymptotic else _EXACT_COST
 
 
 class Draws(NamedTuple):
@@ -65,7 +67,7 @@ def choose_method(
     checks.option("pvalue", pvalue, PValue)
     if pvalue in BOOTSTRAPS:
         return Method(
-            pvalue, checks.whole("reps", _DEFAULT_REPS if reps is None else reps, 1, 10**8)
+            pvalue, checks.whole("reps", DEFAULT_REPS if reps is None else reps, 1, 10**8)
         )
     if reps is not None or seed is not None:
         warnings.warn(
@@ -129,7 +131,7 @@ def _bootstrap(
         drawn = with_series(sample, procedure.likelihood.noise_like(modelled, tau, shocks))
         return evidence(evaluate(procedure, drawn, *inputs))
 
-    width = min(block_size(len(sample.y), method.reps), 64)
+    width = method.cost(len(sample.y), footprint(len(sample.y), len(sample.z), procedure.searches))
     observed = evidence(evaluation)
 
     def tally(block: jax.Array, counts: jax.Array) -> jax.Array:
@@ -145,11 +147,11 @@ def _bootstrap(
 
 
 def bootstrap_in_stages(
-    compute: Callable[[Draws], dict[str, Array]], seed: Array, reps: int, work: int
+    compute: Callable[[Draws], dict[str, Array]], seed: Array, reps: int, block: int, slow: bool
 ) -> dict[str, Array]:
-    """A result's fields, from calls that are each short enough for Ctrl-C to be noticed. `work` is
-    the cost of one replication, in observations."""
-    done, stage, counts = 0, max(_FIRST_STAGE // work, 1), np.zeros(())
+    """A result's fields, from calls that are each short enough for Ctrl-C to be noticed. The draws
+    go `block` at a time, and are `slow` if each needs a search."""
+    done, stage, counts = 0, block * (2 if slow else _FIRST_STAGE), np.zeros(())
     with progress(reps, "replications") as advance:
         while done < reps:
             began, span = time.monotonic(), np.array([done, min(done + stage, reps)])

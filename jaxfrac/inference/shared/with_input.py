@@ -68,7 +68,9 @@ class WithInput(Augmented):
             (inputs[0] - sample.d[0], jnp.array(True)) if inputs else self.estimated_gap(sample, x)
         )
         pieces = sample.equation.filter
-        regression = self.regression(sample, x).select(self.ratio_regressor(pieces, x, gap)[None])
+        regression = self.regression(x, sample.window.mask).select(
+            self.ratio_regressor(pieces, x, gap)[None]
+        )
         fitted = regression.fit(self.regressor(pieces, regression, gap)[None], self.cov)
         status = first_failure(
             (too_low(gap, self.multiplicity), Status.INVALID_INPUT),

@@ -1,6 +1,7 @@
 """Size and power studies of any test."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -11,16 +12,20 @@ from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import ExogLike, FilePath, MemoryLike, SeedLike
 from jaxfrac.inference.shared.callers import TestCall, TestFunction, Verdict
-from jaxfrac.inference.shared.driver import Kernel
+from jaxfrac.inference.shared.distributions import asymptotic_pvalue
+from jaxfrac.inference.shared.driver import Kernel, TestPlan
+from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.inference.studies.shortcuts import Shortcut, has_shortcut, shortcut
 from jaxfrac.inference.studies.study import Study, collect_study
+from jaxfrac.likelihood.martingale import STRETCH
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import check_null
 from jaxfrac.model.model import ModelLike, as_model, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import require_room
-from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.sample import Sample, footprint, unfiltered
 from jaxfrac.model.window import Window, window
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.fourier import Spectra, spectra
@@ -32,6 +37,9 @@ from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Source, check_process
 from jaxfrac.simulation.replicate import identity
 from jaxfrac.simulation.stationary import Embedding
+
+# The most values that the shortcuts of all the cells may hold.
+_MOST_TABLED = 2**25
 
 
 class _Tested(NamedTuple):
@@ -52,13 +60,14 @@ class _AtNull(NamedTuple):
 
 
 class _Cell(NamedTuple):
-    source: Recipe | _AtNull
+    source: Recipe | _AtNull | Shortcut
     d: jax.Array
     inputs: dict[str, jax.Array]
 
 
 def _cell(
     merged: bool,
+    hastened: Procedure | None,
     source: Source,
     tested: _Tested,
     params: Params,
@@ -67,13 +76,16 @@ def _cell(
     inputs: dict[str, jax.Array],
 ) -> _Cell:
     """All that depends on the cell alone. If `merged`, the null's filter is merged with the
-    generating one."""
+    generating one; and a `hastened` procedure then takes its shortcut."""
     if not merged:
         return _Cell(recipe(source, params, exact), d, inputs)
     mean = jnp.zeros(source.length) + source.mean(params) / source.sigma(params)
     fixed = Sample(mean, jnp.asarray(tested.z), 0 * d, tested.window, tested.equation).filtered(d)
-    response = spectra(source.response(params, d))
-    return _Cell(_AtNull(response, None if params.beta is None else fixed.y, fixed.z), d, inputs)
+    response = source.response(params, d)
+    if hastened is not None:
+        return _Cell(shortcut(hastened, replace(fixed, y=response)), d, inputs)
+    at_null = _AtNull(spectra(response), None if params.beta is None else fixed.y, fixed.z)
+    return _Cell(at_null, d, inputs)
 
 
 @dataclass(frozen=True)
@@ -82,21 +94,34 @@ class _BuiltInJob:
     burn: int
 
     def __call__(self, shocks: Spectra, cell: _Cell, tested: _Tested, seed: jax.Array) -> Verdict:
-        (z, window, equation, given), source, n = tested, cell.source, tested.z.shape[-1]
-        if isinstance(source, Recipe):
-            y = source.series(shocks, n, self.burn)
-            sample = unfiltered(y, jnp.asarray(z), window, equation).filtered(cell.d)
+        procedure, source = self.kernel.procedure, cell.source
+        df, alternative = procedure.hypothesis.df, procedure.hypothesis.alternative
+        if isinstance(source, Recipe | _AtNull):
+            sample = self._sample(shocks, source, cell.d, tested)
+            seed = seed if tested.seed is None else jnp.asarray(tested.seed)
+            fields = self.kernel.on_sample(sample, seed, *cell.inputs.values())
+            value, pvalue, z = fields["statistic"], fields["pvalue"], fields["factor_z"]
         else:
-            y, dft = shocks.convolve(source.response, n)
-            y = y if source.mean is None else y + source.mean
-            sample = Sample(y, source.z, cell.d, window, equation)
-            if dft is not None and source.mean is None:
-                sample = sample.with_dfts([dft, *jnp.fft.rfft(source.z)])
-        procedure, inputs = self.kernel.procedure, cell.inputs.values()
-        fields = self.kernel.on_sample(sample, seed if given is None else given, *inputs)
-        signed = fields["factor_z"][0] if procedure.hypothesis.df == 1 else None
-        alternative = procedure.hypothesis.alternative
-        return Verdict(fields["statistic"], fields["pvalue"], signed, procedure.title, alternative)
+            value, z, status = source(shocks)
+            valid = (status == 0) & jnp.isfinite(value)
+            value, z = jnp.where(valid, value, jnp.nan), jnp.where(valid, z, jnp.nan)
+            pvalue = asymptotic_pvalue(value, z[0], df, alternative)
+        return Verdict(value, pvalue, z[0] if df == 1 else None, procedure.title, alternative)
+
+    def _sample(
+        self, shocks: Spectra, source: Recipe | _AtNull, d: jax.Array, tested: _Tested
+    ) -> Sample:
+        z, window, equation, _ = tested
+        if isinstance(source, Recipe):
+            y = source.series(shocks, z.shape[-1], self.burn)
+            return unfiltered(y, jnp.asarray(z), window, equation).filtered(d)
+        y, dft = shocks.convolve(source.response)
+        sample = Sample(
+            y if source.mean is None else y + source.mean, source.z, d, window, equation
+        )
+        if dft is None or source.mean is not None:
+            return sample
+        return sample.with_dfts([dft, *jnp.fft.rfft(source.z)])
 
 
 @dataclass(frozen=True)
@@ -109,6 +134,18 @@ class _UsersJob:
         y = cell.source.series(shocks, tested.z.shape[-1], self.burn)
         exog = tested.z[len(regressors_of(self.test.model)) :]
         return self.test(y, cell.d, seed, **cell.inputs, **({"exog": exog.T} if len(exog) else {}))
+
+
+def _hastened(plan: TestPlan | None, truth: Params, cells: Shape) -> Procedure | None:
+    """The procedure, if it has a shortcut for these series and the cells' tables are not large."""
+    if plan is None or not plan.kernel.method.is_asymptotic or truth.beta is not None:
+        return None
+    procedure, data = plan.procedure, plan.data
+    df = procedure.hypothesis.df
+    rows = (2 + df) * data.regressors + 4 + 2 * df
+    rows += df * (STRETCH + (2 + df) * data.regressors) * procedure.restricted
+    small = math.prod(cells) * rows * data.labels.longest <= _MOST_TABLED
+    return procedure if small and has_shortcut(procedure, plan.model) else None
 
 
 def _per_cell(options: dict[str, object], truth: Params) -> dict[str, Array]:
@@ -215,7 +252,7 @@ def monte_carlo(
         varying = Batched({"d_input": planned.inputs[0]}, planned.inputs[0].shape)
     shared = Batched(process.source(cells.value, regressors)), Batched(tested)
     table = map_batch(
-        Bound(_cell, merged),
+        Bound(_cell, merged, _hastened(planned, cells.value, shape) if merged else None),
         *shared,
         cells,
         process.embedding(cells),
@@ -224,9 +261,9 @@ def monte_carlo(
         cost=process.shocks.length,
     )
     job = _BuiltInJob(planned.kernel, process.burn) if planned else _UsersJob(caller, process.burn)
-    run: Run[Verdict] = Run(
-        process.shocks, plan, job, Batched(table, shape), tested, caller.cost, planned is None
-    )
+    held = footprint(process.n, len(z), planned is None or planned.procedure.searches)
+    cost, by_cell = caller.cost(process.n, held), Batched(table, shape)
+    run: Run[Verdict] = Run(process.shocks, plan, job, by_cell, tested, cost, planned is None, held)
     shown = np.where(free, np.nan, nulls)
     described = {name: value for name, value in caller.options.items() if name != "restricted"}
     described |= inputs | ({"restricted": True} if caller.restricted(planned) else {})
