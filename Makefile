@@ -24,6 +24,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/run.py
 	$(BIN)/python examples/benchmarks/first_fit.py
 	$(BIN)/python examples/benchmarks/many_models.py
+	$(BIN)/python examples/benchmarks/long_series.py
 	$(BIN)/python examples/benchmarks/large_grid.py
 	JAXFRAC_CACHE=off $(BIN)/python examples/benchmarks/exact.py
 

@@ -44,6 +44,11 @@ _COMMANDS = {
         "simulate a test's size and power",
         'jaxfrac power --filter "1-L^4" --d 1 --true 0.7 0.8 0.9 1 --n 120',
     ),
+    "bench": (
+        "time typical jobs on this machine, and check their answers",
+        "jaxfrac bench",
+        "jaxfrac bench --scale 30 --json",
+    ),
 }
 
 
@@ -178,7 +183,7 @@ def _testing(add: AddArgument, command: str) -> None:
         "--reps",
         type=int,
         help="replications of the "
-        f"{'study (default: 10000)' if command == 'power' else 'bootstrap'}",
+        f"{'study (default: 10000)' if command == 'power' else 'bootstrap or the simulated null'}",
     )
     add("--seed", type=int)
 
@@ -207,6 +212,8 @@ def _own(add: AddArgument, command: str) -> None:
             metavar="FACTOR",
             help="an interval for this factor alone, from 0",
         )
+    if command == "bench":
+        add("--scale", type=int, default=1, help="multiply each job's size; a GPU wants 10 or more")
     if command == "power":
         add("--n", type=int, required=True, help="the length of each series")
         add(
@@ -245,13 +252,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for command, (summary, *examples) in _COMMANDS.items():
         sub = commands.add_parser(command, help=summary, **settings(summary, examples))
-        if command != "power":
+        if command not in ("power", "bench"):
             _reading(sub.add_argument_group("data").add_argument)
         if command == "auto":
             _held(sub.add_argument_group("model (what is not given is chosen)").add_argument)
-        else:
+        elif command != "bench":
             _model(sub.add_argument_group("model").add_argument)
-        if command not in ("auto", "fit"):
+        if command in ("test", "confset", "power"):
             _testing(sub.add_argument_group("test").add_argument, command)
         _own(sub.add_argument, command)
         output = sub.add_argument_group("output")
@@ -265,5 +272,9 @@ def build_parser() -> argparse.ArgumentParser:
                 help=f"print {name.upper()}",
             )
         what = "the test's confidence set" if command == "test" else "a plot"
-        output.add_argument("--plot", metavar="FILE", help=f"save {what}, as .png, .pdf or .svg")
+        sub.set_defaults(plot=None)
+        if command != "bench":
+            output.add_argument(
+                "--plot", metavar="FILE", help=f"save {what}, as .png, .pdf or .svg"
+            )
     return parser

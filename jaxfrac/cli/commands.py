@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfrac as jf
+from jaxfrac.cli import bench as benchmark
 from jaxfrac.cli.arguments import MEMORY_TESTS, SEASONAL_TESTS
 from jaxfrac.data import checks
 from jaxfrac.data.dates import show
@@ -36,6 +37,7 @@ class Answer(NamedTuple):
     result: Report
     draw: Callable[[ModuleType], object]
     forecast: jf.Forecast | None = None
+    failed: bool = False
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -224,3 +226,8 @@ def power(options: Namespace, y: None) -> Answer:
     )
     study = jf.monte_carlo(getattr(jf, MEMORY_TESTS[options.test]), model, null, truth, **settings)
     return Answer(study, lambda plots: plots.power(study))
+
+
+def bench(options: Namespace, y: None) -> Answer:
+    found = benchmark.bench(checks.whole("--scale", options.scale, 1, 1000))
+    return Answer(found, print, failed=not found.is_right)

@@ -42,7 +42,7 @@ def _say(kind: str, message: object) -> None:
     print(f"jaxfrac: {kind}: {printable(in_flags(message))}", file=sys.stderr)
 
 
-def _run(options: Namespace) -> None:
+def _run(options: Namespace) -> int:
     from jaxfrac.cli import commands, output
 
     if options.plot is not None:
@@ -53,7 +53,7 @@ def _run(options: Namespace) -> None:
             )
         os.environ["MPLBACKEND"] = "agg"
         from jaxfrac import plots
-    y = None if options.command == "power" else commands.load(options)
+    y = commands.load(options) if "file" in options else None
     notes = [] if y is None else list(y.attrs["notes"])
     if y is not None and "gaps" in y.attrs:
         notes.append(f"The series had gaps: {y.attrs['gaps']}.")
@@ -65,6 +65,7 @@ def _run(options: Namespace) -> None:
         axes = answer.draw(plots)
         (axes if hasattr(axes, "figure") else axes[0]).figure.savefig(target, dpi=200)
         print(f"jaxfrac: saved {target}", file=sys.stderr)
+    return int(answer.failed)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -75,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *details, **more: _say("warning", message)
-            _run(options)
+            return _run(options)
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -83,10 +84,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, MemoryError) as error:
         _say("error", error)
         return 1
     except Exception as error:
         _say("error", f"unexpected {type(error).__name__}: {error}; please report this")
         return 1
-    return 0

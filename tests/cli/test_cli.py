@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
+from jaxfrac.cli import bench
 from jaxfrac.cli.main import main
 from processes import run
 
@@ -184,3 +185,14 @@ def test_auto_takes_the_period_from_the_dates_and_forecasts_in_the_datas_units(c
     assert len(got["candidates"]) == len(expected.candidates)
     assert_allclose(got["forecast"]["upper"][1], expected.forecast(3).upper, 1e-5)
     assert "belongs to --forecast" in command("auto y.csv --level 0.8")[2]
+
+
+def test_bench_checks_its_answers_and_fails_if_they_are_wrong(monkeypatch, capsys):
+    model = jf.Model("1-L")
+    job = bench._study("LM", jf.lm_test, model, [1], 48, 16)
+    monkeypatch.setattr(bench, "_jobs", lambda scale: [lambda: job])
+    assert main(["bench", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["jobs"][0]["error"] < 1e-10
+    job = job._replace(check=lambda: np.ones(2))
+    assert main(["bench"]) == 1
+    assert "answers are wrong" in capsys.readouterr().out

@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 
 import direct
 import jaxfrac as jf
+from jaxfrac.estimation import scan
+from jaxfrac.runtime import compiling
 
 
 @pytest.mark.optimised
@@ -28,3 +30,13 @@ def test_a_frequencys_interval_has_equal_tails_of_the_likelihood():
     assert_allclose(found.longest, 2 * np.pi / found.lower)
     with pytest.raises(ValueError, match="no estimated frequency"):
         jf.fit(direct.shocks(120), "1-L").frequency_interval()
+
+
+@pytest.mark.optimised
+def test_a_few_frequencies_find_the_peak_that_all_of_them_do(monkeypatch, nothing_compiled):
+    truth = jf.Params([[-0.3], [0.15], [0.45]], frequencies=[[2.0], [0.9], [0.1]])
+    y = jf.simulate(jf.cycle(), truth, 700, 4)
+    every = jf.fit(y, jf.cycle()).loglik
+    monkeypatch.setattr(scan, "_FREQUENCY_WORK", 0)
+    monkeypatch.setattr(compiling, "_SHARED", compiling._Programs())
+    assert (jf.fit(y, jf.cycle()).loglik > every - 0.01).all()

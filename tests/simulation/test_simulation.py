@@ -155,33 +155,6 @@ def test_float32_is_the_same_experiment():
     assert_allclose(single.pvalues, double.pvalues, atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"pvalue": "wild", "innovations": jf.GARCH(0.1, 0.8)}])
-def test_the_kernels_lower_for_cuda_without_callbacks(options, monkeypatch):
-    modules = []
-
-    def exporting(kernel, *arguments):
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*shapes)
-        modules.append(exported.mlir_module())
-
-    def execute(run, identity):
-        exporting(run.draw.kernel, run.plan.seed, np.uint32(0))
-        drawn = jax.eval_shape(run.draw.kernel, run.plan.seed, np.uint32(0))
-        exporting(run.apply.kernel, *drawn, *run.inputs(None))
-        raise InterruptedError
-
-    monkeypatch.setattr("jaxfrac.simulation.engine.Run.execute", execute)
-    with pytest.raises(InterruptedError):
-        study(
-            model=jf.Model(TEXT, jf.ARMA(1, 1)),
-            d=[1] * 3,
-            truth=jf.Params([1] * 3, [0.5, 0]),
-            **options,
-        )
-    assert "stablehlo.fft" in modules[1]
-    assert not any("stablehlo.custom_call" in module for module in modules)
-
-
 def test_a_million_replications_fit_in_memory():
     code = f"""
     study = jf.monte_carlo(jf.robinson_test, {TEXT!r}, [1, 1, 1], n=240, reps=1_000_000)

@@ -57,6 +57,15 @@ def test_a_users_tests_in_jax_and_in_numpy():
     assert_allclose(slow.intervals, expected, atol=1e-6)
 
 
+def test_basis_filters_span_wide_axes_at_a_prime_length():
+    y, axes = baselines.grid_input(127), [np.linspace(-1, 3, count) for count in (3, 35, 140)]
+    model = jf.Model("(1-L)(1+L)(1+L^2)", trend="ct")
+    chosen = tuple(np.random.default_rng(0).integers([3, 35, 140], size=(16, 3)).T)
+    nulls = np.stack([axis[i] for axis, i in zip(axes, chosen, strict=True)], -1)
+    found = jf.confidence_set(y, model, grid=axes).statistics[chosen]
+    assert_allclose(found, jf.robinson_test(y, model, nulls).statistic, rtol=1e-8)
+
+
 def test_a_given_grid_equals_numpy_and_the_general_path():
     model, axis = jf.Model(TEXT, trend="ct"), np.linspace(0, 2, 9)
     found = jf.confidence_set(THREE, model, grid=[axis] * 3)

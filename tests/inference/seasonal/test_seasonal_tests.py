@@ -6,6 +6,7 @@ from scipy import signal
 
 import direct
 import jaxfrac as jf
+from jaxfrac.inference.shared import null_tables
 from processes import ROOT
 
 R = pd.read_csv(ROOT / "tests/fixtures/uroot.csv", keep_default_na=False)
@@ -77,6 +78,57 @@ def test_size_and_power_inside_a_study(test, d, options):
     assert (power > 0.5).all()
     beyond = np.abs(result.statistics) > np.abs(result.critical_values)
     assert (beyond == (result.pvalues <= 0.05)).mean() > 0.999
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("test", "seasons", "options"),
+    [
+        (jf.hegy_test, 6, {"trend": "ct"}),
+        (jf.dhf_test, 4, {"dummies": False}),
+        (jf.canova_hansen_test, 3, {"trend": "ct", "form": "dummy", "lags": 2}),
+        (jf.canova_hansen_test, 4, {"lags": 2}),
+    ],
+)
+def test_the_limits_agree_with_a_simulation_at_full_length(test, seasons, options, monkeypatch):
+    y = direct.shocks(4000, 1000)
+    if test is not jf.canova_hansen_test:
+        y = signal.lfilter([1], direct.lagged(seasons), y)
+    monkeypatch.setattr(null_tables, "_PATIENCE", 0)
+    result = test(y, seasons, **options)
+    assert "limiting distribution" in str(result)
+    for level in 0.05, 0.5:
+        rates = (result.pvalues <= level).mean(0)
+        assert (np.abs(rates - level) < direct.band(level, 4000, 9999)).all()
+
+
+def test_a_slow_simulation_is_cut_short_unless_its_size_was_given(monkeypatch):
+    monkeypatch.setattr(null_tables, "_PATIENCE", 0)
+    monkeypatch.setattr(null_tables, "_AIM", 0)
+    usual = jf.dhf_test(series(4), 4)
+    assert usual.pvalues == jf.dhf_test(series(4), 4, reps=199).pvalues == 0.005
+    assert "no p-value can be under 0.005" in str(usual)
+    assert "9,999 Gaussian series" in str(jf.dhf_test(series(4), 4, reps=9999))
+
+
+def test_the_statistics_alone():
+    alone = jf.hegy_test(series(4), 4, reps=0)
+    assert_allclose(alone.statistics, jf.hegy_test(series(4), 4, reps=19).statistics)
+    assert np.isnan(alone.pvalues).all()
+    assert "reps=0" in str(alone)
+
+
+@pytest.mark.parametrize(("seasons", "lags"), [(5, 13), (12, 0), (6, 150)])
+def test_canova_hansen_is_its_definition(seasons, lags):
+    y, t = series(4)[:203], np.arange(203)
+    e = direct.ols(y, direct.terms("ct", 203, seasons))[0]
+    angles = 2 * np.pi * np.outer(np.arange(1, seasons // 2 + 1), t) / seasons
+    scores = e * np.stack([np.cos(angles), np.sin(angles)], 1).reshape(-1, 203)[: seasons - 1]
+    covariance = scores @ np.maximum(1 - np.abs(t[:, None] - t) / (lags + 1), 0) @ scores.T
+    sums = scores.cumsum(1) @ scores.cumsum(1).T
+    parts = [*(slice(i, i + 2) for i in range(0, seasons - 1, 2)), slice(None)]
+    expected = [np.trace(np.linalg.solve(covariance[p, p], sums[p, p])) / 203 for p in parts]
+    assert_allclose(jf.canova_hansen_test(y, seasons, "ct", lags=lags, reps=0).statistics, expected)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,31 @@
+"""A study's shortcuts, against the test itself on the same series."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import direct
+import jaxfrac as jf
+
+MONTHLY = jf.Model("(1-L)(1-L^12)", trend="ct", seasons=12)
+TWICE = np.repeat(direct.shocks(70, 1), 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("test", "model", "n", "options"),
+    [
+        (jf.robinson_test, MONTHLY, 75, {"variant": "robinson"}),
+        (jf.robinson_test, jf.Model("(1-L)(1+L)"), 67, {}),
+        (jf.robinson_test, jf.Model("(1-L)(1+L)"), 44, {"rigid": True, "alternative": "less"}),
+        (jf.lm_test, MONTHLY, 70, {"exog": TWICE}),
+        (jf.lm_test, MONTHLY, 70, {"restricted": False}),
+        (jf.regression_test, MONTHLY, 70, {"lags": "aic"}),
+    ],
+)
+def test_they_agree(test, model, n, options):
+    null, truth = [0.75, 0.12], jf.Params([[0.75, 0.12], [1.1, 0.4]])
+    study = jf.monte_carlo(test, model, null, truth, n=n, reps=8, **options)
+    y = jf.simulate(model, truth, n, 8)
+    expected = test(y, model, null, **options)
+    assert_allclose(study.statistics, expected.statistic, rtol=1e-8)
+    assert_allclose(study.pvalues, expected.pvalue, atol=1e-9)
