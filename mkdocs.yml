@@ -6,15 +6,17 @@ theme:
 nav:
   - Getting started: index.md
   - From a series to a forecast: auto.md
-  - Tables, grids and calendars: data.md
   - Which test: tests.md
-  - Models and filters: models.md
   - Estimation and confidence sets: estimation.md
+  - Is the memory real?: breaks.md
+  - Models and filters: models.md
+  - Tables, grids and calendars: data.md
   - The exact likelihood, and gaps: exact.md
   - Monte Carlo, GPUs and clusters: monte-carlo.md
   - Files, command line and plots: files.md
   - Your own test or noise: extending.md
   - Conventions: conventions.md
+  - Beside other packages: comparison.md
   - Replication: replication.md
   - Performance: performance.md
   - Reference: reference.md

@@ -6,7 +6,7 @@ Names load on first use, so that the command line can answer `--help` without st
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jaxfrac import plots as plots

@@ -19,8 +19,13 @@ from jaxfrac.inference.memory.wald import efficient_wald_test as efficient_wald_
 from jaxfrac.inference.seasonal.canova_hansen import canova_hansen_test as canova_hansen_test
 from jaxfrac.inference.seasonal.dhf import dhf_test as dhf_test
 from jaxfrac.inference.seasonal.hegy import hegy_test as hegy_test
+from jaxfrac.inference.seasonal.tam_reinsel import tam_reinsel_test as tam_reinsel_test
 from jaxfrac.inference.shared.classical_result import SeasonalResult as SeasonalResult
 from jaxfrac.inference.shared.result import TestResult as TestResult
+from jaxfrac.inference.stability.break_result import BreakResult as BreakResult
+from jaxfrac.inference.stability.memory_break import memory_break_test as memory_break_test
+from jaxfrac.inference.stability.qu import qu_test as qu_test
+from jaxfrac.inference.stability.qu_result import QuResult as QuResult
 from jaxfrac.inference.studies.local_power import LocalPower as LocalPower
 from jaxfrac.inference.studies.local_power import local_power as local_power
 from jaxfrac.inference.studies.monte_carlo import monte_carlo as monte_carlo
@@ -44,6 +49,7 @@ from jaxfrac.reader.read import read_series as read_series
 from jaxfrac.selection.auto import auto as auto
 from jaxfrac.selection.backtest import backtest as backtest
 from jaxfrac.selection.backtest_result import Backtest as Backtest
+from jaxfrac.selection.breaks import find_breaks as find_breaks
 from jaxfrac.simulation.innovations import GARCH as GARCH
 from jaxfrac.simulation.innovations import StudentT as StudentT
 from jaxfrac.simulation.process import simulate as simulate

@@ -42,7 +42,9 @@ def elsewhere(tmp_path, monkeypatch):
     ],
     ids=lambda page: page.name,
 )
-def test_code_blocks_run_and_print_what_is_shown(page, capsys):
+def test_code_blocks_run_and_print_what_is_shown(page, capsys, request, monkeypatch):
+    if page.name == "breaks.md":
+        monkeypatch.chdir(request.getfixturevalue("data_folder"))
     names = {"__name__": "__main__"}
     for language, code in blocks(page):
         if language == "python":

@@ -16,6 +16,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import report
+import stability
 from designs import CLASSICAL, TESTS, Design, applies, every_design, further_designs, is_sampled
 from trials import measure, power
 
@@ -91,10 +92,13 @@ def main() -> int:
         figures.to_csv(folder / "atlas.csv", index=False)
         compared = [(name,) for name in (*TESTS, "hegy", "dhf") if "," not in name]
         in_parallel(powers, compared).to_csv(folder / "atlas_power.csv", index=False)
+        asked = in_parallel(stability.measure, [(name,) for name in stability.METHODS])
+        asked.to_csv(folder / "atlas_stability.csv", index=False)
     figures = pd.read_csv(folder / "atlas.csv", dtype={"memory": str}).fillna({"advice": ""})
     report.show(figures, pd.read_csv(folder / "atlas_power.csv"))
     report.picture(figures).savefig(folder / "atlas.png", dpi=110)
-    return int(not report.verdict(figures))
+    real = stability.verdict(pd.read_csv(folder / "atlas_stability.csv", dtype={"memory": str}))
+    return int(not (report.verdict(figures) and real))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,13 @@ MEMORY_TESTS = {
     "wald": "efficient_wald_test",
     "fdf": "fdf_test",
 }
-SEASONAL_TESTS = {"hegy": "hegy_test", "dhf": "dhf_test", "canova-hansen": "canova_hansen_test"}
+SEASONAL_TESTS = {
+    "hegy": "hegy_test",
+    "dhf": "dhf_test",
+    "canova-hansen": "canova_hansen_test",
+    "tam-reinsel": "tam_reinsel_test",
+}
+STABILITY_TESTS = ("qu", "memory-break")
 
 _COMMANDS = {
     "auto": (
@@ -29,11 +35,17 @@ _COMMANDS = {
         'jaxfrac test m2.csv --log --filter "(1-L)(1-L^12)" --d 1 0.25 --trend ct --ar 1',
         "jaxfrac test gdp.csv --log --filter seasonal --d 1 free free --pvalue simulated",
         "jaxfrac test gdp.csv --log --test hegy --dummies --lags bic",
+        "jaxfrac test nile.csv --test qu",
+        "jaxfrac test nile.csv --test memory-break --plot dates.png",
     ),
     "fit": (
         "estimate the memory",
         "jaxfrac fit co2.txt --column 4 --filter seasonal --trend ct --forecast 24",
         "jaxfrac fit sunspots.csv --filter cycle --ar 1 --plot spectrum.png",
+    ),
+    "breaks": (
+        "find shifts in the level, jointly with the memory",
+        "jaxfrac breaks temperature.csv --ar 1 --max-breaks 3",
     ),
     "confset": (
         "find every memory that a test does not reject",
@@ -67,6 +79,11 @@ def lags(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdecimal() else text
 
 
+def when(text: str) -> int | str:
+    """A date; or a whole number, which is a year or a position."""
+    return int(text) if text.isdecimal() else text
+
+
 def wave(text: str) -> float | str:
     """A period, or "poles"."""
     return text if text == "poles" else float(text)
@@ -91,7 +108,7 @@ def _reading(add: AddArgument) -> None:
     add("--sheet", help="the sheet of a workbook")
 
 
-def _model(add: AddArgument) -> None:
+def _model(add: AddArgument, command: str) -> None:
     add(
         "--filter",
         help="polynomials such as '(1-L)(1-L^12)' (default: 1-L); 'seasonal' for a factor at each "
@@ -101,7 +118,7 @@ def _model(add: AddArgument) -> None:
         "--period",
         type=float,
         help="of 'seasonal' and the dummies (default: from the dates), or of 'cycle' (default: "
-        "estimated)",
+        "estimated); or the one at which --test qu looks (default: the long run)",
     )
     add(
         "--trend",
@@ -117,6 +134,17 @@ def _model(add: AddArgument) -> None:
         metavar="PERIOD",
         help="add a cosine and a sine at each period; 'poles' for the filter's own cycles",
     )
+    add("--chebyshev", type=int, metavar="M", help="add a smooth trend of this order")
+    add(
+        "--breaks",
+        nargs="+",
+        type=when,
+        metavar="DATE",
+        help="shift the level, and any slope, from each date on",
+    )
+    _noise(add)
+    if command == "breaks":
+        return
     add(
         "--restricted",
         action=argparse.BooleanOptionalAction,
@@ -135,7 +163,6 @@ def _model(add: AddArgument) -> None:
         metavar="D",
         help="for each factor, the differences to take before the exact or Whittle likelihood",
     )
-    _noise(add)
 
 
 def _held(add: AddArgument) -> None:
@@ -158,7 +185,7 @@ def _noise(add: AddArgument) -> None:
 
 
 def _testing(add: AddArgument, command: str) -> None:
-    tests = [*MEMORY_TESTS, *(SEASONAL_TESTS if command == "test" else ())]
+    tests = [*MEMORY_TESTS, *([*SEASONAL_TESTS, *STABILITY_TESTS] if command == "test" else ())]
     add(
         "--test",
         choices=tests,
@@ -177,7 +204,7 @@ def _testing(add: AddArgument, command: str) -> None:
     add("--rigid", action="store_const", const=True, help="move every factor's memory together")
     add("--variant", choices=["centred", "robinson"], help="of Robinson's test")
     add("--lags", type=lags, help="of a regression: a number, schwert, aic or bic")
-    add("--cov", choices=["white", "ols"], help="of a regression")
+    add("--cov", choices=["white", "ols"], help="of a regression, or of memory-break")
     add("--pvalue", choices=["asymptotic", "exact", "simulated", "wild"])
     add(
         "--reps",
@@ -189,7 +216,14 @@ def _testing(add: AddArgument, command: str) -> None:
 
 
 def _own(add: AddArgument, command: str) -> None:
-    if command in ("auto", "fit"):
+    if command == "test":
+        add("--m", type=int, help="the Fourier steps in the band of --test qu")
+        add("--date", type=when, help="of --test memory-break (default: searched for)")
+        add("--trim", type=float, help="the share of that band or sample which is left out")
+    if command == "breaks":
+        add("--max-breaks", type=int, metavar="COUNT", help="the most to look for (default: 5)")
+        add("--trim", type=float, help="the shortest regime, as a share (default: 0.05)")
+    if command in ("auto", "breaks", "fit"):
         add(
             "--forecast",
             type=int,
@@ -257,7 +291,7 @@ def build_parser() -> argparse.ArgumentParser:
         if command == "auto":
             _held(sub.add_argument_group("model (what is not given is chosen)").add_argument)
         elif command != "bench":
-            _model(sub.add_argument_group("model").add_argument)
+            _model(sub.add_argument_group("model").add_argument, command)
         if command in ("test", "confset", "power"):
             _testing(sub.add_argument_group("test").add_argument, command)
         _own(sub.add_argument, command)
@@ -271,7 +305,7 @@ def build_parser() -> argparse.ArgumentParser:
                 const=name,
                 help=f"print {name.upper()}",
             )
-        what = "the test's confidence set" if command == "test" else "a plot"
+        what = "the test's confidence set, or its dates" if command == "test" else "a plot"
         sub.set_defaults(plot=None)
         if command != "bench":
             output.add_argument(

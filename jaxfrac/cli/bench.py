@@ -23,11 +23,11 @@ _TOLERANCE = 1e-5
 
 
 class _Job(NamedTuple):
-    """`run` does the work on `count` items and returns a few of its answers. `check` finds those
+    """`run` does the work on its `items` and returns a few of its answers. `check` finds those
     again by the plainest way, a few series at a time."""
 
     name: str
-    count: int
+    items: int
     run: Callable[[], Array]
     check: Callable[[], Array]
 
@@ -108,10 +108,10 @@ def _measure(job: _Job) -> dict[str, object]:
     warm, answer = sorted((_timed(job.run) for _ in range(3)), key=lambda pair: pair[0])[1]
     with jax.default_device(jax.devices("cpu")[0]):
         error = float(np.abs(answer / job.check() - 1).max())
-    times = {"first_s": first, "warm_s": warm, "per_second": job.count / warm}
+    times = {"first_s": first, "warm_s": warm, "per_second": job.items / warm}
     return {
         "job": job.name,
-        "items": job.count,
+        "items": job.items,
         **times,
         "error": error,
         "right": error < _TOLERANCE,

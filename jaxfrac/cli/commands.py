@@ -28,6 +28,7 @@ _MEMORY_OPTIONS = (
     "likelihood",
     "prefilter",
 )
+_MODEL_OPTIONS = ("filter", "ar", "ma", "bloomfield", "waves", "chebyshev", "breaks")
 _TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
 
 
@@ -62,7 +63,7 @@ def load(options: Namespace) -> pd.Series:
     if options.missing == ["none"]:
         reading["missing"] = []
     y = read_series(options.file, **reading)
-    tested = options.command not in ("auto", "fit") and options.test not in ("lm", "lr")
+    tested = getattr(options, "test", "lm") not in ("lm", "lr", "memory-break")
     gaps = y.loc[y.first_valid_index() : y.last_valid_index()].isna()
     if gaps.any() and (tested or getattr(options, "likelihood", None) == "whittle"):
         able = "--test lm or --test lr" if tested else "--likelihood conditional or exact"
@@ -103,13 +104,20 @@ def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
     if filter == "seasonal":
         filter = jf.seasonal(_seasons(options, y))
     elif filter == "cycle":
-        if options.period is None and options.command != "fit":
+        if options.period is None and options.command not in ("breaks", "fit"):
             raise ValueError("--filter cycle needs --period here; 'jaxfrac fit' can estimate it.")
         filter = jf.cycle(period=options.period)
     waves: WavesLike = "poles" if options.waves == ["poles"] else options.waves
     if isinstance(waves, list) and "poles" in waves:
         raise ValueError("--waves takes either periods or the one word 'poles'.")
-    return jf.Model(filter, _noise(options), options.trend, seasons, waves=waves)
+    return jf.Model(
+        filter,
+        _noise(options),
+        options.trend,
+        seasons,
+        waves=waves,
+        **_given(options, "chebyshev", "breaks"),
+    )
 
 
 def _noise(options: Namespace) -> jf.Noise:
@@ -130,24 +138,48 @@ def _null(options: Namespace, model: jf.Model) -> list[float | None]:
     return list(options.d)
 
 
-def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
-    unused = _given(
-        options, "d", "filter", "ar", "ma", "bloomfield", "waves", "plot", *_MEMORY_OPTIONS
-    )
-    if unused:
+def _refuse(options: Namespace, *names: str) -> None:
+    """Those options that the chosen test would ignore."""
+    if unused := _given(options, *names):
         raise ValueError(
             f"--{next(iter(unused))} does not apply to --test {options.test}; leave it out."
         )
+
+
+def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
+    _refuse(options, "d", "plot", "m", "date", "trim", *_MODEL_OPTIONS, *_MEMORY_OPTIONS)
     settings = _given(options, "trend", "lags", "reps", "seed")
-    settings |= {} if options.test == "canova-hansen" else {"dummies": options.dummies}
+    settings |= {"dummies": options.dummies} if options.test in ("hegy", "dhf") else {}
     return Answer(
         getattr(jf, SEASONAL_TESTS[options.test])(y, _seasons(options, y), **settings), print
     )
 
 
+def _qu_test(options: Namespace, y: pd.Series) -> Answer:
+    _refuse(options, "d", "plot", "date", *_MODEL_OPTIONS, *_TEST_OPTIONS)
+    if options.trend != "c":
+        raise ValueError("--trend does not apply to --test qu, for which a trend is a rival story.")
+    if options.period is not None and not options.period >= 2:
+        raise ValueError("--period must be at least 2 observations; leave it out for the long run.")
+    settings = _given(options, "m", "trim")
+    settings |= {"frequency": 2 * np.pi / options.period} if options.period else {}
+    if options.dummies:
+        settings["seasons"] = natural_period(y.index) or _seasons(options, y)
+    return Answer(jf.qu_test(y, **settings), print)
+
+
+def _memory_break_test(options: Namespace, y: pd.Series) -> Answer:
+    _refuse(options, "d", "m", *(name for name in _TEST_OPTIONS if name != "cov"))
+    _refuse(options, *["trim", "plot"] * (options.date is not None))
+    result = jf.memory_break_test(y, _model(options, y), **_given(options, "date", "trim", "cov"))
+    return Answer(result, lambda plots: plots.memory_break(result))
+
+
 def test(options: Namespace, y: pd.Series) -> Answer:
-    if options.test in SEASONAL_TESTS:
-        return _seasonal_test(options, y)
+    if options.test not in MEMORY_TESTS:
+        own = {"qu": _qu_test, "memory-break": _memory_break_test}
+        return own.get(options.test, _seasonal_test)(options, y)
+    _refuse(options, "m", "date", "trim")
     model, run = _model(options, y), getattr(jf, MEMORY_TESTS[options.test])
     settings = _given(options, *_TEST_OPTIONS)
     result = run(y, model, _null(options, model), **settings)
@@ -185,10 +217,18 @@ def auto(options: Namespace, y: pd.Series) -> Answer:
 
 
 def fit(options: Namespace, y: pd.Series) -> Answer:
+    return _estimated(jf.fit, options, y, "likelihood", "prefilter", "restricted")
+
+
+def breaks(options: Namespace, y: pd.Series) -> Answer:
+    return _estimated(jf.find_breaks, options, y, "max_breaks", "trim")
+
+
+def _estimated(
+    estimate: Callable[..., jf.Fit], options: Namespace, y: pd.Series, *own: str
+) -> Answer:
     settings = _looking_ahead(options)
-    fitted = jf.fit(
-        y, _model(options, y), **_given(options, "likelihood", "prefilter", "restricted")
-    )
+    fitted = estimate(y, _model(options, y), **_given(options, *own))
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.spectrum(fitted))
     ahead = fitted.forecast(options.forecast, **settings)

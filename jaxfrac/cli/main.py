@@ -12,7 +12,7 @@ from jaxfrac.cli.arguments import build_parser
 
 _FLAGS = (
     "column|start|end|frequency|missing|decimal|encoding|sheet|"
-    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves|prefilter|transform|period"
+    "pvalue|rigid|alternative|variant|lags|cov|likelihood|waves|prefilter|transform|period|trim"
 )
 
 
@@ -24,6 +24,7 @@ def in_flags(message: object) -> str:
         ("missing=[]", "missing=none"),
         ("transform=None", "--transform none"),
         ("noise= takes", "--ar and --ma take"),
+        ("max_breaks", "--max-breaks"),
         ("rigid=True", "--rigid"),
         ("stationary=True", "--stationary"),
         ("restricted=True", "--restricted"),

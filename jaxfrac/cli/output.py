@@ -11,12 +11,14 @@ import pandas as pd
 
 import jaxfrac as jf
 from jaxfrac.cli.commands import Answer
+from jaxfrac.data import dates
 from jaxfrac.report.text import printable
 
 # Properties that read like fields. A study's are summaries, in place of its every replication.
 _PROPERTIES = {
     "TestResult": ("alternative",),
     "SeasonalResult": ("names",),
+    "BreakResult": ("date",),
     "Fit": ("names", "aic", "bic"),
     "Forecast": ("mean", "stderr", "lower", "upper"),
     "ConfidenceSet": ("intervals", "empty", "at_edge"),
@@ -45,7 +47,8 @@ def _plain(value: object) -> object:
             fields["index"] = list(map(str, value.to_frame().index))
         if isinstance(value, jf.Fit) and (tried := value.candidates) is not None:
             fields |= {"model": str(value.model), "transform": value.transform}
-            fields["candidates"] = tried.drop(columns="model").to_dict("records")
+            fields["breaks"] = value.model.breaks
+            fields["candidates"] = tried.drop(columns="model", errors="ignore").to_dict("records")
         value = fields
     if isinstance(value, dict):
         return {name: _plain(x) for name, x in value.items()}
@@ -55,6 +58,8 @@ def _plain(value: object) -> object:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if not isinstance(value, str | int | float | None):
+        return dates.show(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

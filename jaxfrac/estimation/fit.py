@@ -23,7 +23,7 @@ from jaxfrac.likelihood.functions import check_prefilter
 from jaxfrac.likelihood.restricted import choose_restricted
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import check_null, first_lag, unknown_cycles
-from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.model import Model, ModelLike, as_model, settled
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_noise, check_params
 from jaxfrac.model.prepare import Data, prepare, require_room
@@ -214,6 +214,7 @@ def fit(
     forms = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
     series = as_series(y, forms.plain.takes_gaps)
     require_room(series.labels, model, "this fit")
+    model = settled(model, series.labels)
     space, starts = _space(model, fixed), _start(model, start)
     piloted = prefilter is not None and forms.plain.piloted
     pilots = rows(check_prefilter(model, cast(ArrayLike, prefilter))) if piloted else Batched(None)

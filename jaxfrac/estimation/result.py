@@ -18,7 +18,7 @@ from jaxfrac.data.series import Series, require_length
 from jaxfrac.data.types import ExogLike, Labelled, SeedLike, SeriesLike
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
 from jaxfrac.estimation.frequency import frequency_intervals
-from jaxfrac.estimation.setting import Blend, FitSetting, Rival
+from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
 from jaxfrac.estimation.summary import summarise
 from jaxfrac.forecasting.draws import Draws, Estimate, plausible
 from jaxfrac.forecasting.forecast import Outlook, forecast, interpolate, paths, prediction_errors
@@ -29,6 +29,7 @@ from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
+from jaxfrac.model.regressors import Regressors
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.arrays import Array
@@ -107,7 +108,7 @@ class Fit(Report):
 
     @property
     def candidates(self) -> pd.DataFrame | None:
-        """The models that `auto` tried, the best first; None if the model was given."""
+        """The models that `auto` or `find_breaks` tried, the best first; else None."""
         return None if self._setting.choice is None else self._setting.choice.table()
 
     @property
@@ -175,13 +176,17 @@ class Fit(Report):
         return Series(self._y, replace(labels, shape=self._y.shape[:-1]))
 
     def _data(
-        self, series: Series | None = None, exog: Array | None = None, model: Model | None = None
+        self,
+        series: Series | None = None,
+        exog: Array | None = None,
+        model: Model | None = None,
+        terms: Regressors | None = None,
     ) -> Data:
         """Other series ready for this fit's kernels, or else its own."""
         setting, own = self._setting, Aligned(self._exog, self._setting.exog)
         given = own if series is None else exog if setting.exog.names else None
         pad = not is_traced(self.params)
-        data = prepare(series or self._series(), model or self.model, given, pad, gaps=True)
+        data = prepare(series or self._series(), model or self.model, given, pad, True, terms)
         if setting.likelihood != "exact":
             return data
         return data.with_equation(
@@ -254,12 +259,12 @@ class Fit(Report):
             model, draws = self._plausible()
         if y is None:
             future = match_exog(exog, setting.exog, setting.labels, steps, with_past=False)[1]
-            return Outlook(model, self._data(model=model), future, draws, logs)
-        series, draws, logs = match_series(model, draws, logs, setting.labels, y)
+            return Outlook(self._data(model=model), future, draws, logs)
+        series, draws, logs, terms = match_series(model, draws, logs, setting.labels, y)
         past, future = match_exog(exog, setting.exog, series.labels, steps, with_past=True)
-        data = self._data(in_model_units(series, logs), past, model)
+        data = self._data(in_model_units(series, logs), past, model, terms)
         require_length(series.labels, data.equation.lost + 1, "this forecast", "no prefilter")
-        return Outlook(model, data, future, draws, logs)
+        return Outlook(data, future, draws, logs)
 
     @precise
     def forecast(
@@ -359,6 +364,11 @@ class Fit(Report):
 def rival_of(fitted: Fit) -> Rival:
     """The second peak, which confidence sets look at too."""
     return fitted._rival  # noqa: SLF001
+
+
+def chosen_by(fitted: Fit, choice: Choice) -> Fit:
+    """The fit, with how its model was chosen."""
+    return replace(fitted, _setting=replace(fitted._setting, choice=choice))  # noqa: SLF001
 
 
 def standardised_residuals(fitted: Fit) -> tuple[np.ndarray, Labels]:

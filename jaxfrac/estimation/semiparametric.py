@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import require_length
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.memory_estimate import EXACT, PLAIN, REGRESSION, MemoryEstimate
@@ -72,6 +73,25 @@ def _wave(frequency: jax.Array, n: int) -> jax.Array:
     return jnp.stack([jnp.cos(frequency * jnp.arange(n)), jnp.sin(frequency * jnp.arange(n))])
 
 
+def periodogram_around(window: Window, x: jax.Array, frequency: jax.Array, width: int) -> jax.Array:
+    """At the first `width` Fourier steps from the frequency, a row for each side."""
+    return _sides(window, x * _wave(frequency, len(x)), width)
+
+
+def checked_band(m: ArrayLike, labels: Labels, frequency: np.ndarray) -> np.ndarray:
+    """The user's numbers of steps. The band must stop short of 0 and pi."""
+    steps: np.ndarray = np.vectorize(lambda value: checks.whole("m", value, 2), otypes=[int])(m)
+    checks.common_shape(y=labels.shape, frequency=frequency.shape, m=steps.shape)
+    edge = np.minimum(frequency, math.pi - frequency)
+    most = np.ceil(labels.count * np.where(edge > 0, edge, math.pi) / (2 * math.pi) - 1e-9) - 1
+    if (steps > most).any():
+        raise ValueError(
+            f"m={np.max(steps)} makes the band reach frequency 0 or pi; with these "
+            f"observations use at most {int(np.min(most))}."
+        )
+    return steps
+
+
 def _exact_loss(d: jax.Array, data: tuple[jax.Array, jax.Array, Window, jax.Array]) -> jax.Array:
     y, frequency, window, weights = data
     # Shimotsu (2010): past d = 1/2 the first observation estimates the level better than the mean.
@@ -89,7 +109,7 @@ def _exact_loss(d: jax.Array, data: tuple[jax.Array, jax.Array, Window, jax.Arra
     offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
     conjugate = jnp.where(inside & (weights > 0), 2 * jnp.sin(frequency + offsets / 2), 1)
     mean_log = (weights * jnp.log(jnp.abs(offsets * conjugate))).sum() / weights.sum()
-    periodogram = _sides(window, x * _wave(frequency, len(y)), width)
+    periodogram = periodogram_around(window, x, frequency, width)
     return jnp.log((weights * periodogram).sum()) - 2 * d[0] * mean_log
 
 
@@ -109,7 +129,7 @@ def _kernel(
     weights = jnp.tile(
         (j <= m) * jnp.where((frequency > 0) & (frequency < math.pi), 1.0, 0.5), (2, 1)
     )
-    periodogram = _sides(window, (y - y.sum() / window.n) * _wave(frequency, len(y)), width)
+    periodogram = periodogram_around(window, y - y.sum() / window.n, frequency, width)
     distance = window.frequencies[1 : width + 1]
     nu = _centred(jnp.log(jnp.sin(distance / 2) if method == REGRESSION else distance), weights)
     variance = 1 / (4 * (weights * nu**2).sum())
@@ -150,7 +170,7 @@ def _estimate(
     frequency = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", given))
     data = prepare(y, _LONG_RUN, None, frequency=Batched(frequency, frequency.shape))
     n, edge = np.asarray(data.labels.count), np.minimum(frequency, math.pi - frequency)
-    # The band must stop short of 0 and pi; by default it goes at most half way to them.
+    # By default the band goes at most half way to 0 or pi.
     room = np.where(edge > 0, edge, math.pi) / (2 * math.pi)
     if m is None:
         share = np.where(edge > 0, room / 2, room - 0.5 / n)
@@ -161,13 +181,7 @@ def _estimate(
         require_length(data.labels, needed, "a band around this frequency", "give m")
         steps = np.floor(np.minimum(n**exponent, n * share) + 1e-9).astype(int)
     else:
-        steps = np.vectorize(lambda value: checks.whole("m", value, 2), otypes=[int])(m)
-        checks.common_shape(y=data.shape, frequency=frequency.shape, m=steps.shape)
-        if (steps > (most := np.ceil(n * room - 1e-9) - 1)).any():
-            raise ValueError(
-                f"m={np.max(steps)} makes the band reach frequency 0 or pi; with these "
-                f"observations use at most {int(np.min(most))}."
-            )
+        steps = checked_band(m, data.labels, frequency)
     width = min(round_up(int(np.max(steps))), data.size // 2)
     arguments = (
         *data.arguments,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.likelihood.base import Likelihood
-from jaxfrac.model.equation import Point
+from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.noise.dynamics import Autocovariances, Dynamics
 from jaxfrac.runtime.pytrees import record, static
 
@@ -120,6 +120,13 @@ class Space:
         spread = jnp.broadcast_to(x, (len(others), len(x)))
         part = self.noise_part
         return jnp.hstack([spread[:, : part.start], others, spread[:, part.stop :]]), worthwhile
+
+
+def whole_space(equation: Equation) -> Space:
+    """Everything is estimated. What is padding has no gradient, and stays where it starts."""
+    k, cycles = equation.filter.factors, len(equation.filter.unknown)
+    origin = Point(jnp.zeros(k), jnp.ones(cycles), jnp.zeros(equation.noise.size))
+    return Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0)
 
 
 def loss_at(x: jax.Array, problem: tuple[Space, Likelihood]) -> jax.Array:

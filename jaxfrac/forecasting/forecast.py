@@ -11,7 +11,6 @@ from jaxfrac.forecasting import prediction
 from jaxfrac.forecasting.draws import Draws
 from jaxfrac.forecasting.result import Forecast, Levels
 from jaxfrac.forecasting.units import in_data_units
-from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
 from jaxfrac.runtime.arrays import Array, pick
@@ -31,7 +30,6 @@ class Outlook(NamedTuple):
         logs: Which series of `data` are logarithms; None if none is.
     """
 
-    model: Model
     data: Data
     future: Array
     draws: Draws
@@ -39,8 +37,8 @@ class Outlook(NamedTuple):
 
     @property
     def arguments(self) -> tuple[Batched, ...]:
-        terms = regressors_of(self.model).rows(self.data.size + self.future.shape[-1])
-        return *self.data.arguments, Batched(terms), Batched(self.future, self.future.shape[:-2])
+        terms = self.data.terms.rows(self.data.size + self.future.shape[-1])
+        return *self.data.arguments, *(Batched(x, x.shape[:-2]) for x in (terms, self.future))
 
     @property
     def cost(self) -> int:
@@ -57,7 +55,15 @@ def _result(
     # Only a lone series is ever drawn with its past.
     history = np.zeros(0) if data.shape else data.series.aligned()
     return Forecast(
-        found.mean, found.stderr, history, level, data.labels, logs, found.places, basis
+        found.mean,
+        found.stderr,
+        history,
+        level,
+        data.labels,
+        logs,
+        found.places,
+        basis,
+        bool(data.terms.chebyshev),
     )
 
 

@@ -14,7 +14,8 @@ from jaxfrac.data.matching import is_numbering, periods_later, rows_for, series_
 from jaxfrac.data.series import Series, as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.forecasting.draws import Draws
-from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.model import Model, placed_regressors
+from jaxfrac.model.regressors import Placement, Regressors
 from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.precision import is_traced
 
@@ -38,22 +39,28 @@ def _in_the_fits_order(series: Series, fitted: Labels) -> Series:
 
 def match_series(
     model: Model, draws: Draws, logs: Array | None, fitted: Labels, y: SeriesLike
-) -> tuple[Series, Draws, Array | None]:
+) -> tuple[Series, Draws, Array | None, Regressors]:
     """`y`; and for each of its series the parameters of the fit with the same labels, with time
-    counted from its own first observation, and whether that fit is of logarithms."""
+    counted from its own first observation, whether that fit is of logarithms, and its terms."""
+    terms = placed_regressors(model, fitted)
     series = _in_the_fits_order(as_series(y, gaps=True), fitted)
     if (places := series_positions(fitted, series.labels, "y")) is not None:
         where = np.unravel_index(places, fitted.shape)
         draws = pick(draws, (slice(None),) * (draws.centre.ndim - len(where)) + where)
         logs = pick(logs, where)
+        if terms.placement is not None:
+            start, span, breaks = terms.placement
+            span = np.broadcast_to(span, fitted.shape)[where]
+            breaks = np.broadcast_to(breaks, (*fitted.shape, breaks.shape[-1]))[where]
+            terms = replace(terms, placement=Placement(start, span, breaks))
         if fitted.ragged:
             first, count = (np.asarray(x)[where] for x in (fitted.first, fitted.count))
             fitted = replace(fitted, first=first, count=count)
     shape = checks.common_shape(y=series.labels.shape, fit=draws.centre.shape[1:])
     draws = pick(draws, (slice(None), *[None] * (len(shape) + 1 - draws.centre.ndim)))
-    terms, params = regressors_of(model), draws.params
+    params = draws.params
     if not terms.depend_on_time:
-        return series, draws, logs
+        return series, draws, logs, terms
     if (later := periods_later(fitted, series.labels)) is None:
         raise ValueError(
             "The labels of y are not on the calendar of the fit, so its trend and seasons cannot "
@@ -64,7 +71,9 @@ def match_series(
     # Series that start at different times have coefficients of their own, and so need all the rest.
     xp, cells = jnp if is_traced(params) else np, beta.shape[:-1]
     params = jax.tree.map(lambda x: xp.broadcast_to(x, cells + x.shape[len(cells) :]), params)
-    return series, draws._replace(params=replace(params, beta=beta)), logs
+    if terms.placement is not None:
+        terms = replace(terms, placement=terms.placement.seen_from(np.asarray(later)))
+    return series, draws._replace(params=replace(params, beta=beta)), logs, terms
 
 
 def match_exog(

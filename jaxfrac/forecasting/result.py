@@ -80,6 +80,7 @@ class Forecast(Report):
     _logs: Array | None = None
     _places: Array | None = None
     _basis: str = static(default="")
+    _smooth_trend: bool = static(default=False)
 
     def _layout(self) -> tuple[pd.Index, np.ndarray]:
         """The periods that any series has a value for, and which of them each value is for; -1 if
@@ -186,6 +187,11 @@ class Forecast(Report):
         notes = ["No value is missing inside the sample."] * table.empty
         if self._places is not None and table.iloc[:, -1].isna().any():
             notes.append("A value cannot be estimated where exog is missing too.")
+        if self._places is None and self._smooth_trend:
+            notes.append(
+                "A Chebyshev trend says nothing of the future, so it is held at its last value. "
+                "The intervals do not allow for it to bend again."
+            )
         return Summary(title, facts, [table.set_axis(list(map(dates.show, table.index)))], notes)
 
 

@@ -1,19 +1,31 @@
 """A model: a filter, noise and regressors."""
 
+import copy
 import functools
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+import numbers
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from jaxfrac.data import checks
+from jaxfrac.data import checks, dates
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.matching import is_numbering, positions_of
 from jaxfrac.model.filters.filter import Filter, poles, unknown_cycles
 from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.model.regressors import Regressors, Trend, WavesLike, check_waves, periods_of
+from jaxfrac.model.regressors import (
+    Placement,
+    Regressors,
+    Trend,
+    WavesLike,
+    check_waves,
+    periods_of,
+)
 from jaxfrac.runtime.pytrees import added
 
 
@@ -32,6 +44,11 @@ class Model:
             $\sin(2\pi t/p)$; period 2 has the cosine alone. `"poles"` puts a wave at each of the
             filter's cycles that the dummies do not cover, estimated ones too. `"estimated"`
             among the periods puts one at each estimated frequency alone.
+        chebyshev: The order m of a smooth trend, $\sqrt 2 \cos(i \pi (t - 1/2) / n)$ for
+            i = 1, ..., m. Forecasts hold it at its last value.
+        breaks: The first observation of each new regime: labels of the series, or positions from
+            0. Whole numbers are years if the series is labelled by years and has them all. Each
+            shifts the level, and with `trend="ct"` the slope too.
     """
 
     filter: Filter
@@ -39,6 +56,13 @@ class Model:
     trend: Trend
     seasons: int | None
     waves: tuple[float | str, ...] | str = added(())
+    chebyshev: int = added(0)
+    breaks: tuple[Hashable, ...] = added(())
+    # Where labelled breaks fell in the series that was fitted, so that the model still serves for
+    # one without labels. With more axes, each series of a batch has breaks of its own.
+    _found: list[object] | None = field(
+        default=None, init=False, repr=False, compare=False, metadata={"added": True}
+    )
 
     def __init__(
         self,
@@ -48,6 +72,8 @@ class Model:
         seasons: int | None = None,
         *,
         waves: WavesLike = None,
+        chebyshev: int = 0,
+        breaks: Iterable[Hashable] | Hashable = None,
     ) -> None:
         noise = ARMA() if noise is None else noise
         if not isinstance(noise, Noise) or not isinstance(noise, Hashable):
@@ -74,12 +100,26 @@ class Model:
         object.__setattr__(self, "trend", checks.option("trend", trend, Trend))
         object.__setattr__(self, "seasons", seasons)
         object.__setattr__(self, "waves", check_waves(waves))
+        object.__setattr__(self, "chebyshev", checks.whole("chebyshev", chebyshev, 0, MAX_DEGREE))
+        object.__setattr__(self, "breaks", _check_breaks(breaks))
 
     def __str__(self) -> str:
         names = self.filter.names
         powers = [f"({name})^d{i + 1 if len(names) > 1 else ''}" for i, name in enumerate(names)]
         memory = " ".join(powers if len(powers) < 8 else [*powers[:2], "...", powers[-1]])
         return ", ".join([memory, dynamics_of(self.noise).description, str(regressors_of(self))])
+
+
+def _check_breaks(breaks: Iterable[Hashable] | Hashable) -> tuple[Hashable, ...]:
+    if breaks is None:
+        return ()
+    several = isinstance(breaks, Iterable) and not isinstance(breaks, str)
+    given = pd.Index(list(breaks) if several else [breaks], tupleize_cols=False).tolist()  # type: ignore[arg-type]
+    if any(not isinstance(x, Hashable) or isinstance(x, bool) or pd.isna(x) for x in given):
+        raise ValueError(
+            f"breaks must be dates or positions from 0, as ['1973-10'], not {breaks!r:.60}."
+        )
+    return tuple(given)
 
 
 #: A filter or its text stands for a model with white noise and a constant.
@@ -89,7 +129,8 @@ ModelLike: TypeAlias = Model | Filter | str
 @functools.lru_cache(256)
 def regressors_of(model: Model) -> Regressors:
     """The model's deterministic terms."""
-    plain = Regressors(model.trend, model.seasons)
+    names = tuple(map(dates.show, model.breaks))
+    plain = Regressors(model.trend, model.seasons, chebyshev=model.chebyshev, breaks=names)
     if not isinstance(model.waves, str):
         periods = tuple(each for each in model.waves if not isinstance(each, str))
         moving = len(unknown_cycles(model.filter)) * ("estimated" in model.waves)
@@ -97,6 +138,48 @@ def regressors_of(model: Model) -> Regressors:
     cycles = poles(model.filter)
     cycles = cycles[(cycles > 0) & ~plain.covers(cycles)]
     return replace(plain, periods=periods_of(cycles), moving=len(unknown_cycles(model.filter)))
+
+
+def break_positions(model: Model, labels: Labels) -> np.ndarray:
+    """Where the model's breaks are in the input, along the last axis."""
+    if (found := model._found) is not None:  # noqa: SLF001
+        places = np.array(found, int)
+        checks.common_shape(y=labels.shape, breaks=places.shape[:-1])
+        if places.ndim > 1 or labels.index is None or is_numbering(labels.index):
+            return np.asarray(places + labels.start)
+    places = positions_of("breaks", model.breaks, labels)
+    if len(outside := np.flatnonzero((places <= labels.start) | (places >= labels.length))):
+        raise ValueError(
+            f"breaks has {dates.show(model.breaks[outside[0]])}, but a new regime must begin from "
+            f"{labels.at(labels.start + 1)} to {labels.at(labels.length - 1)}."
+        )
+    if len(set(places.tolist())) < len(places):
+        raise ValueError("breaks repeats a period; give each once.")
+    return places
+
+
+def with_breaks_at(model: Model, places: np.ndarray, labels: Labels) -> Model:
+    """An equal model that remembers these positions in the input for its breaks."""
+    model = copy.copy(model)
+    object.__setattr__(model, "_found", (places - labels.start).tolist())
+    return model
+
+
+def settled(model: Model, labels: Labels) -> Model:
+    """An equal model that can also be used once the series has lost its labels."""
+    places = break_positions(model, labels)
+    numbered = all(isinstance(each, numbers.Integral) for each in model.breaks)
+    plain = numbered and places.tolist() == list(model.breaks)
+    return model if plain else with_breaks_at(model, places, labels)
+
+
+def placed_regressors(model: Model, labels: Labels) -> Regressors:
+    """The model's deterministic terms, ready to give their rows for these series."""
+    if not model.chebyshev and not model.breaks:
+        return regressors_of(model)
+    first, count = np.asarray(labels.first), np.asarray(labels.count)
+    placement = Placement(np.array(0), count, break_positions(model, labels) - first[..., None])
+    return replace(regressors_of(model), placement=placement)
 
 
 def as_model(model: ModelLike) -> Model:

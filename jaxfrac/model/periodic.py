@@ -6,6 +6,7 @@ autocovariances, less what the lags push past the end of the sample.
 """
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -67,8 +68,9 @@ def periodic_part(terms: Regressors, regressors: int, n: int) -> Periodic | None
     repeats[: len(own)] = (turns > 0) & np.isclose(turns, turns.round(), 1e-14, 0)
     if repeats.sum() < max(_FEWEST, period / 8):
         return None
-    patterns = np.pad(terms.rows(period), ((0, regressors - len(own)), (0, 0)))
-    return Periodic(patterns * repeats[:, None], tuple(np.flatnonzero(~repeats).tolist()))
+    rows = replace(terms, placement=None).rows(period)
+    patterns = np.where(repeats[:, None], np.pad(rows, ((0, regressors - len(own)), (0, 0))), 0)
+    return Periodic(patterns, tuple(np.flatnonzero(~repeats).tolist()))
 
 
 class Combed(NamedTuple):

@@ -15,8 +15,9 @@ from jaxfrac.data.series import Series, as_series, require_length, require_varia
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import Filter, first_lag
-from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.model import Model, placed_regressors, regressors_of
 from jaxfrac.model.periodic import periodic_part
+from jaxfrac.model.regressors import Regressors
 from jaxfrac.model.sample import footprint
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime.arrays import Array, Shape
@@ -51,6 +52,7 @@ class Data:
     """Checked input.
 
     Attributes:
+        terms: The model's own regressors.
         regressors: How many there are, the model's and the user's together.
         small: Whether the call is so small that compiling is nearly all of its time.
     """
@@ -58,6 +60,7 @@ class Data:
     arguments: Arguments
     series: Series
     aligned: Aligned
+    terms: Regressors
     regressors: int
     small: bool
 
@@ -165,14 +168,16 @@ def prepare(
     exog: ExogLike | Aligned | None,
     pad: bool = True,
     gaps: bool = False,
+    terms: Regressors | None = None,
     **batches: Batched,
 ) -> Data:
     """Check `y` and `exog`, and that they broadcast with the named batches. `gaps` says that the
-    kernel can take them."""
+    kernel can take them. `terms` are the model's, if they were placed by another series."""
     series = as_series(y, gaps)
-    labels, terms = series.labels, regressors_of(model)
+    labels = series.labels
     require_variation(series)
     require_room(labels, model, "this model")
+    terms = placed_regressors(model, labels) if terms is None else terms
     unused = None
     if exog is not None and labels.missing is not None and isinstance(series.raw, np.ndarray):
         inside = series.raw[..., labels.start : labels.stop]
@@ -189,7 +194,8 @@ def prepare(
         # A large batch of different lengths needs its padding, but no more than the longest.
         size = size if n * total <= _MOST_ROUNDED else n
         z = _padded(z, size)
-    rows_needed = len(terms) * math.prod(z.shape[:-2]) + len(model.filter)
+    own = () if terms.placement is None else terms.placement.breaks.shape[:-1]
+    rows_needed = len(terms) * math.prod(np.broadcast_shapes(z.shape[:-2], own)) + len(model.filter)
     check_storable(8.0 * rows_needed * n, "this model's terms", "Use fewer factors or dummies.")
     # Series of different lengths share the model's terms, which are zeroed in their padding.
     z = terms.beside(z, traced=not concrete)
@@ -203,4 +209,4 @@ def prepare(
         _windows(model.filter, labels, size, concrete),
         Batched(replace(equation_of(model), gaps=_room_for_gaps(labels), periodic=periodic)),
     )
-    return Data(arguments, series, aligned, z.shape[-2], small)
+    return Data(arguments, series, aligned, terms, z.shape[-2], small)

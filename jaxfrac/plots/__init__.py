@@ -5,9 +5,18 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib; install jaxfrac with the extra 'plot'.") from None
 
+from jaxfrac.plots.breaks import memory_break
 from jaxfrac.plots.fits import diagnostics, spectrum
 from jaxfrac.plots.forecasts import forecast
 from jaxfrac.plots.sets import confidence_set, memory
 from jaxfrac.plots.studies import power
 
-__all__ = ["confidence_set", "diagnostics", "forecast", "memory", "power", "spectrum"]
+__all__ = [
+    "confidence_set",
+    "diagnostics",
+    "forecast",
+    "memory",
+    "memory_break",
+    "power",
+    "spectrum",
+]

@@ -39,6 +39,12 @@ def pvalue(value: SupportsFloat) -> str:
     return "<0.0001" if float(value) < 1e-4 else f"{float(value):.4f}"
 
 
+def verdict(value: SupportsFloat, method: str) -> str:
+    """A p-value, how it was found, and what it means at 5%."""
+    outcome = f"the null is {'not ' * (float(value) > 0.05)}rejected at 5%"
+    return f"{pvalue(value)} ({method}); {'the test failed' if np.isnan(float(value)) else outcome}"
+
+
 def columns(prefix: str, names: Sequence[str], values: ArrayLike) -> dict[str, np.ndarray]:
     """A table column for each entry along the last axis, headed `prefix[name]` or `name`."""
     flat = np.reshape(values, (-1, len(names))) if names else np.empty((0, 0))

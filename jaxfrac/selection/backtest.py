@@ -17,7 +17,7 @@ from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit
 from jaxfrac.estimation.result import Fit, Uncertainty
 from jaxfrac.forecasting.result import by_step, check_levels
-from jaxfrac.model.model import ModelLike, as_model
+from jaxfrac.model.model import ModelLike, as_model, settled
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.selection.auto import auto
@@ -78,7 +78,7 @@ def _fitted(
     elif callable(model):
         raise ValueError("model must be a Model, a filter or jf.auto; give its options by name.")
     else:
-        options = options | {"model": as_model(model)}
+        options = options | {"model": settled(as_model(model), labels)}
     return run(windows, exog=None if exog is None else exog[: labels.length], **options)
 
 

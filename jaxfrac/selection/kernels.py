@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxfrac.estimation.estimator import Estimates, report_at
 from jaxfrac.estimation.optimise import Climbing
 from jaxfrac.estimation.search import climb
-from jaxfrac.estimation.space import Space
+from jaxfrac.estimation.space import whole_space
 from jaxfrac.likelihood.base import PointAt
 from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.model.describe import BOUNDARY
@@ -19,8 +19,8 @@ from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record
 from jaxfrac.runtime.status import Status, first_failure
 
-# This is far past statistical accuracy, and saves a few steps in each of many climbs.
-_CLIMBING = Climbing(digits=0.32)
+#: This is far past statistical accuracy, and saves a few steps in each of many climbs.
+ROUGHLY = Climbing(digits=0.32)
 
 
 @record
@@ -55,17 +55,10 @@ class Summit(NamedTuple):
     status: Array
 
 
-def _space(equation: Equation) -> Space:
-    """Everything is estimated. What is padding has no gradient, and stays where it starts."""
-    k, cycles = equation.filter.factors, len(equation.filter.unknown)
-    origin = Point(jnp.zeros(k), jnp.ones(cycles), jnp.zeros(equation.noise.size))
-    return Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0)
-
-
 def summit(y: jax.Array, z: jax.Array, window: Window, equation: Equation, start: Point) -> Summit:
-    sample, space = unfiltered(y, z, window, equation), _space(equation)
+    sample, space = unfiltered(y, z, window, equation), whole_space(equation)
     likelihood = _RoughlyScaled.of(sample)
-    point, best, _ = climb(space, likelihood, space.coordinates(start)[None], _CLIMBING)
+    point, best, _ = climb(space, likelihood, space.coordinates(start)[None], ROUGHLY)
     regression = likelihood.regression(point)
     loglik, _, terms = likelihood.maximum(point, regression)
     return Summit(
@@ -92,4 +85,4 @@ def report(
     converged: jax.Array,
 ) -> Estimates:
     sample = unfiltered(y, z, window, equation)
-    return report_at(sample, _space(equation), Restricted.of(sample), point, converged)
+    return report_at(sample, whole_space(equation), Restricted.of(sample), point, converged)

@@ -11,7 +11,7 @@ from jaxfrac.data.exog import as_regressors
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import ExogLike, SeedLike
 from jaxfrac.model.equation import Equation, Point, equation_of
-from jaxfrac.model.model import Model, ModelLike, as_model, regressors_of
+from jaxfrac.model.model import Model, ModelLike, as_model, placed_regressors
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.runtime.arrays import Array, Scalar, pick
 from jaxfrac.runtime.batching import Batched, map_batch
@@ -87,7 +87,8 @@ class Process:
         return embedding(self.model, cells, self.n) if self.stationary else Batched(None)
 
     def source(self, params: Params, exog: Array) -> Source:
-        z = exog[:0] if params.beta is None else regressors_of(self.model).beside(exog)
+        terms = placed_regressors(self.model, Labels(self.n, 0, self.n))
+        z = exog[:0] if params.beta is None else terms.beside(exog)
         return Source(equation_of(self.model), z, self.burn)
 
 

@@ -196,3 +196,20 @@ def test_bench_checks_its_answers_and_fails_if_they_are_wrong(monkeypatch, capsy
     job = job._replace(check=lambda: np.ones(2))
     assert main(["bench"]) == 1
     assert "answers are wrong" in capsys.readouterr().out
+
+
+def test_the_rival_stories(tmp_path, capsys):
+    (y := Y + 3 * (np.arange(120) >= 60)).to_csv(path := tmp_path / "y.csv", index_label="date")
+
+    def answer(command):
+        name, *flags = command.split()
+        assert main([name, str(path), *flags, "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    assert_allclose(answer("test --test qu --m 20")["statistic"], jf.qu_test(y, 20).statistic)
+    assert answer("test --test memory-break --date 2000Q1")["date"] == "2000Q1"
+    assert answer("test --test tam-reinsel --reps 19")["pvalues"] == [0.05]
+    assert answer("breaks --max-breaks 1")["breaks"] == ["2005Q1"]
+    assert "shift[2005Q1]" in answer("fit --breaks 2005Q1 --chebyshev 1")["names"]
+    assert main(["test", str(path), "--test", "qu", "--ar", "1"]) == 1
+    assert "--ar does not apply" in capsys.readouterr().err

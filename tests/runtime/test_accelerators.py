@@ -18,8 +18,8 @@ TRUTH = jf.Params(np.linspace(0.8, 1.2, 7)[:, None])
 
 @pytest.fixture
 def pretend(monkeypatch):
-    """Plan from now on for a device of so many bytes. The list fills with each dispatch's kernel and
-    the shape of its first result."""
+    """Plan from now on for a device of so many bytes. The list fills with each dispatch's kernel
+    and the shape of its first result."""
 
     def start(memory=2**31, fits=lambda shape: True):
         calls, call = [], compiling.Compiled.__call__

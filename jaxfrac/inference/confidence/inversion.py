@@ -20,7 +20,7 @@ from jaxfrac.inference.memory.robinson import robinson_test
 from jaxfrac.inference.shared.callers import TestCall, TestFunction
 from jaxfrac.model.case import Case
 from jaxfrac.model.filters.filter import require_known
-from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.model import Model, ModelLike, as_model, settled
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
 from jaxfrac.model.prepare import require_room
@@ -148,6 +148,7 @@ def confidence_set(
     if labels.shape:
         raise ValueError("confidence_set takes one series; call it for each column.")
     require_room(labels, model, "this set")
+    model = settled(model, labels)
     rigid = (getattr(test, "keywords", {}) | options).get("rigid", False)
     basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
     caller = TestCall.of(test, model, free, options)

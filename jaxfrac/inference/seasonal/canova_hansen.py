@@ -22,9 +22,7 @@ from jaxfrac.inference.shared.classical import (
 from jaxfrac.inference.shared.classical_result import SeasonalResult
 from jaxfrac.inference.shared.null_tables import USUAL_REPS
 from jaxfrac.model.filters.factors import write_frequency
-from jaxfrac.runtime.arrays import epsilon
-from jaxfrac.runtime.fourier import lag
-from jaxfrac.runtime.linalg import diagonal, inverse_root, is_full_rank, regress
+from jaxfrac.runtime.linalg import diagonal, inverse_root, is_full_rank
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.status import Status, first_failure
 
@@ -94,27 +92,12 @@ class CanovaHansen(SeasonalTest):
         return n >= 25 * self.seasons * max(self.bandwidth, self.seasons**0.5, 4)
 
     def limit(self, key: jax.Array) -> jax.Array:
-        bridges = brownian.bridge(brownian.paths(key, self.seasons - (self.form != "dummy")))
-        if self.form == "dummy" and self.trend == "ct":
-            bridges -= 6 * brownian.TIMES * (1 - brownian.TIMES) * brownian.mean(bridges).mean()
-        each = brownian.mean_square(bridges)
+        dummy = self.form == "dummy"
+        each = brownian.seasonal_bridges(
+            key, self.seasons - (not dummy), dummy and self.trend == "ct"
+        )
         pairs = jnp.pad(each, (0, len(each) % 2)).reshape(-1, 2).sum(1)
-        return jnp.append(each if self.form == "dummy" else pairs, each.sum())
-
-    def _residuals(self, y: jax.Array) -> jax.Array:
-        """By year and season, with zeros where there are none."""
-        time = jnp.arange(len(y), dtype=float)
-        rows = [y] + [time] * (self.trend == "ct") + [lag(y, 1)] * self.lagged
-        used = self.by_year((time >= self.lagged).astype(float))
-        years = self.by_year(jnp.stack(rows)) * used
-        # The second pass takes out the rounding error of large means.
-        for _ in range(2):
-            years = (years - years.sum(1, keepdims=True) / used.sum(0)) * used
-        flat = years.reshape(len(rows), -1)
-        # A regressor that the means explain must not live on as rounding error.
-        floor = (100 * epsilon(y)) ** 2 * (jnp.stack(rows) ** 2).sum(1, keepdims=True)
-        flat *= (flat**2).sum(1, keepdims=True) > floor
-        return regress(flat[0], flat[1:]).residuals.reshape(used.shape)
+        return jnp.append(each if dummy else pairs, each.sum())
 
     def _moments(self, e: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
         """The products of each season's running sums, and Newey and West's covariance. Both weigh
@@ -134,7 +117,7 @@ class CanovaHansen(SeasonalTest):
         return sums + sums.T, half + half.T
 
     def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        e = self._residuals(y)
+        e = self.about_seasonal_means(y, int(self.lagged))
         sums, covariance = self._moments(e, len(y))
         if self.form == "dummy":
             parts = diagonal(sums) / diagonal(covariance)

@@ -36,8 +36,11 @@ def mean_square(path: jax.Array) -> jax.Array:
     return _inner(path, path) + 1 / (6 * STEPS)
 
 
-def bridge(path: jax.Array) -> jax.Array:
-    return path - TIMES * path[..., -1:]
+def seasonal_bridges(key: jax.Array, seasons: int, trend: bool) -> jax.Array:
+    """The integrated square of each season's running sums about its mean, and a common `trend`."""
+    path = paths(key, seasons)
+    bridges = path - TIMES * path[:, -1:]
+    return mean_square(bridges - trend * 6 * TIMES * (1 - TIMES) * mean(bridges).mean())
 
 
 class UnitRoot(NamedTuple):

@@ -15,9 +15,11 @@ from jaxfrac.inference.shared.brownian import UnitRoot
 from jaxfrac.inference.shared.classical_result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagRegression, Lags, LagsLike
 from jaxfrac.inference.shared.null_tables import Null, choose_null, null_draws
+from jaxfrac.inference.shared.simulated import critical_value, upper_tail
 from jaxfrac.model.regressors import Regressors, Trend
 from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.batching import Batched, blank, map_batch, rows
+from jaxfrac.runtime.fourier import lag
 from jaxfrac.runtime.linalg import regress
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Bound
@@ -78,6 +80,22 @@ class SeasonalTest:
         """The last axis as years and seasons, with zeros to fill the last year."""
         padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % self.seasons)])
         return padded.reshape(*x.shape[:-1], -1, self.seasons)
+
+    def about_seasonal_means(self, y: jax.Array, lags: int) -> jax.Array:
+        """The residuals from those, any trend and so many lags of y, `by_year`. Those of the first
+        `lags` observations are zero."""
+        time = jnp.arange(len(y), dtype=float)
+        rows = jnp.stack([y, *[time] * (self.trend == "ct"), *(lag(y, j + 1) for j in range(lags))])
+        used = self.by_year((time >= lags).astype(float))
+        years = self.by_year(rows) * used
+        # The second pass takes out the rounding error of large means.
+        for _ in range(2):
+            years = (years - years.sum(1, keepdims=True) / used.sum(0)) * used
+        flat = years.reshape(len(rows), -1)
+        # A regressor that the means explain must not live on as rounding error.
+        floor = (100 * epsilon(y)) ** 2 * (rows**2).sum(1, keepdims=True)
+        flat *= (flat**2).sum(1, keepdims=True) > floor
+        return regress(flat[0], flat[1:]).residuals.reshape(used.shape)
 
 
 def status_of_residuals(y: jax.Array, rest: jax.Array) -> jax.Array:
@@ -165,10 +183,8 @@ def _observed(test: SeasonalTest, y: jax.Array, table: jax.Array | None) -> dict
     status = first_failure(status, (~jnp.isfinite(statistics).all(), Status.NOT_FINITE))
     pvalues = critical = jnp.full_like(statistics, jnp.nan)
     if table is not None:
-        reps = table.shape[1]
-        beyond = reps - jax.vmap(jnp.searchsorted)(table, statistics * _signs(test))
-        pvalues = (1 + beyond.astype(float)) / (1 + reps)
-        critical = table[:, reps - (reps + 1) // 20] * _signs(test)
+        pvalues = jnp.asarray(jax.vmap(upper_tail)(table, statistics * _signs(test)))
+        critical = jnp.asarray(critical_value(table) * _signs(test))
     return {
         "statistics": jnp.where(status == 0, statistics, jnp.nan),
         "pvalues": jnp.where(status == 0, pvalues, jnp.nan),

@@ -45,6 +45,16 @@ class SeasonalResult(Report):
         """What each statistic is."""
         return self._names
 
+    @property
+    def statistic(self) -> Array:
+        """The last of `statistics`, which tests the whole null."""
+        return self.statistics[..., -1][()]
+
+    @property
+    def pvalue(self) -> Array:
+        """Its p-value."""
+        return self.pvalues[..., -1][()]
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each series and statistic."""
         shape, count = np.shape(self.status), len(self.names)

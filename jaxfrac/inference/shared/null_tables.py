@@ -1,6 +1,5 @@
 """The null distributions of the classical statistics: which way to find one, and finding it."""
 
-import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,10 +9,8 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.inference.shared.brownian import STEPS
-from jaxfrac.runtime.batching import Batched, map_batch
-from jaxfrac.runtime.precision import scope
+from jaxfrac.inference.shared.simulated import sorted_draws
 from jaxfrac.runtime.pytrees import Bound
-from jaxfrac.simulation.randomness import NULL_TABLE, key_for
 
 # In the units of `work`: the longest that the usual simulation may take, and what a smaller one
 # aims for. They are constants, so that a p-value does not depend on the machine.
@@ -76,25 +73,14 @@ def choose_null(test: Simulable, n: int, reps: int) -> Null:
     return Null(next((few for few in _FEWER if few * test.work(n) <= _AIM), _FEWER[-1]), n)
 
 
-def _draw(test: Simulable, n: int | None, seed: jax.Array, number: jax.Array) -> jax.Array:
-    key = key_for(seed, NULL_TABLE, number)
+def _draw(test: Simulable, n: int | None, key: jax.Array) -> jax.Array:
     if n is None:
         return test.limit(key)
     return test.run(test.under_null(jax.random.normal(key, (n,))))[0]
 
 
-@functools.lru_cache(16)
 def null_draws(test: Simulable, null: Null, seed: tuple[int, ...]) -> np.ndarray:
-    """A sorted row for each statistic. It depends on no data, so it is found once even when the
-    test is traced."""
-    numbers = Batched(np.arange(null.reps, dtype=np.uint32), (null.reps,))
+    """A sorted row for each statistic."""
     cost = max(null.n, test.seasons**2) if null.n else STEPS * test.seasons
-    with scope():
-        values = map_batch(
-            Bound(_draw, test, null.n),
-            Batched(np.array(seed, np.uint32)),
-            numbers,
-            cost=cost,
-            footprint=cost + (null.n or 0) * test.seasons // 4,
-        )
-    return np.sort(values, axis=0).T
+    footprint = (null.n or 0) * test.seasons // 4
+    return sorted_draws(Bound(_draw, test, null.n), cost, footprint, null.reps, seed)

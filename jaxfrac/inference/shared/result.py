@@ -196,9 +196,7 @@ class TestResult(Report):
             return Summary(setting.title, facts, [self._frame(estimates=False)], notes)
         value = f"z = {text.numbers(self.factor_z)}" if one_sided else text.number(self.statistic)
         facts["Statistic"] = f"{value}, asymptotically {law}"
-        verdict = "rejected" if self.pvalue <= 0.05 else "not rejected"
-        verdict = "the test failed" if self.status else f"the null is {verdict} at 5%"
-        facts["p-value"] = f"{text.pvalue(self.pvalue)} ({method}); {verdict}"
+        facts["p-value"] = text.verdict(self.pvalue, method)
         tables = self._tables(setting) if isinstance(setting, Setting) else []
         return Summary(setting.title, facts, tables, notes)
 

@@ -20,7 +20,7 @@ from jaxfrac.inference.studies.study import Study, collect_study
 from jaxfrac.likelihood.martingale import STRETCH
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import check_null
-from jaxfrac.model.model import ModelLike, as_model, regressors_of
+from jaxfrac.model.model import ModelLike, as_model, placed_regressors, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import require_room
 from jaxfrac.model.sample import Sample, footprint, unfiltered
@@ -233,7 +233,7 @@ def monte_carlo(
     )
     input_shape = np.shape(inputs.get("d_input", 0))
     shape = checks.common_shape(truth=cells.shape, d=nulls.shape[:-1], d_input=input_shape)
-    z = regressors_of(model).beside(regressors)
+    z = placed_regressors(model, Labels(n, 0, n)).beside(regressors)
     size = 8 * (5 + len(z)) * process.shocks.length * np.prod(shape, dtype=float)
     check_storable(size, "the filters of these cells", "Split the cells between several studies.")
     # A built-in test checks its arguments on a stand-in series, while their values can be seen.

@@ -68,7 +68,12 @@ def test_dhf_is_a_two_step_regression():
 
 @pytest.mark.parametrize(
     ("test", "d", "options"),
-    [(jf.hegy_test, 1, {"lags": "bic"}), (jf.dhf_test, 1, {}), (jf.canova_hansen_test, 0, {})],
+    [
+        (jf.hegy_test, 1, {"lags": "bic"}),
+        (jf.dhf_test, 1, {}),
+        (jf.canova_hansen_test, 0, {}),
+        (jf.tam_reinsel_test, 0, {"trend": "ct"}),
+    ],
 )
 def test_size_and_power_inside_a_study(test, d, options):
     truth = jf.Params([[d], [1 - d]])
@@ -88,11 +93,12 @@ def test_size_and_power_inside_a_study(test, d, options):
         (jf.dhf_test, 4, {"dummies": False}),
         (jf.canova_hansen_test, 3, {"trend": "ct", "form": "dummy", "lags": 2}),
         (jf.canova_hansen_test, 4, {"lags": 2}),
+        (jf.tam_reinsel_test, 4, {"lags": 1}),
     ],
 )
 def test_the_limits_agree_with_a_simulation_at_full_length(test, seasons, options, monkeypatch):
     y = direct.shocks(4000, 1000)
-    if test is not jf.canova_hansen_test:
+    if test in (jf.hegy_test, jf.dhf_test):
         y = signal.lfilter([1], direct.lagged(seasons), y)
     monkeypatch.setattr(null_tables, "_PATIENCE", 0)
     result = test(y, seasons, **options)
@@ -109,6 +115,16 @@ def test_a_slow_simulation_is_cut_short_unless_its_size_was_given(monkeypatch):
     assert usual.pvalues == jf.dhf_test(series(4), 4, reps=199).pvalues == 0.005
     assert "no p-value can be under 0.005" in str(usual)
     assert "9,999 Gaussian series" in str(jf.dhf_test(series(4), 4, reps=9999))
+
+
+@pytest.mark.parametrize("trend", ["c", "ct"])
+def test_tam_reinsel_is_the_locally_best_test_of_the_seasonal_differences(trend):
+    y, difference = series(4)[:103], np.eye(99, 103, 4) - np.eye(99, 103)
+    w, inverse = difference @ y, np.linalg.inv(difference @ difference.T)
+    if trend == "ct":
+        w -= inverse.sum(0) @ w / inverse.sum()
+    expected = w @ inverse @ inverse @ w / (w @ inverse @ w) / (103 / 4)
+    assert_allclose(jf.tam_reinsel_test(y, 4, trend, reps=0).statistic, expected)
 
 
 def test_the_statistics_alone():

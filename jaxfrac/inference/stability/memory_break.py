@@ -1,0 +1,249 @@
+"""The score test for a change in the memory, at a known date or the best of many."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.matching import positions_of
+from jaxfrac.data.series import as_series, too_short
+from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.estimation.optimise import Climbing, descend
+from jaxfrac.estimation.search import FOR_TESTS, search
+from jaxfrac.estimation.space import Space, whole_space
+from jaxfrac.inference.shared.distributions import chi_square_tail
+from jaxfrac.inference.shared.lags import Covariance
+from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
+from jaxfrac.inference.stability.break_result import BreakResult, BreakSetting
+from jaxfrac.likelihood.base import lag_weights
+from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.model.equation import Equation
+from jaxfrac.model.filters.filter import first_lag, require_known
+from jaxfrac.model.model import ModelLike, as_model
+from jaxfrac.model.prepare import prepare
+from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.blocks import round_up
+from jaxfrac.runtime.linalg import inverse_root, is_full_rank
+from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+
+# The limit is drawn at as many dates as the series has, up to this many.
+_MOST_SIMULATED = 2048
+# Each side needs this many observations for each factor, and this many in any case.
+_EACH, _FEWEST = 3, 10
+
+
+def _at_each_date(
+    slopes: jax.Array, errors: jax.Array, k: int, cov: Covariance
+) -> tuple[jax.Array, jax.Array]:
+    """The statistic for a change in the first k parameters from each date on, and its t ratios.
+
+    The score is that of the terms before the date, less the part that estimating all the parameters
+    explains. White's variance for it is a sandwich, so that the noise's own variance may change.
+    """
+    terms = slopes * errors[:, None]
+    spread = terms if cov == "white" else slopes
+
+    def before(x: jax.Array) -> jax.Array:
+        return x.cumsum(0) - x
+
+    root, whole = inverse_root(slopes.T @ slopes), spread.T @ spread
+
+    def one(score: jax.Array, hessian: jax.Array, outer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        explained = hessian @ root @ root.T
+        score, cross = score - explained @ terms.sum(0), explained @ outer.T
+        variance = outer[:, :k] - cross - cross.T + explained @ whole @ explained.T
+        # The one-step estimate of the change lets the other factors change too.
+        step = inverse_root(hessian[:, :k] - explained @ hessian.T)
+        step, own = step @ step.T, inverse_root(variance)
+        t = step @ score * jax.lax.rsqrt((step @ variance * step).sum(1))
+        return jnp.where(is_full_rank(own), ((score @ own) ** 2).sum(), jnp.nan), t
+
+    products = (before(x[:, :k, None] * x[:, None]) for x in (slopes, spread))
+    return jax.vmap(one)(before(terms[:, :k]), *products)
+
+
+def _each_side(
+    space: Space, likelihood: Restricted, start: jax.Array, date: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The memory before and after a date, their standard errors, and whether the search converged.
+    Each observation is filtered at the memory of its own time; the rest is common to both sides."""
+    k, window = len(space.directions), likelihood.sample.window
+    early = jnp.arange(len(likelihood.sample.y)) < date
+    # A row for each side, with the places of its parameters: its own memory, then the noise.
+    sides = np.array([np.r_[side * k : (side + 1) * k, 2 * k : k + len(start)] for side in (0, 1)])
+
+    def loss(x: jax.Array) -> jax.Array:
+        y, z = jax.vmap(lambda x: ((white := likelihood.whitened(space.point(x))).y, white.z))(
+            x[sides]
+        )
+        mixed = replace(
+            likelihood.sample, y=jnp.where(early, y[0], y[1]), z=jnp.where(early, z[0], z[1])
+        )
+        return likelihood.loss_of(mixed.regression())
+
+    picks, each = np.eye(k + len(start))[sides], likelihood.expected_curvature(space.point, start)
+    shares = jnp.stack([date, window.n - date]) / window.n
+    curvature = jnp.einsum("s,sai,ab,sbj->ij", shares, picks, each, picks)
+    found = descend(jax.value_and_grad(loss), jnp.append(start[:k], start), curvature, Climbing())
+    stderr = jnp.linalg.norm(inverse_root(curvature * likelihood.count), axis=1)
+    return found.x[: 2 * k].reshape(2, k), stderr[: 2 * k].reshape(2, k), found.converged
+
+
+def _kernel(
+    cov: Covariance, y: jax.Array, z: jax.Array, window: Window, equation: Equation, span: jax.Array
+) -> dict[str, Array]:
+    """The dates run from `span[0]` to `span[1]`."""
+    sample, k = unfiltered(y, z, window, equation), equation.filter.factors
+    space, likelihood = whole_space(equation), Restricted.of(sample)
+    point, best, _ = search(space, likelihood, FOR_TESTS)
+    white = likelihood.whitened(point)
+    x = space.coordinates(point, natural=True)
+    weights = lag_weights(equation, lambda x: space.point(x, natural=True), x, len(y))
+    joint, t = _at_each_date(*likelihood.score_terms(white, white.regression(), weights), k, cov)
+    tried = (jnp.arange(len(y)) >= span[0]) & (jnp.arange(len(y)) <= span[1])
+    both = jnp.where(tried[:, None], jnp.column_stack([joint, t**2]), jnp.nan)
+    dates = jnp.nan_to_num(both, nan=-1).argmax(0)
+    largest = both[dates, jnp.arange(k + 1)]
+    memory, stderr, converged = _each_side(
+        *jax.lax.stop_gradient((space, likelihood, best.x)), dates[0]
+    )
+    status = first_failure(
+        (sample.is_fitted_by(sample.regression()), Status.DEGENERATE),
+        (~(best.converged & converged), Status.NOT_CONVERGED),
+        (~jnp.isfinite(largest).all(), Status.SINGULAR),
+    )
+    found: dict[str, Array] = {
+        "largest": largest,
+        "statistics": both[:, 0],
+        "d": point.memory,
+        "sides": memory,
+        "stderr": stderr,
+    }
+    found |= {"tails": jnp.append(chi_square_tail(largest[0], k), chi_square_tail(largest[1:], 1))}
+    found = {name: jnp.where(status == 0, value, jnp.nan) for name, value in found.items()}
+    return found | {
+        "dates": dates,
+        "status": status,
+        "nobs": jnp.asarray(sample.observed).astype(int),
+    }
+
+
+def _supremum(df: int, steps: int, key: jax.Array, trim: Array) -> jax.Array:
+    """A draw of the limit: the largest square of a standardised Brownian bridge."""
+    walk, share = jax.random.normal(key, (df, steps)).cumsum(1), jnp.arange(1, steps) / steps
+    squares = ((walk[:, :-1] - share * walk[:, -1:]) ** 2).sum(0) / (steps * share * (1 - share))
+    return jnp.where(jnp.abs(share - 0.5) <= 0.5 - trim, squares, 0).max()
+
+
+def _null_draws(df: int, n: int, trim: float) -> np.ndarray:
+    steps = min(round_up(n * 2 // 3), _MOST_SIMULATED)
+    return sorted_draws(Bound(_supremum, df, steps), df * steps, given=(trim,))
+
+
+def _span(labels: Labels, date: Hashable, trim: float, fewest: int) -> np.ndarray:
+    """The first and the last date to try, from each series' first observation."""
+    count = np.asarray(labels.count)
+    if date is None:
+        edge = np.floor(trim * count + 1e-9).astype(int)
+        if edge.min() < fewest:
+            raise too_short(
+                labels.shortest, int(np.ceil(fewest / trim)), "this test", "a larger trim"
+            )
+        return np.stack([edge, count - edge], -1)
+    places = positions_of("date", date, labels)
+    if len(places) != 1:
+        raise ValueError("date takes one period; leave it out to have the best one found.")
+    place = np.asarray(places[0] - labels.first)
+    if (np.minimum(place, count - place) < fewest).any():
+        raise ValueError(
+            f"date must leave at least {fewest} observations on each side, in every series."
+        )
+    return np.stack([place, place], -1)
+
+
+@precise
+def memory_break_test(
+    y: SeriesLike,
+    model: ModelLike,
+    date: Hashable = None,
+    trim: float = 0.15,
+    *,
+    cov: Covariance = "white",
+    exog: ExogLike | None = None,
+) -> BreakResult:
+    """Test the null that the memory is constant, against a change in any of it at one date.
+
+    The model is fitted by the restricted likelihood, and the terms of its score give the LM
+    statistic at every date by cumulative sums. At a known date it is chi-square; the limit of the
+    largest over the dates, a sup-Wald law, is simulated.
+
+    Args:
+        y: One series or many, with or without gaps.
+        model: A `Model`, or a filter. Its noise and regressors do not change.
+        date: The first observation of the new regime: a label, or a position from 0. By default it
+            is searched for.
+        trim: The share of the sample at each end that the search leaves out.
+        cov: `"white"` is robust to a changing variance, as `lm_test` is; `"ols"` is not.
+        exog: Further regressors, a row for each observation.
+
+    Examples:
+        >>> import jaxfrac as jf, numpy as np
+        >>> calm, persistent = jf.simulate("1-L", jf.Params(d=[[0], [0.45]]), n=300)
+        >>> found = jf.memory_break_test(np.r_[calm, persistent], "1-L")
+        >>> bool(found.pvalue < 0.01 and found.before[0] < found.after[0])
+        True
+    """
+    if is_traced(date, trim):
+        raise ValueError(
+            "date and trim must be plain values. In a study, use "
+            "replicate(lambda y: memory_break_test(y, model).pvalue, ...)."
+        )
+    if np.ndim(trim) or not 0.01 <= (trim := float(checks.plain("trim", trim))) <= 0.45:
+        raise ValueError(
+            f"trim must be one number from 0.01 to 0.45, such as 0.15, not {trim!r:.60}."
+        )
+    checks.option("cov", cov, Covariance)
+    model, series = as_model(model), as_series(y, gaps=True)
+    require_known(model.filter, "A test")
+    data, k = prepare(series, model, exog, gaps=True), len(model.filter)
+    labels, fewest = data.labels, max(_FEWEST, first_lag(model.filter) + _EACH * k)
+    needed = 2 * fewest + data.regressors + model.noise.size
+    if (count := int(np.min(labels.observed))) < needed:
+        raise too_short(count, needed, "this test", "a smaller model")
+    span = _span(labels, date, trim, fewest)
+    arguments = *data.with_spare_regressors().arguments, Batched(span, span.shape[:-1])
+    footprint = data.footprint(True) + data.size * k * (k + model.noise.size)
+    found: dict[str, Array] = dict(
+        map_batch(Bound(_kernel, cov), *arguments, cost=2 * data.cost, footprint=footprint)
+    )
+    status = labels.marked(found["status"])
+    raise_if_failed(status, not data.shape)
+    largest, critical = found["largest"], None
+    pvalue, each = found["tails"][..., 0][()], found["tails"][..., 1:]
+    if date is None:
+        joint, single = (_null_draws(df, labels.longest, trim) for df in (k, 1))
+        pvalue, each = upper_tail(joint, largest[..., 0]), upper_tail(single, largest[..., 1:])
+        critical = float(critical_value(joint))
+    return BreakResult(
+        statistic=largest[..., 0][()],
+        pvalue=pvalue,
+        before=found["sides"][..., 0, :],
+        after=found["sides"][..., 1, :],
+        factor_pvalues=each,
+        nobs=found["nobs"],
+        status=status,
+        _path=found["statistics"],
+        _positions=found["dates"] + np.asarray(labels.first)[..., None],
+        _d=found["d"],
+        _stderr=found["stderr"],
+        _setting=BreakSetting(model, labels, data.exog.names, trim, critical, cov),
+    )

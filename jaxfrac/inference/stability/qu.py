@@ -1,0 +1,182 @@
+"""Qu's (2011) test of true against spurious long memory, at any frequency."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.seasons import seasonal_periods
+from jaxfrac.data.series import as_series, require_length
+from jaxfrac.data.types import SeriesLike
+from jaxfrac.estimation.semiparametric import band_estimate, checked_band, periodogram_around
+from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
+from jaxfrac.inference.stability.qu_result import QuResult
+from jaxfrac.model.equation import Equation
+from jaxfrac.model.filters.filter import as_frequency
+from jaxfrac.model.model import Model
+from jaxfrac.model.prepare import prepare
+from jaxfrac.model.regressors import Regressors
+from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.blocks import round_up
+from jaxfrac.runtime.linalg import regress
+from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+
+_FEWEST_STEPS = 5
+# With more steps than this the null distribution no longer changes.
+_MOST_SIMULATED = 1024
+
+
+def _statistic(ordinates: jax.Array, m: Array, sides: Array, trim: Array) -> tuple[jax.Array, ...]:
+    """W, the local Whittle estimate, and whether that converged. Each of the first m ordinates is
+    the mean of so many independent `sides`."""
+    j = jnp.arange(1.0, len(ordinates) + 1)
+    inside = (j <= m).astype(float)
+    nu = inside * (jnp.log(j) - inside @ jnp.log(j) / m)
+    d, converged = band_estimate(ordinates, inside, nu)
+    ratios = inside * ordinates * jnp.exp(2 * d * nu)
+    sums = jnp.cumsum(nu * (ratios * m / ratios.sum() - 1)) * jnp.sqrt(sides / (nu @ nu))
+    return jnp.where(j >= jnp.floor(trim * m + 1e-9), jnp.abs(sums), 0).max(), d, converged
+
+
+def _draw(width: int, key: jax.Array, m: Array, sides: Array, trim: Array) -> jax.Array:
+    """Under the null the ordinates are independent exponentials times a power, which W ignores."""
+    both = jax.random.exponential(key, (2, width))
+    return _statistic(both[0] + (sides - 1) * both[1], m, sides, trim)[0]
+
+
+def _kernel(
+    width: int,
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    frequency: jax.Array,
+    m: jax.Array,
+    sides: jax.Array,
+    trim: jax.Array,
+) -> dict[str, jax.Array]:
+    sample, time = unfiltered(y, z, window, equation), jnp.arange(float(len(y)))
+    # Away from zero a line and a fixed wave are no part of the question, but they would leak in.
+    wave = jnp.stack([jnp.cos(frequency * time), jnp.sin(frequency * time) * (sides - 1)])
+    fixed = window.clip(jnp.vstack([time, wave])) * (frequency > 0)
+    fitted = regress(sample.y, jnp.vstack([sample.z, fixed]))
+    ordinates = periodogram_around(window, fitted.residuals, frequency, width).mean(0)
+    statistic, d, converged = _statistic(ordinates, m, sides, trim)
+    in_band = jnp.where(jnp.arange(width) < m, ordinates, 0).sum()
+    status = first_failure(
+        (sample.is_rounding_error(in_band, fitted.size), Status.DEGENERATE),
+        (~converged, Status.NOT_CONVERGED),
+        (~jnp.isfinite(statistic), Status.NOT_FINITE),
+    )
+    statistic, d = (jnp.where(status == 0, value, jnp.nan) for value in (statistic, d))
+    found = {"statistic": statistic, "d": d, "frequency": frequency, "m": m, "status": status}
+    return found | {"nobs": jnp.asarray(window.n).astype(int)}
+
+
+def _seasons(seasons: int | None, labels: Labels, frequency: np.ndarray) -> int | None:
+    """Those given; or else the shortest season of the dates, if every frequency belongs to it."""
+    if seasons is not None or not (frequency > 0).all():
+        return seasons
+    periods = () if labels.gaps.endswith("dropped") else seasonal_periods(labels.used)
+    whole = (int(p) for p in periods if p == int(p) and 3 * p <= labels.shortest)
+    return next((p for p in whole if Regressors("c", p).covers(frequency.ravel()).all()), None)
+
+
+def _usual_band(labels: Labels, frequency: np.ndarray, seasons: int | None) -> np.ndarray:
+    """Qu's rule, for the steps up to the next frequency that may well have a pole of its own."""
+    spacing = 2 * math.pi / (seasons or 2)
+    turns = frequency / spacing
+    room = np.where(np.isclose(turns, turns.round()), 1, np.abs(turns - turns.round())) * spacing
+    share = np.where((frequency == 0) & (seasons is None), 1, room / (2 * math.pi))
+    needed = math.ceil(16 / share.min())
+    require_length(labels, needed, "a band around this frequency", "give m")
+    return np.asarray(np.floor(1 + (labels.count * share) ** 0.7 + 1e-9), int)
+
+
+def _judged(
+    statistic: Array, steps: np.ndarray, sides: np.ndarray, trim: float
+) -> dict[str, Array]:
+    """The p-values and the critical values, from a simulation for each kind of band."""
+    xp = jnp if is_traced(statistic) else np
+    steps, sides = np.broadcast_arrays(np.minimum(steps, _MOST_SIMULATED), sides)
+    pvalue, critical = xp.zeros_like(statistic), xp.zeros_like(statistic)
+    for m, count in set(zip(steps.ravel().tolist(), sides.ravel().tolist(), strict=True)):
+        width, here = max(round_up(m), 64), (steps == m) & (sides == count)
+        draws = sorted_draws(Bound(_draw, width), width, given=(float(m), float(count), trim))
+        pvalue = xp.where(here, upper_tail(draws, statistic), pvalue)
+        critical = xp.where(here, float(critical_value(draws)), critical)
+    return {"pvalue": pvalue[()], "critical_value": critical[()]}
+
+
+@precise
+def qu_test(
+    y: SeriesLike,
+    m: ArrayLike | None = None,
+    frequency: ArrayLike = 0,
+    trim: float = 0.02,
+    *,
+    seasons: int | None = None,
+) -> QuResult:
+    r"""Test the null that the memory at a frequency is true, against shifts or a smooth trend.
+
+    True memory has one power law across the band, while those rivals are steeper at its start.
+    With $I_j$ the periodogram $j$ steps from the frequency, $d$ the local Whittle estimate, $G$
+    the mean of $I_j j^{2d}$ and $\nu_j$ the centred $\log j$, Qu's (2011) statistic is
+
+    $$W = \max_k \frac{|\sum_{j \le k} \nu_j (I_j j^{2d} / G - 1)|}{\sqrt{\sum_j \nu_j^2}}.$$
+
+    Between 0 and pi the two sides are averaged, and $W$ is multiplied by $\sqrt 2$. The p-value is
+    simulated for this `m`; the limit, with its 5% point of 1.252, rejects too seldom.
+
+    Args:
+        y: One series or many, time last. It should be stationary; difference it otherwise.
+        m: The Fourier steps to use on each side. The default is $\lfloor 1 + N^{0.7} \rfloor$. At
+            frequency zero $N$ is the length; elsewhere, or with `seasons`, it is the number of
+            steps to 0, pi or the next seasonal frequency. Keep the band clear of other poles.
+        frequency: In radians per observation. An array broadcasts with the leading axes of `y`.
+            Away from zero, a line and a fixed wave at this frequency are taken out first.
+        trim: The maximum runs from $k = \lfloor$`trim` $m \rfloor$.
+        seasons: Take out so many seasonal means. For a seasonal frequency of a series with dates
+            it comes from those.
+
+    Examples:
+        >>> import jaxfrac as jf, numpy as np
+        >>> y = np.random.default_rng(0).normal(size=1000) + np.repeat([0, 1, 0.2, 1.2], 250)
+        >>> bool(jf.qu_test(y).pvalue < 0.01)
+        True
+    """
+    if is_traced(m, frequency, trim):
+        raise ValueError(
+            "m, frequency and trim must be plain numbers; m and frequency may be arrays."
+        )
+    if np.ndim(trim) or not 0 <= (trim := float(checks.plain("trim", trim))) <= 0.5:
+        raise ValueError(f"trim must be one number from 0 to 0.5, such as 0.02, not {trim!r:.60}.")
+    series = as_series(y)
+    at = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", frequency))
+    model = Model("1-L", seasons=_seasons(seasons, series.labels, at))
+    data = prepare(series, model, None, frequency=Batched(at, at.shape))
+    steps = (
+        _usual_band(data.labels, at, model.seasons)
+        if m is None
+        else checked_band(m, data.labels, at)
+    )
+    checks.whole("m", int(steps.min()), _FEWEST_STEPS)
+    sides = np.where((at > 0) & (at < math.pi), 2.0, 1.0)
+    kernel = Bound(_kernel, min(round_up(int(steps.max())), data.size // 2))
+    given = (Batched(x, x.shape) for x in (at, steps, sides, np.array(trim)))
+    fields: dict[str, Array] = dict(
+        map_batch(kernel, *data.arguments, *given, cost=data.size, footprint=data.footprint())
+    )
+    fields["status"] = data.labels.marked(fields["status"])
+    raise_if_failed(fields["status"], not data.shape)
+    fields |= _judged(fields["statistic"], steps, sides, trim)
+    return QuResult(**fields, _labels=data.labels, _seasons=model.seasons)
