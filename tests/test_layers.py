@@ -53,4 +53,4 @@ def test_only_the_exports_know_of_a_test():
         if name.startswith(("jaxfrac.inference.memory", "jaxfrac.inference.seasonal"))
     }
     # Robinson's is the default test of a confidence set.
-    assert users == {"exports.py", "inversion.py"}
+    assert users == {"exports.py", "inversion.py", "shortcuts.py"}

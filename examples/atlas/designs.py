@@ -91,7 +91,7 @@ class Design(NamedTuple):
             return self._with_gaps(
                 jf.simulate(self.model, truth, self.n, reps, seed, stationary=True), seed
             )
-        longest = max(LENGTHS) + PAST
+        longest = max(*LENGTHS, self.n) + PAST
         noise = jf.simulate(
             "1-L", jf.Params(0), longest, reps, seed, innovations=SHOCKS[self.noise]
         )

@@ -113,25 +113,35 @@ def _best(scan: Starts, peaks: int, regional: jax.Array | None = None) -> Starts
     return Starts(scan.x[where], jnp.concatenate([-best, within.min(1)]))
 
 
+def _cycle_scores(spectrum: jax.Array, n: int) -> jax.Array:
+    """How much of a cycle's log spectrum there is in this one, at each of its inner frequencies, in
+    units of one standard deviation."""
+    size, inverse = 2 * len(spectrum) - 2, (jnp.arange(n) > 0) / jnp.arange(n, dtype=float).clip(1)
+    sums = jnp.fft.rfft(jnp.fft.irfft(spectrum)[:n] * inverse, size).real
+    g = jnp.linspace(0, math.pi, len(spectrum))
+    return (sums * jax.lax.rsqrt(math.pi**2 / 3 - math.pi * g + g**2))[1:-1]
+
+
 def _frequencies(residuals: jax.Array) -> jax.Array:
     """Four candidates for each Fourier step. In a long series only those where the periodogram is
-    highest, and where the score for a cycle's memory is highest or lowest: overall, and in each of
-    a few bands. One FFT gives either at every frequency."""
+    highest, and where it is most like a cycle's peak or dip: overall, and in a few bands."""
     n = len(residuals)
     steps, eighth = 2 * n, max(_FREQUENCY_WORK // n, _FEWEST_FREQUENCIES) // 8
     if steps <= 8 * eighth:
         return jnp.arange(1, steps) * (math.pi / steps)
     power = jnp.abs(jnp.fft.rfft(residuals, 2 * steps)) ** 2
-    score = jnp.fft.rfft(jnp.fft.irfft(power)[:n] / jnp.arange(n).clip(1), 2 * steps).real[1:steps]
-    bands = jnp.pad(score, (0, -len(score) % eighth), "edge").reshape(eighth, -1)
-    firsts = jnp.arange(eighth) * bands.shape[1]
+    # A dip is too shallow to see in the periodogram itself.
+    peaks, dips = (
+        _cycle_scores(power, n),
+        -_cycle_scores(jnp.log(power + 1e-3 * jnp.median(power)), n),
+    )
+    bands = jnp.pad(peaks, (0, -len(peaks) % eighth), "edge").reshape(eighth, -1)
     certain = [
-        jax.lax.top_k(power[1:steps], 2 * eighth)[1],
-        jax.lax.top_k(-score, eighth)[1],
-        firsts + bands.argmax(1),
-        firsts + bands.argmin(1),
+        jax.lax.top_k(power[1:-1], 2 * eighth)[1],
+        jax.lax.top_k(dips, 3 * eighth)[1],
+        jnp.arange(eighth) * bands.shape[1] + bands.argmax(1),
     ]
-    chosen = jax.lax.top_k(score.at[jnp.concatenate(certain)].set(jnp.inf), 8 * eighth)[1]
+    chosen = jax.lax.top_k(peaks.at[jnp.concatenate(certain)].set(jnp.inf), 8 * eighth)[1]
     return (jnp.sort(chosen) + 1) * (math.pi / steps)
 
 

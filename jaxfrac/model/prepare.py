@@ -87,7 +87,7 @@ class Data:
 
     def footprint(self, searches: bool = False) -> int:
         """The values that one series holds, with its regressors."""
-        return footprint(self.size, self.regressors + self.equation.gaps, searches)
+        return footprint(self.size, self.regressors + self.equation.gaps, self.equation, searches)
 
     @property
     def shape(self) -> Shape:

@@ -113,9 +113,12 @@ class Sample:
         return self.is_rounding_error(regression.squares, regression.size)
 
 
-def footprint(n: int, regressors: int, searches: bool) -> int:
-    """The values that a kernel holds for one sample, as `block_size` counts them."""
-    return n * (1 + regressors) + SCANNED_AT_ONCE * searches
+def footprint(n: int, regressors: int, equation: Equation, searches: bool) -> int:
+    """The values that a kernel holds for one sample, as `block_size` counts them. Each score has
+    forms of its own, and a scan keeps few forms of each value."""
+    scores = equation.filter.factors + equation.noise.size
+    rows = (1 + regressors) * (4 + scores) // 4 + 2 * scores
+    return n * rows + searches * SCANNED_AT_ONCE // 4
 
 
 def gap_positions(y: jax.Array, count: int) -> jax.Array:

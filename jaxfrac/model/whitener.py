@@ -123,7 +123,9 @@ class _CombWhitener:
 
 
 def _orthonormal_mixing(few: Sample, mixing: jax.Array) -> jax.Array:
-    return inverse_root(Combed(few.z[:-1], few.z[-1], mixing, few.window).gram()).T @ mixing
+    """As `Sample.with_orthonormal_regressors`, so that both ways give one likelihood."""
+    root = inverse_root(Combed(few.z[:-1], few.z[-1], mixing, few.window).gram())
+    return jnp.vstack([mixing[: few.equation.gaps], root.T[few.equation.gaps :] @ mixing])
 
 
 def _spectra(sample: Sample) -> jax.Array:

@@ -4,8 +4,6 @@ from numpy.testing import assert_allclose
 
 import direct
 import jaxfrac as jf
-from jaxfrac.estimation import scan
-from jaxfrac.runtime import compiling
 
 
 @pytest.mark.optimised
@@ -33,10 +31,9 @@ def test_a_frequencys_interval_has_equal_tails_of_the_likelihood():
 
 
 @pytest.mark.optimised
-def test_a_few_frequencies_find_the_peak_that_all_of_them_do(monkeypatch, nothing_compiled):
+def test_a_few_frequencies_find_the_peak_of_a_long_series():
     truth = jf.Params([[-0.3], [0.15], [0.45]], frequencies=[[2.0], [0.9], [0.1]])
-    y = jf.simulate(jf.cycle(), truth, 700, 4)
-    every = jf.fit(y, jf.cycle()).loglik
-    monkeypatch.setattr(scan, "_FREQUENCY_WORK", 0)
-    monkeypatch.setattr(compiling, "_SHARED", compiling._Programs())
-    assert (jf.fit(y, jf.cycle()).loglik > every - 0.01).all()
+    y = jf.simulate(jf.cycle(), truth, 30_000)
+    fitted = jf.fit(y, jf.cycle())
+    assert (fitted.loglik >= jf.conditional_loglik(y, jf.cycle(), truth)).all()
+    assert np.abs(fitted.params.frequencies - truth.frequencies).max() < 0.01

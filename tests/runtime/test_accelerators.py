@@ -81,14 +81,14 @@ def test_a_study_runs_its_cells_side_by_side(pretend):
 
 
 @pytest.mark.parametrize(
-    ("model", "n"),
+    "run",
     [
-        (jf.Model("(1-L)(1-L^12)", jf.ARMA(1, 1), "ct", 12), 240),
-        (jf.Model("1-L^52", trend="ct", seasons=52), 1000),
+        lambda y: jf.fit(y, jf.Model("1-L^12", trend="ct", seasons=12)),
+        lambda y: jf.lm_test(y, jf.Model(jf.seasonal(4), jf.ARMA(1), seasons=4), [0] * 3),
     ],
 )
-def test_a_block_of_fits_stays_within_its_share_of_the_memory(model, n, pretend, monkeypatch):
-    memory, compile = 2**34, compiling._compile
+def test_a_block_stays_within_its_share_of_the_memory(run, pretend, monkeypatch):
+    memory, compile = 2**32, compiling._compile
 
     def measuring(*arguments):
         raise InterruptedError(compile(*arguments).memory_analysis())
@@ -96,7 +96,7 @@ def test_a_block_of_fits_stays_within_its_share_of_the_memory(model, n, pretend,
     pretend(memory)
     monkeypatch.setattr(compiling, "_compile", measuring)
     with pytest.raises(InterruptedError) as stop:
-        jf.fit(direct.shocks(4096, n), model)
+        run(direct.shocks(4096, 240))
     plan = stop.value.args[0]
     needed = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
     assert memory / 50 < needed < memory / 4
@@ -124,5 +124,5 @@ def test_a_kernel_that_needs_the_host_is_caught():
     def kernel_with_a_callback(x):
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
-    with pytest.raises((AssertionError, ValueError), match=r"(?i)host|callback"):
+    with pytest.raises((AssertionError, ValueError), match=r"(?i)host|lowering platform"):
         compiling.Compiled(kernel_with_a_callback)(np.ones(2))

@@ -131,7 +131,9 @@ def _bootstrap(
         drawn = with_series(sample, procedure.likelihood.noise_like(modelled, tau, shocks))
         return evidence(evaluate(procedure, drawn, *inputs))
 
-    width = method.cost(len(sample.y), footprint(len(sample.y), len(sample.z), procedure.searches))
+    width = method.cost(
+        len(sample.y), footprint(len(sample.y), len(sample.z), sample.equation, procedure.searches)
+    )
     observed = evidence(evaluation)
 
     def tally(block: jax.Array, counts: jax.Array) -> jax.Array:

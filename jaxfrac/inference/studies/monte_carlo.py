@@ -261,7 +261,7 @@ def monte_carlo(
         cost=process.shocks.length,
     )
     job = _BuiltInJob(planned.kernel, process.burn) if planned else _UsersJob(caller, process.burn)
-    held = footprint(process.n, len(z), planned is None or planned.procedure.searches)
+    held = footprint(process.n, len(z), equation, planned is None or planned.procedure.searches)
     cost, by_cell = caller.cost(process.n, held), Batched(table, shape)
     run: Run[Verdict] = Run(process.shocks, plan, job, by_cell, tested, cost, planned is None, held)
     shown = np.where(free, np.nan, nulls)
