@@ -127,17 +127,12 @@ class Labels:
         """A position in words."""
         return f"position {position}" if self.index is None else dates.show(self.index[position])
 
-    def named(self, positions: np.ndarray) -> Hashable | np.ndarray:
-        """The labels at these positions, with a missing one for -1; or, if there are no labels, the
-        positions themselves."""
+    def named(self, positions: np.ndarray) -> pd.Series:
+        """The labels at these positions, flattened, with a missing one for -1; or, if there are no
+        labels, the positions themselves."""
         if self.index is None:
-            return positions[()]
-        found = pd.Series(self.index.to_flat_index()).reindex(positions.ravel())
-        return (
-            found.tolist()[0]
-            if positions.ndim == 0
-            else np.reshape(found.to_numpy(), positions.shape)
-        )
+            return pd.Series(positions.ravel())
+        return pd.Series(self.index.to_flat_index()).reindex(positions.ravel())
 
     def series_at(self, position: Shape) -> str:
         """One series of the batch in words."""

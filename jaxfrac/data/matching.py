@@ -1,5 +1,7 @@
 """One rule: what has labels is aligned by them, or refused."""
 
+import datetime
+import re
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
@@ -48,32 +50,60 @@ def rows_for(
     return places
 
 
+def _years(times: pd.Index) -> np.ndarray:
+    if pd.api.types.is_numeric_dtype(times):
+        return np.asarray(np.floor(times.to_numpy(float) + 1e-6))
+    return np.asarray(
+        times.year if hasattr(times, "year") else [getattr(t, "year", np.nan) for t in times]
+    )
+
+
+def _own_position(index: pd.Index, label: Hashable) -> int | None:
+    """The first that pandas finds for a label. A month or a year stands for its first period."""
+    try:
+        found = np.arange(len(index))[index.get_loc(label)].ravel()
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+        return None
+    return int(found[0]) if len(found) else None
+
+
+def _position(name: str, label: Hashable, index: pd.Index | None, times: pd.Index | None) -> int:
+    as_written = index is not None and not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    found = _own_position(index, label) if as_written else None
+    if found is None and times is not None:
+        if isinstance(label, str) and re.match(r"\d\d?[/.-]\d\d?[/.-]", label):
+            raise ValueError(f"{name} has {label}, which reads two ways; put the year first.")
+        found = _own_position(times, pd.Timestamp(label) if type(label) is datetime.date else label)
+    if found is None and times is not None and isinstance(label, str):
+        # Pandas does not read dates on the calendars of climate models.
+        start = re.compile(re.escape(label) + r"(?!\d)")
+        found = next((i for i, time in enumerate(times) if start.match(str(time))), None)
+    if found is None:
+        raise ValueError(
+            f"{name} has {dates.show(label)}, which is not a period of y. Give labels of y, or "
+            "positions from 0."
+        )
+    return found
+
+
 def positions_of(name: str, given: object, labels: Labels) -> np.ndarray:
-    """Where some periods are in a series. Whole numbers are positions from 0, unless the series is
-    labelled by years and has them all."""
-    wanted = pd.Index([given] if isinstance(given, str) or not np.iterable(given) else list(given))
-    times = None if labels.index is None else dates.as_times(labels.index)
-    if wanted.inferred_type in ("integer", "empty") and (
-        times is None or not wanted.isin(times).all()
-    ):
-        years = times is not None and len(wanted) and wanted.min() >= labels.length
-        if not years:
-            return np.asarray(wanted, int)
-    places = []
-    for label in wanted:
-        try:
-            found = (labels.index if times is None else times).get_loc(label)  # type: ignore[union-attr]
-        except (AttributeError, KeyError, TypeError, ValueError):
-            found = None
-        # A month or a year stands for its first observation.
-        found = np.arange(labels.length)[found].ravel()[:1] if found is not None else np.zeros(0)
-        if not len(found):
-            raise ValueError(
-                f"{name} has {dates.show(label)}, which is not a period of y. Give labels of y, "
-                "or positions from 0."
-            )
-        places.append(found[0])
-    return np.array(places, int)
+    """Where some periods are in a series. Whole numbers are its labels or its years if it has them
+    all, and else positions from 0."""
+    listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    wanted, index = pd.Index(listed, tupleize_cols=False), labels.index
+    times = None if index is None else dates.as_times(index)
+    if wanted.inferred_type not in ("integer", "empty"):
+        return np.array([_position(name, label, index, times) for label in listed], int)
+    if index is not None and times is not None and index.inferred_type != "integer":
+        index = pd.Index(_years(times))
+    labelled = index is not None and index.dtype.kind in "iuf" and wanted.isin(index).all()
+    if not len(wanted) or (wanted.min() < labels.length and not labelled):
+        return np.asarray(wanted, int)
+    if index is not None and wanted.max() < labels.length and not index.is_unique:
+        raise ValueError(
+            f"{name} has {wanted[0]}, which is both a year of y and a position; give a date."
+        )
+    return np.array([_position(name, label, index, None) for label in listed], int)
 
 
 def _by_common_labels(ours: pd.Index, theirs: pd.Index) -> int | None:

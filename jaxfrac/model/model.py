@@ -47,7 +47,7 @@ class Model:
         chebyshev: The order m of a smooth trend, $\sqrt 2 \cos(i \pi (t - 1/2) / n)$ for
             i = 1, ..., m. Forecasts hold it at its last value.
         breaks: The first observation of each new regime: labels of the series, or positions from
-            0. Whole numbers are years if the series is labelled by years and has them all. Each
+            0. Whole numbers are its labels or its years, if it has them all. Each
             shifts the level, and with `trend="ct"` the slope too.
     """
 
@@ -59,8 +59,11 @@ class Model:
     chebyshev: int = added(0)
     breaks: tuple[Hashable, ...] = added(())
     # Where labelled breaks fell in the series that was fitted, so that the model still serves for
-    # one without labels. With more axes, each series of a batch has breaks of its own.
+    # one without labels. With more axes, each series of `_batch` has breaks of its own.
     _found: list[object] | None = field(
+        default=None, init=False, repr=False, compare=False, metadata={"added": True}
+    )
+    _batch: Labels | None = field(
         default=None, init=False, repr=False, compare=False, metadata={"added": True}
     )
 
@@ -144,7 +147,11 @@ def break_positions(model: Model, labels: Labels) -> np.ndarray:
     """Where the model's breaks are in the input, along the last axis."""
     if (found := model._found) is not None:  # noqa: SLF001
         places = np.array(found, int)
-        checks.common_shape(y=labels.shape, breaks=places.shape[:-1])
+        if places.ndim > 1 and (labels.shape != places.shape[:-1] or labels != model._batch):  # noqa: SLF001
+            raise ValueError(
+                "This model has breaks for each series of the batch that find_breaks was given, so "
+                "it suits no other. Give one series' dates from fit.candidates, as Model(breaks=)."
+            )
         if places.ndim > 1 or labels.index is None or is_numbering(labels.index):
             return np.asarray(places + labels.start)
     places = positions_of("breaks", model.breaks, labels)
@@ -162,6 +169,7 @@ def with_breaks_at(model: Model, places: np.ndarray, labels: Labels) -> Model:
     """An equal model that remembers these positions in the input for its breaks."""
     model = copy.copy(model)
     object.__setattr__(model, "_found", (places - labels.start).tolist())
+    object.__setattr__(model, "_batch", labels if places.ndim > 1 else None)
     return model
 
 

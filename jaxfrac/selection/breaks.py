@@ -1,5 +1,6 @@
 """Shifts in the mean: how many, and when."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,11 @@ from jaxfrac.selection.break_dates import NEVER, Regimes, with_one_placed
 _COST_OF_A_DATE = 1.5
 _SHORTEST = 5
 _DOUBTFUL = 2.0
+
+
+def _dates(positions: np.ndarray, labels: Labels) -> tuple[Hashable, ...]:
+    present = positions[positions < NEVER]
+    return tuple((present if labels.index is None else labels.index[present]).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +65,15 @@ class _Search:
         best = self.criterion.argmin(-1)[..., None, None]
         return np.take_along_axis(self.positions, best, -2)[..., 0, : best.max()]
 
-    def _dates(self, positions: np.ndarray) -> tuple[object, ...]:
-        return tuple(self.labels.named(np.array(p)) for p in positions[positions < NEVER])
-
     def table(self) -> pd.DataFrame:
         criterion, shape = self.criterion, self.labels.shape
         count = criterion.shape[-1]
         table = {k: np.repeat(v, count) for k, v in self.labels.frame(shape).items() if shape}
         table["breaks"] = np.resize(np.arange(count), criterion.size)
         frame = pd.DataFrame(table)
-        frame["dates"] = list(map(self._dates, self.positions.reshape(criterion.size, -1)))
+        frame["dates"] = [
+            _dates(row, self.labels) for row in self.positions.reshape(criterion.size, -1)
+        ]
         frame = frame.assign(**text.columns("d", self.model.filter.names, self.d))
         with np.errstate(invalid="ignore"):
             behind = criterion - criterion.min(-1, keepdims=True)
@@ -84,11 +89,8 @@ class _Search:
         counts = (self.chosen < NEVER).sum(-1)
         if self.labels.shape:
             found = f"found in {np.count_nonzero(counts):,} of {counts.size:,} series"
-            first = table["behind"] == 0
-            tables = [
-                table[first].drop(columns=["loglik", "criterion", "behind"]).reset_index(drop=True),
-                *plain.tables,
-            ]
+            chosen = table[table["behind"] == 0].loc[:, :"dates"]
+            tables = [chosen.reset_index(drop=True), *plain.tables]
         else:
             found = table["dates"][0] if len(table) else "none"
             tables = [
@@ -139,12 +141,14 @@ def _search(data: Data, pilot: Fit, most: int, trim: float) -> _Search:
             regimes = placed(regimes, which)
         found.append(regimes)
     places = np.sort(np.stack([each.dates for each in found], -2))
+    loglik = np.stack([each.loglik for each in found], -1)
+    real = (places < NEVER) & np.isfinite(loglik + np.asarray(pilot.loglik)[..., None])[..., None]
     return _Search(
         labels,
         model,
-        np.where(places < NEVER, places + first[..., None], NEVER),
+        np.where(real, places + first[..., None], NEVER),
         np.stack([each.point.memory for each in found], -2),
-        np.stack([each.loglik for each in found], -1),
+        np.where(np.isnan(pilot.loglik)[..., None], np.nan, loglik),
     )
 
 
@@ -156,8 +160,7 @@ def _with_breaks(model: Model, found: np.ndarray, labels: Labels) -> Model:
     if labels.shape:
         names = [f"break {i + 1}" for i in range(places.shape[-1])]
         return with_breaks_at(replace(model, breaks=tuple(names)), places, labels)
-    times = None if labels.index is None else dates.as_times(labels.index)
-    return replace(model, breaks=tuple((places if times is None else times[places]).tolist()))
+    return replace(model, breaks=_dates(places, labels))
 
 
 @precise

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import direct
@@ -57,6 +58,18 @@ def test_each_series_of_a_table_has_its_own_span():
 def test_years_positions_and_times_name_the_same_break():
     yearly = Y.set_axis(range(1900, 2020))
     cases = (yearly, 1945), (yearly, 45), (Y.to_timestamp(), np.datetime64("1973-10-01"))
+    cases += ((yearly.set_axis(pd.period_range("0050", periods=120, freq="Y")), 95),)
+    months = xr.date_range("1970", periods=120, freq="MS", calendar="noleap", use_cftime=True)
+    cases += ((xr.DataArray(Y.to_numpy(), {"time": months}), "1973-10"),)
+    days = pd.date_range("1972-12-18", periods=120)
+    cases += (
+        (Y.set_axis(range(100, 220)), 145),
+        (Y.set_axis(days.strftime("%d/%m/%Y")), "01/02/1973"),
+    )
+    cases += (
+        (Y.set_axis(days), days[45].date()),
+        (Y.set_axis([MONTHS.year, MONTHS.month]), (1973, 10)),
+    )
     values = [jf.lm_test(y, jf.Model("1-L", breaks=[date]), 0).statistic for y, date in cases]
     assert_allclose(values, jf.lm_test(Y, "1-L", 0, exog=columns(120)[:, 2]).statistic)
 
@@ -74,9 +87,16 @@ def test_a_backtest_ignores_a_break_that_is_still_to_come():
         ([0], "must begin from 1970-02"),
         ([-1], "must begin from"),
         (["1973", "1973-01"], "repeats"),
+        (["01/02/1973"], "reads two ways"),
         ([np.nan], "must be dates"),
     ],
 )
 def test_bad_breaks(breaks, message):
     with pytest.raises(ValueError, match=message):
         jf.fit(Y, jf.Model("1-L", breaks=breaks))
+
+
+def test_a_number_that_could_be_a_year_or_a_position_is_refused():
+    y = pd.Series(direct.shocks(2100), pd.period_range("1850-01", periods=2100, freq="M"))
+    with pytest.raises(ValueError, match="both a year"):
+        jf.fit(y, jf.Model("1-L", breaks=[1976]))

@@ -30,14 +30,18 @@ def test_each_series_of_a_table_gets_its_own_and_memory_alone_seldom_any():
     table[0] += 6 * (T >= 60) - 7 * (T >= 180)
     table[1] += 6 * (T >= 120)
     table.iloc[:10, 1] = table.iloc[100, 0] = np.nan
+    table[58], table[59] = np.nan, 1.0
     fitted = jf.find_breaks(table, "1-L", 3)
     found = fitted.candidates.groupby("series").dates.first()
     assert [list(map(str, each)) for each in found[:2]] == [["1985-01", "1995-01"], ["1990-01"]]
-    assert found[2:].astype(bool).mean() < 0.05 + direct.band(0.05, 58)
+    assert found[2:].astype(bool).mean() < 0.05 + direct.band(0.05, 56)
+    assert f"found in {found.astype(bool).sum()} of 60" in str(fitted)
     alone = jf.fit(table[1], jf.Model("1-L", breaks=found[1]))
     assert_allclose(fitted.params.d[1], alone.params.d, atol=1e-5)
     assert_allclose(fitted.forecast(2).mean[1], alone.forecast(2).mean, atol=1e-5)
     assert "1985-01, 1995-01" in str(fitted)
+    with pytest.raises(ValueError, match="suits no other"):
+        jf.fit(table.iloc[:, ::-1], fitted.model)
 
 
 def test_given_breaks_are_kept_and_dates_are_labels():

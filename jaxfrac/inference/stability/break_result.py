@@ -71,7 +71,15 @@ class BreakResult(Report):
         the test failed it is missing, or -1."""
         if is_traced(self._positions):
             return self._positions[..., 0]
+        return self._dates if np.ndim(self.status) else self._named.tolist()[0]
+
+    @property
+    def _named(self) -> pd.Series:
         return self._setting.labels.named(np.where(self.status == 0, self._positions[..., 0], -1))
+
+    @property
+    def _dates(self) -> np.ndarray:
+        return np.reshape(self._named.to_numpy(), np.shape(self.status))
 
     @property
     def statistics(self) -> Labelled:
@@ -94,7 +102,7 @@ class BreakResult(Report):
         setting = self._setting
         table = setting.labels.frame(np.shape(self.status))
         table |= {"statistic": np.ravel(self.statistic), "pvalue": np.ravel(self.pvalue)}
-        table["date"] = np.ravel(np.array(self.date))
+        table["date"] = self._named.array
         for name, values in self._by_factor().items():
             table |= text.columns(name, setting.model.filter.names, values)
         return pd.DataFrame(
@@ -103,7 +111,7 @@ class BreakResult(Report):
 
     def to_xarray(self) -> "xr.Dataset":
         """The results over the series' coordinates: maps, for a grid."""
-        fields = {"statistic": self.statistic, "pvalue": self.pvalue, "date": np.array(self.date)}
+        fields = {"statistic": self.statistic, "pvalue": self.pvalue, "date": self._dates}
         fields |= self._by_factor() | {"nobs": self.nobs}
         factors = "factor", self._setting.model.filter.names
         return dataset(self._setting.labels, self.status, fields, "test", factors)
@@ -135,7 +143,7 @@ class BreakResult(Report):
             table = self.to_frame()
             extra = table.columns.str.contains("stderr|factor_pvalue|^nobs$")
             extra |= (table.columns == "status") & (not np.any(self.status))
-            table["date"] = table["date"].map(dates.show)
+            table["date"] = table["date"].map(dates.show, na_action="ignore")
             return Summary(title, facts | {"p-values": method}, [table.loc[:, ~extra]], notes)
         facts["Statistic"] = text.number(self.statistic)
         facts["Statistic"] += f"; 5% critical value {setting.critical:.2f}" if searched else ""

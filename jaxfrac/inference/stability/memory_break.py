@@ -159,7 +159,7 @@ def _span(labels: Labels, date: Hashable, trim: float, fewest: int) -> np.ndarra
                 labels.shortest, int(np.ceil(fewest / trim)), "this test", "a larger trim"
             )
         return np.stack([edge, count - edge], -1)
-    places = positions_of("date", date, labels)
+    places = positions_of("date", [date] if isinstance(date, tuple) else date, labels)
     if len(places) != 1:
         raise ValueError("date takes one period; leave it out to have the best one found.")
     place = np.asarray(places[0] - labels.first)

@@ -96,6 +96,8 @@ def _usual_band(labels: Labels, frequency: np.ndarray, seasons: int | None) -> n
     spacing = 2 * math.pi / (seasons or 2)
     turns = frequency / spacing
     room = np.where(np.isclose(turns, turns.round()), 1, np.abs(turns - turns.round())) * spacing
+    edge = np.minimum(frequency, math.pi - frequency)
+    room = np.where(edge > 0, np.minimum(room, edge), room)
     share = np.where((frequency == 0) & (seasons is None), 1, room / (2 * math.pi))
     needed = math.ceil(16 / share.min())
     require_length(labels, needed, "a band around this frequency", "give m")
@@ -156,7 +158,8 @@ def qu_test(
     """
     if is_traced(m, frequency, trim):
         raise ValueError(
-            "m, frequency and trim must be plain numbers; m and frequency may be arrays."
+            "m, frequency and trim must be plain numbers. In a study, use "
+            "replicate(lambda y: qu_test(y).pvalue, ...)."
         )
     if np.ndim(trim) or not 0 <= (trim := float(checks.plain("trim", trim))) <= 0.5:
         raise ValueError(f"trim must be one number from 0 to 0.5, such as 0.02, not {trim!r:.60}.")

@@ -44,6 +44,11 @@ def test_every_date_is_a_robust_score_test_and_the_sides_are_a_maximum():
     known = jf.memory_break_test(Y, BARE, date=100)
     assert_allclose(known.pvalue, stats.chi2.sf(expected[100], 1), rtol=1e-3)
 
+    months = pd.MultiIndex.from_product([range(1900, 1950), [3, 6, 9, 12]])
+    dated = jf.memory_break_test(y := pd.Series(Y, months), BARE)
+    assert dated.date == dated.to_frame().date[0] == months[result.date]
+    assert jf.memory_break_test(y, BARE, dated.date).statistic == result.statistic
+
 
 def test_the_nile_changes_about_722(real):
     result = jf.memory_break_test(real("nile_minima").level, "1-L")

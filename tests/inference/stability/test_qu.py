@@ -89,6 +89,7 @@ def test_series_of_different_lengths_and_tracing(x64):
         (lambda: jf.qu_test(Y[0], 3), "m must"),
         (lambda: jf.qu_test(Y[0], trim=5), "trim must"),
         (lambda: jf.qu_test(Y[0], frequency=0.1), "too few observations"),
+        (lambda: jf.qu_test(Y[0], frequency=3.14159), "too few observations"),
         (lambda: jf.qu_test(np.cos(np.arange(300.0)), frequency=1), "perfectly fitted"),
     ],
 )
