@@ -1,16 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 REPLICATIONS := hassler_rodrigues_rubia lobato_velasco gil_alana_robinson caporale_gil_alana \
 	gil_alana_seasonality
 
-.PHONY: demo test lint docs bench replicate atlas selection
+.PHONY: demo test test-all lint docs bench replicate atlas selection
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/seasonal_series.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

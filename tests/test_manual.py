@@ -67,6 +67,7 @@ def test_examples(script, capsys):
 
 
 @pytest.mark.parametrize("script", REPLICATIONS, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_replications_in_quick_mode(script, monkeypatch, capsys, request):
     if script.stem == "gil_alana_robinson":
         request.getfixturevalue("data_folder")

@@ -125,6 +125,7 @@ def test_a_block_of_nothing_but_land():
     assert np.isnan(jf.lm_test(np.full((1, 1, N), np.nan), "1-L", 1).pvalue).all()
 
 
+@pytest.mark.slow
 def test_apply_ufunc_on_a_cluster(tmp_path):
     script = tmp_path / "cluster.py"
     script.write_text("""
@@ -147,6 +148,7 @@ if __name__ == "__main__":
     assert run(script, cwd=tmp_path).stdout.strip() == "4"
 
 
+@pytest.mark.slow
 def test_a_large_grid_is_copied_only_once():
     code = """
     import xarray as xr

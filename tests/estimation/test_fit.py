@@ -52,6 +52,7 @@ def test_two_unknown_cycles_beside_a_unit_root():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_no_fit_is_worse_than_scipys():
     y, model = baselines.fit_input(), jf.Model("1-L", jf.ARMA(1), "n")
     fitted, theirs = jf.fit(y, model), baselines.arfima_fits(y)
@@ -191,6 +192,7 @@ def test_likelihood_ratio_and_composite_nulls():
 
 
 @pytest.mark.parametrize("test", [jf.robinson_test, jf.lm_test, jf.lr_test])
+@pytest.mark.slow
 def test_size_and_power_with_a_composite_null(test):
     truth = jf.Params([[1, 0.7], [0.8, 0.7]])
     study = jf.monte_carlo(test, "(1-L)(1+L^2)", [1, None], truth, n=480, reps=1000)

@@ -7,6 +7,7 @@ import jaxfrac as jf
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_search_finds_the_peaks_that_many_starts_do():
     model, chance = jf.Model(jf.seasonal(4), jf.ARMA(1)), np.random.default_rng(0)
     y = jf.simulate(model, jf.Params([0.3, 0.3, 0.3], -0.5), 120, 64)
@@ -31,6 +32,7 @@ def test_a_frequencys_interval_has_equal_tails_of_the_likelihood():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_few_frequencies_find_the_peak_of_a_long_series():
     truth = jf.Params([[-0.3], [0.15], [0.45]], frequencies=[[2.0], [0.9], [0.1]])
     y = jf.simulate(jf.cycle(), truth, 30_000)

@@ -32,6 +32,7 @@ def test_both_sides_of_a_frequency_off_the_grid():
         (lambda *a: jf.local_whittle(*a, True), 1.3),
     ],
 )
+@pytest.mark.slow
 def test_estimates_are_centred_and_errors_match_their_spread(estimator, d):
     frequencies, reps = np.array([0, 1.3, np.pi]), 300
     y = 50 + np.array([jf.simulate(jf.cycle(g), jf.Params(d), 1024, reps) for g in frequencies])

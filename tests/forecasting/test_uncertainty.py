@@ -24,6 +24,7 @@ def test_with_known_memory_the_variance_is_that_of_a_regressions_prediction():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_intervals_cover_in_a_short_sample_only_if_they_allow_for_the_estimates():
     reps, steps = 600, 12
     y = jf.simulate(TREND, jf.Params(0.6), N + steps, reps)

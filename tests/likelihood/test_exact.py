@@ -125,6 +125,7 @@ def test_an_unknown_frequency():
     assert abs(best[1] - 1) < 2 * np.pi / 120
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_and_its_set():
     top = restricted(peak(lambda d: restricted(d, Y)), Y)
     found = jf.confidence_set(
@@ -146,6 +147,7 @@ def test_the_likelihood_ratio_and_its_set():
         ("campito_tree_rings", 0, "c", [0.44689, -18907.279]),
     ],
 )
+@pytest.mark.slow
 def test_the_fits_of_arfima(real, data, ar, trend, expected):
     y = real(data).iloc[:, 0]
     fitted = jf.fit(y, jf.Model("1-L", jf.ARMA(ar), trend), "exact", restricted=False)

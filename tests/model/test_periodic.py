@@ -47,6 +47,7 @@ def test_the_likelihood_and_its_gradient_are_the_same(model, frequencies, gaps, 
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_long_fit_is_at_the_peak_of_the_plain_likelihood():
     model = jf.Model("(1-L)(1-L^48)", trend="ct", seasons=48)
     y = direct.apply([[1, -1], direct.lagged(48)], [-0.7, -0.2], direct.shocks(6000))

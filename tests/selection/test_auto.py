@@ -60,6 +60,7 @@ def test_the_result_is_the_ordinary_fit_of_its_model(alone, name):
     assert_allclose(ahead.upper, back(fitted.forecast(3).upper), 1e-4)
 
 
+@pytest.mark.slow
 def test_each_series_of_a_batch_gets_what_it_would_alone(alone):
     table = TABLE.assign(empty=np.nan, constant=1.0)
     both = pickle.loads(pickle.dumps(jf.auto(table)))

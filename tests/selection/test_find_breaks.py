@@ -25,6 +25,7 @@ def test_one_break_with_a_slope_is_the_best_of_every_date():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_each_series_of_a_table_gets_its_own_and_memory_alone_seldom_any():
     table = pd.DataFrame(NOISE.T, pd.period_range("1980-01", periods=240, freq="M"))
     table[0] += 6 * (T >= 60) - 7 * (T >= 180)

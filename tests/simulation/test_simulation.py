@@ -155,6 +155,7 @@ def test_float32_is_the_same_experiment():
     assert_allclose(single.pvalues, double.pvalues, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_million_replications_fit_in_memory():
     code = f"""
     study = jf.monte_carlo(jf.robinson_test, {TEXT!r}, [1, 1, 1], n=240, reps=1_000_000)

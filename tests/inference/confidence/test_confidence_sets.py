@@ -101,6 +101,7 @@ def test_automatic_and_gridless_bounds_match_a_fine_grid(text, count):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_gridless_bounds_with_a_bootstrap_match_the_grid():
     options = {"pvalue": "simulated", "reps": 39, "variant": "robinson"}
     model = jf.Model("(1-L)(1+L+L^2+L^3)", trend="n")
@@ -111,6 +112,7 @@ def test_gridless_bounds_with_a_bootstrap_match_the_grid():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_seven_bounds_for_mauna_loa(real):
     y, model = real("mauna_loa_co2").co2_interpolated, jf.Model(jf.seasonal(12), jf.ARMA(1), "ct")
     found = jf.confidence_set(y, model)
@@ -121,6 +123,7 @@ def test_seven_bounds_for_mauna_loa(real):
 
 
 @pytest.mark.parametrize("period", [1, 4, 12])
+@pytest.mark.slow
 def test_coverage(period):
     """A set covers the truth just when the test accepts it, so a few close calls will do."""
     f = jf.seasonal(period)
@@ -171,6 +174,7 @@ def test_edges_and_emptiness_are_said():
     assert "rejects the model" in " ".join(str(rejected).split())
 
 
+@pytest.mark.slow
 def test_a_million_nulls_fit_in_memory():
     code = f"""
     y = jf.simulate({TEXT!r}, jf.Params([1, 0.5, 0.5]), 240)

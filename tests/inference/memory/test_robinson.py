@@ -153,6 +153,7 @@ def test_long_periods(f, n):
     ) + 0.03 * len(f)
 
 
+@pytest.mark.slow
 def test_a_million_observations_fit_in_memory():
     code = """
     y = np.random.default_rng(0).standard_normal(1_000_000).cumsum()

@@ -139,6 +139,7 @@ def test_the_efficient_test_keeps_its_size_for_other_factors(f, d):
     assert power > 0.5
 
 
+@pytest.mark.slow
 def test_white_errors_survive_garch_where_ols_errors_do_not():
     options = {"n": 500, "reps": 4000, "innovations": jf.GARCH(0.3, 0.65)}
     white, ols = (

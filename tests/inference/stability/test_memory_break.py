@@ -65,6 +65,7 @@ def test_the_nile_changes_about_722(real):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_size_with_a_past_and_a_variance_that_changes():
     shocks = direct.shocks(1000, 1000) * np.repeat([1, 1, 1, 1.5], 250)
     y = jf.Filter("1-L").apply(shocks, -0.3)[:, 500:]

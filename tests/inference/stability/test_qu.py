@@ -47,6 +47,7 @@ def test_a_batch_of_bands_is_the_definition():
     assert len(result.to_frame()) == 9
 
 
+@pytest.mark.slow
 def test_the_critical_values_tend_to_the_published_ones():
     y = direct.shocks(30_000)
     found = [jf.qu_test(y, trim=trim).critical_value for trim in (0.02, 0.05)]
