@@ -1,4 +1,5 @@
-"""Long and high-frequency series: each job in a fresh process, at its size and at ten times that.
+"""Long and high-frequency series: each job in a fresh process, at its size and at ten times that;
+Linux only.
 
     python examples/benchmarks/long_series.py
 
@@ -8,6 +9,7 @@ for electricity if JAXFRAC_DATA names the folder that has it; the others are sim
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -18,7 +20,6 @@ import numpy as np
 import pandas as pd
 
 import jaxfrac as jf
-from measure import peak_megabytes
 
 HOURLY = jf.Model("(1-L)(1-L^24)(1-L^168)", trend="ct", seasons=168)
 # The length, the target in seconds, the process that is drawn, and the job.
@@ -34,7 +35,7 @@ JOBS = {
 def measure(name: str, path: str) -> dict[str, float]:
     y, run = np.load(path), JOBS[name][-1]
     assert run(y).status == 0
-    whole, memory = time.process_time(), peak_megabytes()
+    whole, memory = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     run(y)
     return {"process": whole, "again": time.process_time() - whole, "MB": memory}
 

@@ -242,7 +242,9 @@ def fit(
 
     def estimate(data: Data) -> Estimates:
         arguments = *data.arguments, Batched(space), starts, pilots
-        return map_batch(estimator, *arguments, cost=2 * data.cost, footprint=data.footprint(True))
+        # With no noise to estimate a small search is too brief to repay optimised code.
+        cost = data.cost * (1 if data.small and not model.noise.size and not space.cycles else 2)
+        return map_batch(estimator, *arguments, cost=cost, footprint=data.footprint(True))
 
     found = estimate(data)
     if (
