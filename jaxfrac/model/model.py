@@ -175,6 +175,8 @@ def with_breaks_at(model: Model, places: np.ndarray, labels: Labels) -> Model:
 
 def settled(model: Model, labels: Labels) -> Model:
     """An equal model that can also be used once the series has lost its labels."""
+    if not model.breaks:
+        return model
     places = break_positions(model, labels)
     numbered = all(isinstance(each, numbers.Integral) for each in model.breaks)
     plain = numbered and places.tolist() == list(model.breaks)

@@ -202,7 +202,7 @@ def prepare(
     small = pad and concrete and (size or n) * total <= SMALL
     periodic = None
     if n * total * z.shape[-2] > _DENSE_UP_TO:
-        periodic = periodic_part(terms, z.shape[-2], int(np.min(labels.count)))
+        periodic = periodic_part(terms, z.shape[-2], labels.shortest)
     arguments = Arguments(
         series.batch(size),
         Batched(z, z.shape[:-2]),
