@@ -2,6 +2,8 @@
 
 from jaxfrac.data.panel import panel as panel
 from jaxfrac.estimation.fit import fit as fit
+from jaxfrac.estimation.intervals.response import ImpulseResponse as ImpulseResponse
+from jaxfrac.estimation.intervals.result import Interval as Interval
 from jaxfrac.estimation.memory_estimate import MemoryEstimate as MemoryEstimate
 from jaxfrac.estimation.result import Fit as Fit
 from jaxfrac.estimation.semiparametric import local_whittle as local_whittle
@@ -40,6 +42,7 @@ from jaxfrac.model.filters.filter import cycle as cycle
 from jaxfrac.model.filters.filter import seasonal as seasonal
 from jaxfrac.model.model import Model as Model
 from jaxfrac.model.moments import autocovariance as autocovariance
+from jaxfrac.model.moments import impulse_response as impulse_response
 from jaxfrac.model.moments import spectral_density as spectral_density
 from jaxfrac.model.noise.arma import ARMA as ARMA
 from jaxfrac.model.noise.bloomfield import Bloomfield as Bloomfield

@@ -143,14 +143,17 @@ def _model(add: AddArgument, command: str) -> None:
         help="shift the level, and any slope, from each date on",
     )
     _noise(add)
-    if command == "breaks":
-        return
+    estimates = command in ("breaks", "fit")
     add(
         "--restricted",
         action=argparse.BooleanOptionalAction,
-        help="the restricted likelihood, for fit and the lm and lr tests (default: with any "
-        "regressor besides a constant)",
+        help="the restricted likelihood (default: with any regressor)"
+        if estimates
+        else "the restricted likelihood, for the lm and lr tests (default: with any regressor "
+        "besides a constant)",
     )
+    if command == "breaks":
+        return
     add(
         "--likelihood",
         choices=["conditional", "exact", "whittle"],
@@ -216,14 +219,24 @@ def _testing(add: AddArgument, command: str) -> None:
 
 
 def _own(add: AddArgument, command: str) -> None:
+    def flag(name: str, help: str) -> None:
+        add(name, action="store_const", const=True, help=help)
+
     if command == "test":
         add("--m", type=int, help="the Fourier steps in the band of --test qu")
         add("--date", type=when, help="of --test memory-break (default: searched for)")
         add("--trim", type=float, help="the share of that band or sample which is left out")
+        flag("--prewhiten", "take short-run dynamics out before --test qu")
     if command == "breaks":
         add("--max-breaks", type=int, metavar="COUNT", help="the most to look for (default: 5)")
         add("--trim", type=float, help="the shortest regime, as a share (default: 0.05)")
+        flag("--robust", "allow for heavy tails in choosing the number of breaks")
     if command in ("auto", "breaks", "fit"):
+        add(
+            "--penalty",
+            action=argparse.BooleanOptionalAction,
+            help="keep persistent noise from standing in for memory (default: on)",
+        )
         add(
             "--forecast",
             type=int,
@@ -239,6 +252,7 @@ def _own(add: AddArgument, command: str) -> None:
         )
     if command == "confset":
         add("--level", type=float, default=0.95, help="the coverage (default: 0.95)")
+        flag("--troughs", "keep the troughs of the likelihood that a score test accepts")
         add("--grid", nargs=3, type=float, metavar=("FROM", "TO", "STEP"), help="for every factor")
         add(
             "--profile",

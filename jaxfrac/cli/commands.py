@@ -147,7 +147,9 @@ def _refuse(options: Namespace, *names: str) -> None:
 
 
 def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
-    _refuse(options, "d", "plot", "m", "date", "trim", *_MODEL_OPTIONS, *_MEMORY_OPTIONS)
+    _refuse(
+        options, "d", "plot", "m", "date", "trim", "prewhiten", *_MODEL_OPTIONS, *_MEMORY_OPTIONS
+    )
     settings = _given(options, "trend", "lags", "reps", "seed")
     settings |= {"dummies": options.dummies} if options.test in ("hegy", "dhf") else {}
     return Answer(
@@ -161,7 +163,7 @@ def _qu_test(options: Namespace, y: pd.Series) -> Answer:
         raise ValueError("--trend does not apply to --test qu, for which a trend is a rival story.")
     if options.period is not None and not options.period >= 2:
         raise ValueError("--period must be at least 2 observations; leave it out for the long run.")
-    settings = _given(options, "m", "trim")
+    settings = _given(options, "m", "trim", "prewhiten")
     settings |= {"frequency": 2 * np.pi / options.period} if options.period else {}
     if options.dummies:
         settings["seasons"] = natural_period(y.index) or _seasons(options, y)
@@ -169,7 +171,7 @@ def _qu_test(options: Namespace, y: pd.Series) -> Answer:
 
 
 def _memory_break_test(options: Namespace, y: pd.Series) -> Answer:
-    _refuse(options, "d", "m", *(name for name in _TEST_OPTIONS if name != "cov"))
+    _refuse(options, "d", "m", "prewhiten", *(name for name in _TEST_OPTIONS if name != "cov"))
     _refuse(options, *["trim", "plot"] * (options.date is not None))
     result = jf.memory_break_test(y, _model(options, y), **_given(options, "date", "trim", "cov"))
     return Answer(result, lambda plots: plots.memory_break(result))
@@ -179,7 +181,7 @@ def test(options: Namespace, y: pd.Series) -> Answer:
     if options.test not in MEMORY_TESTS:
         own = {"qu": _qu_test, "memory-break": _memory_break_test}
         return own.get(options.test, _seasonal_test)(options, y)
-    _refuse(options, "m", "date", "trim")
+    _refuse(options, "m", "date", "trim", "prewhiten")
     model, run = _model(options, y), getattr(jf, MEMORY_TESTS[options.test])
     settings = _given(options, *_TEST_OPTIONS)
     result = run(y, model, _null(options, model), **settings)
@@ -209,7 +211,7 @@ def auto(options: Namespace, y: pd.Series) -> Answer:
         held["filter"] = jf.seasonal(_seasons(first, y))
     elif options.filter == "cycle":
         held["filter"] = jf.cycle()
-    fitted = jf.auto(y, **held)
+    fitted = jf.auto(y, **held, **_given(options, "penalty"))
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.diagnostics(fitted))
     forecast = fitted.forecast(options.forecast, **ahead)
@@ -217,18 +219,18 @@ def auto(options: Namespace, y: pd.Series) -> Answer:
 
 
 def fit(options: Namespace, y: pd.Series) -> Answer:
-    return _estimated(jf.fit, options, y, "likelihood", "prefilter", "restricted")
+    return _estimated(jf.fit, options, y, "likelihood", "prefilter")
 
 
 def breaks(options: Namespace, y: pd.Series) -> Answer:
-    return _estimated(jf.find_breaks, options, y, "max_breaks", "trim")
+    return _estimated(jf.find_breaks, options, y, "max_breaks", "trim", "robust")
 
 
 def _estimated(
     estimate: Callable[..., jf.Fit], options: Namespace, y: pd.Series, *own: str
 ) -> Answer:
     settings = _looking_ahead(options)
-    fitted = estimate(y, _model(options, y), **_given(options, *own))
+    fitted = estimate(y, _model(options, y), **_given(options, "restricted", "penalty", *own))
     if options.forecast is None:
         return Answer(fitted, lambda plots: plots.spectrum(fitted))
     ahead = fitted.forecast(options.forecast, **settings)
@@ -238,7 +240,10 @@ def _estimated(
 
 
 def confset(options: Namespace, y: pd.Series) -> Answer:
-    model, settings = _model(options, y), _given(options, "level", "profile", *_TEST_OPTIONS)
+    model, settings = (
+        _model(options, y),
+        _given(options, "level", "profile", "troughs", *_TEST_OPTIONS),
+    )
     if options.grid:
         low, high, step = options.grid
         if not (step > 0 and 0 < (high - low) / step <= 1e7):

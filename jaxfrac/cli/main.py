@@ -27,6 +27,9 @@ def in_flags(message: object) -> str:
         ("max_breaks", "--max-breaks"),
         ("rigid=True", "--rigid"),
         ("stationary=True", "--stationary"),
+        ("penalty=False", "--no-penalty"),
+        ("prewhiten=True", "--prewhiten"),
+        ("robust=True", "--robust"),
         ("restricted=True", "--restricted"),
         ("restricted=False", "--no-restricted"),
     ):

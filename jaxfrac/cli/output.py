@@ -21,6 +21,7 @@ _PROPERTIES = {
     "BreakResult": ("date",),
     "Fit": ("names", "aic", "bic"),
     "Forecast": ("mean", "stderr", "lower", "upper"),
+    "Interval": ("lower", "upper", "main", "pieces", "at_edge"),
     "ConfidenceSet": ("intervals", "empty", "at_edge"),
     "Study": ("failures",),
 }
@@ -45,6 +46,8 @@ def _plain(value: object) -> object:
         if isinstance(value, jf.Forecast):
             fields["units"] = value.summary().facts.get("Units", "those of the data")
             fields["index"] = list(map(str, value.to_frame().index))
+        if isinstance(value, jf.Fit) and (value.model.noise.size or value.candidates is not None):
+            fields["interval"] = value.interval()
         if isinstance(value, jf.Fit) and (tried := value.candidates) is not None:
             fields |= {"model": str(value.model), "transform": value.transform}
             fields["breaks"] = value.model.breaks

@@ -1,6 +1,6 @@
 """The kernel of a fit: find the maximum, then say what is known there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -8,10 +8,12 @@ import jax.numpy as jnp
 
 from jaxfrac.estimation.covariance import uncertainty
 from jaxfrac.estimation.optimise import Climbing, Solution
+from jaxfrac.estimation.penalty import bias_adjustment
 from jaxfrac.estimation.search import Peaks, climb, search, second_peak
 from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.model.describe import BOUNDARY, PRESSING
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.sample import Sample, unfiltered
@@ -29,6 +31,7 @@ class Estimates(NamedTuple):
         stderr: Likewise.
         rival: The second peak, which lies `gap` below the first.
         pilot: The memory that a piloted likelihood started from.
+        tilt: What was added to the score of each memory, if anything was.
         rank: The number of regressors that are not collinear.
     """
 
@@ -42,6 +45,7 @@ class Estimates(NamedTuple):
     rival: Point
     gap: Array
     pilot: Array | None
+    tilt: Array | None
     converged: Array
     on_boundary: Array
     status: Array
@@ -55,6 +59,8 @@ class _Found(NamedTuple):
     peaks: Peaks
     converged: jax.Array
     pilot: Array | None = None
+    #: The estimate, if offsetting its bias has moved it from the best peak.
+    adjusted: Point | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class Estimator:
     climbing: Climbing
     #: Whether to return the innovations, which take as much memory as the data.
     with_innovations: bool = True
+    #: Whether to offset the bias of several memories in a short sample.
+    adjusts_bias: bool = False
 
     def __call__(
         self,
@@ -81,6 +89,8 @@ class Estimator:
             found = self._after_pilot(sample, space, start, prefilter)
         else:
             found = self._maximise(space, self.likelihood.of(sample), start)
+        if self.adjusts_bias:
+            found = self._with_bias_adjusted(found)
         estimates = _report(sample, found)
         return estimates if self.with_innovations else estimates._replace(innovations=None)
 
@@ -93,13 +103,25 @@ class Estimator:
             peaks = climb(space, likelihood, x[None], self.climbing)
         return _Found(space, likelihood, peaks, peaks.best.converged)
 
+    def _with_bias_adjusted(self, found: _Found) -> _Found:
+        """Climb again from the best peak, with the score adjusted as it is there."""
+        space, likelihood, peaks = found.space, found.likelihood, found.peaks
+        unknown = list(likelihood.sample.equation.filter.unknown)
+        known = space.basis[~space.basis[:, unknown].any(1)]
+        space = replace(space, tilt=bias_adjustment(likelihood, peaks.point, known))
+        again = climb(space, likelihood, peaks.best.x[None], self.climbing)
+        converged = found.converged & again.best.converged
+        return found._replace(space=space, adjusted=again.point, converged=converged)
+
     def _after_pilot(
         self, sample: Sample, space: Space, start: Point | None, prefilter: Array | None
     ) -> _Found:
         """The conditional estimate gives the frequencies, and the memory if that is not given."""
         pilot, converged = space.origin, jnp.array(True)
         if prefilter is None or space.cycles:
-            first = self._maximise(space, Conditional.of(sample), start)
+            # Estimating a mean raises the peak at which the noise stands in for memory.
+            kind = Restricted if space.penalised and space.noise.size else Conditional
+            first = self._maximise(space, kind.of(sample), start)
             pilot, converged = first.peaks.point, first.converged
         if prefilter is None:
             start = pilot
@@ -120,8 +142,8 @@ def report_at(
 
 
 def _report(sample: Sample, found: _Found) -> Estimates:
-    space, likelihood, peaks, converged, pilot = found
-    point, scale = peaks.point, sample.scale
+    space, likelihood, peaks, converged, pilot, adjusted = found
+    point, scale = adjusted or peaks.point, sample.scale
     described = likelihood.describe(sample, point)
     (loglik, sigma2, terms), gaps = described.maximum, sample.equation.gaps
     errors, innovations = uncertainty(space, likelihood, point, described), described.innovations
@@ -143,6 +165,7 @@ def _report(sample: Sample, found: _Found) -> Estimates:
         rival=rival,
         gap=gap * blank,
         pilot=pilot,
+        tilt=space.tilt,
         converged=converged & ~degenerate,
         on_boundary=on_boundary,
         status=first_failure(

@@ -13,6 +13,7 @@ from jaxfrac.data.series import as_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
 from jaxfrac.estimation.optimise import Climbing
+from jaxfrac.estimation.penalty import is_short
 from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.estimation.space import Space
@@ -104,6 +105,14 @@ def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters
             raise too_short(n, enough, "this fit", "a smaller model")
 
 
+def is_penalised(penalty: bool | None, restricted: bool | None, has_memory: bool = True) -> bool:
+    """Whether a fit with these arguments has the penalty. If it estimates no memory there is
+    nothing for the noise to stand in for."""
+    if penalty is not None:
+        return checks.flag("penalty", penalty)
+    return has_memory and (restricted is None or checks.flag("restricted", restricted))
+
+
 def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     """In a small call, the noise padded so that other orders share its compilation."""
     noise = space.noise.padded()
@@ -152,13 +161,14 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
         status=data.labels.marked(found.status),
         nobs=found.nobs,
         prefilter=pilot,
-        _estimated=found.rank + (setting.memories + setting.noises + np.shape(cycles)[-1] + 1),
+        _estimated=found.rank + (setting.dynamics + np.shape(cycles)[-1] + 1),
         _innovations=found.innovations,
         _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
         # Copies, because the caller may go on to change the data.
         _y=None if isinstance(raw, Chunks) else raw.copy(),
         _exog=data.aligned.rows.copy(),
         _setting=setting,
+        _tilt=found.tilt,
         _chunks=raw if isinstance(raw, Chunks) else None,
     )
 
@@ -170,6 +180,7 @@ def fit(
     likelihood: LikelihoodName = "conditional",
     *,
     restricted: bool | None = None,
+    penalty: bool | None = None,
     prefilter: ArrayLike | None = None,
     exog: ExogLike | None = None,
     fixed: Fixed | None = None,
@@ -191,9 +202,13 @@ def fit(
         likelihood: `"conditional"`, which takes the series as zero before the sample; `"exact"`,
             that of the stationary process; or `"whittle"`, which takes no gaps, and takes any
             frequencies from the conditional fit.
-        restricted: Maximise the restricted form of the likelihood, which allows for
-            the regressors having been estimated. By default it is used if there is any regressor
-            besides a constant. `loglik`, `aic` and `bic` are the ordinary likelihood's either way.
+        restricted: Maximise the restricted form of the likelihood, which allows for the regressors
+            having been estimated. By default it is used if there is any regressor, a constant too.
+        penalty: Penalise ARMA noise whose partial autocorrelations pass 0.6, so that a root near
+            the unit circle does not take the place of memory without good evidence. With three or
+            more memories and under 80 observations for each, also offset their bias. By default it
+            is on, unless `restricted=False` is given or no memory is estimated. `loglik`, `aic`
+            and `bic` are the ordinary likelihood's, whatever this and `restricted` are.
         prefilter: For the Whittle likelihood; by default the conditional estimate of `d`. For the
             exact one, a whole number of differences for each factor; by default none.
         exog: Further regressors, a row for each observation.
@@ -226,19 +241,21 @@ def fit(
     if start is not None:
         forms.plain.check_memory(data.equation, starts.value.shift, (False,) * len(free), "start")
     obstacle = "" if forms.restricted else f"likelihood={likelihood!r}"
-    restricted = choose_restricted(restricted, model, data.regressors, obstacle)
+    penalised = is_penalised(penalty, restricted, bool(space.directions))
+    restricted = choose_restricted(restricted, data.regressors > 0, obstacle)
+    # Fits that have nothing to penalise share their compiled code, whatever `penalty` is.
+    space = replace(space, penalised=penalised and model.noise.size > 0)
+    known = sum(group[0] not in unknown_cycles(model.filter) for group in space.directions)
+    # The bias is known for the restricted likelihoods, which with no regressors are the plain ones.
+    known_bias = restricted or not (data.regressors or forms.restricted is None)
+    adjusted = penalised and known_bias and bool(is_short(known, data.labels.shortest))
     roots = data.equation.roots
-    whole = None if roots is None or roots.prefilter is None else tuple(roots.prefilter.tolist())
-    counts = len(space.directions), len(space.free_noise)
-    setting = FitSetting(model, likelihood, restricted, *counts, data.labels, data.exog, whole)
     large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
     keep = not large or is_traced(data.arguments, space, starts, pilots)
     data = data.with_spare_regressors() if keep else data
     if keep and data.small and roots is None and start is None and not space.held:
         space, data = _with_spare_orders(space, data)
-    estimator = Estimator(
-        forms.restricted if restricted and forms.restricted else forms.plain, climbing, keep
-    )
+    estimator = Estimator(forms.chosen(restricted), climbing, keep, adjusted)
 
     def estimate(data: Data) -> Estimates:
         arguments = *data.arguments, Batched(space), starts, pilots
@@ -255,10 +272,20 @@ def fit(
         and np.any(found.status)
     ):
         # The search may have stopped where the spectrum was too sharp for its grid.
-        finer = replace(
-            data.equation, roots=replace(roots, points=min(32 * roots.points, MOST_POINTS))
-        )
-        found = estimate(data.with_equation(finer))
+        roots = replace(roots, points=min(32 * roots.points, MOST_POINTS))
+        found = estimate(data.with_equation(replace(data.equation, roots=roots)))
     if not is_traced(found):
         require_fitted(found.status, not data.shape)
+    setting = FitSetting(
+        model,
+        likelihood,
+        restricted,
+        data.labels,
+        data.exog,
+        space.directions,
+        space.held,
+        penalised,
+        None if roots is None or roots.prefilter is None else tuple(roots.prefilter.tolist()),
+        0 if roots is None else roots.points,
+    )
     return as_fit(found, space.noise.in_use, data, setting)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.runtime.arrays import Tree, choose, epsilon
+from jaxfrac.runtime.arrays import Scalar, Tree, choose, epsilon
 from jaxfrac.runtime.linalg import diagonal, inverse_root
 from jaxfrac.runtime.precision import usual_settings
 
@@ -18,9 +18,11 @@ if TYPE_CHECKING:
 D = TypeVar("D")
 Loss = Callable[[jax.Array, D], jax.Array]
 ValueAndGrad = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+#: The same, with any details of the evaluation that the caller wants back.
+Detailed = Callable[[jax.Array], tuple[jax.Array, jax.Array, D]]
 
 # Both in the units of the parameters, which are of order one.
-_RIDGE = 1e-3
+RIDGE = 1e-3
 _LONGEST_STEP = 0.5
 
 
@@ -32,9 +34,9 @@ class Climbing:
     optimizer: "optax.GradientTransformation | None" = None
     max_steps: int = 200
     digits: float = 0.4
-    #: An estimate heeds the likelihood's `handicap`, and looks for every peak at which a root of
-    #: the noise stands in for memory. A test does not: its limiting law knows nothing of those
-    #: peaks.
+    #: An estimate looks for every peak at which a root of the noise stands in for memory, and
+    #: without the penalty it heeds the likelihood's `handicap`. A test does neither: its limiting
+    #: law knows nothing of those peaks.
     for_estimate: bool = False
 
 
@@ -53,9 +55,10 @@ class _State(NamedTuple):
     step: jax.Array
     memory: Tree
     evaluations: jax.Array
+    details: Tree
 
 
-def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Tree, Callable[[_State], _State]]:
+def _lbfgs(evaluate: Detailed[D], root: jax.Array) -> tuple[Tree, Callable[[_State], _State]]:
     """L-BFGS with a backtracking search that shares the loop's one call of the objective.
 
     optax's zoom search nests a second loop around a second copy of the objective, which compiles
@@ -70,7 +73,7 @@ def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Tree, Callable[[_St
 
     def advance(state: _State) -> _State:
         x = state.x + state.step
-        value, gradient = evaluate(x)
+        value, gradient, details = evaluate(x)
         slope = state.gradient @ state.step
         enough = state.value + 1e-4 * slope + rounding * (1 + jnp.abs(state.value))
         accepted = (value <= enough) & jnp.isfinite(value + gradient.sum())
@@ -82,15 +85,14 @@ def _lbfgs(evaluate: ValueAndGrad, root: jax.Array) -> tuple[Tree, Callable[[_St
         step *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(root @ step).max())
         parabola = jnp.nan_to_num(-slope / (2 * (value - state.value - slope)))
         shorter = state._replace(step=state.step * jnp.clip(parabola, 0.1, 0.5))
-        return choose(
-            accepted, _State(x, value, gradient, step, memory, state.evaluations), shorter
-        )
+        moved = _State(x, value, gradient, step, memory, state.evaluations, details)
+        return choose(accepted, moved, shorter)
 
     return forgotten, advance
 
 
 def _follow(
-    evaluate: ValueAndGrad, size: int, optimizer: "optax.GradientTransformation"
+    evaluate: Detailed[D], size: int, optimizer: "optax.GradientTransformation"
 ) -> tuple[Tree, Callable[[_State], _State]]:
     """Any optax optimiser, with its steps taken as they come."""
     import optax
@@ -99,11 +101,11 @@ def _follow(
 
     def advance(state: _State) -> _State:
         x = state.x + state.step
-        value, gradient = evaluate(x)
+        value, gradient, details = evaluate(x)
         step, memory = solver.update(
             gradient, state.memory, x, value=value, grad=gradient, value_fn=lambda x: evaluate(x)[0]
         )
-        return _State(x, value, gradient, step, memory, state.evaluations)
+        return _State(x, value, gradient, step, memory, state.evaluations, details)
 
     return solver.init(jnp.zeros(size)), advance
 
@@ -119,13 +121,30 @@ def descend(
 
     If `active` is false the search does not begin, and the value is infinite.
     """
+    tolerance = epsilon(start) ** climbing.digits
+    return descend_with_details(
+        lambda x: (*evaluate(x), None), start, curvature, climbing, None, tolerance, active
+    )[0]
+
+
+def descend_with_details(
+    evaluate: Detailed[D],
+    start: jax.Array,
+    curvature: jax.Array,
+    climbing: Climbing,
+    details: D,
+    tolerance: Scalar,
+    active: jax.Array | bool = True,
+) -> tuple[Solution, D]:
+    """As `descend`, until the scaled gradient is under `tolerance`. It also returns the details of
+    the evaluation at the solution, or the `details` that were given if none was finite."""
     size, optimizer = len(start), climbing.optimizer
-    root = inverse_root(curvature + _RIDGE * jnp.eye(size))
+    root = inverse_root(curvature + RIDGE * jnp.eye(size))
     eps = epsilon(start)
 
-    def scaled(v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value, gradient = evaluate(start + root @ v)
-        return value, gradient @ root
+    def scaled(v: jax.Array) -> tuple[jax.Array, jax.Array, D]:
+        value, gradient, details = evaluate(start + root @ v)
+        return value, gradient @ root, details
 
     memory, advance = (
         _lbfgs(scaled, root) if optimizer is None else _follow(scaled, size, optimizer)
@@ -133,7 +152,7 @@ def descend(
 
     def unfinished(state: _State) -> jax.Array:
         moving = (jnp.abs(state.step).max() > eps) | (optimizer is not None)
-        steep = jnp.linalg.norm(state.gradient) > eps**climbing.digits
+        steep = jnp.linalg.norm(state.gradient) > tolerance
         return jnp.asarray(
             active
             & (state.evaluations < climbing.max_steps)
@@ -141,15 +160,14 @@ def descend(
         )
 
     zeros = jnp.zeros(size)
-    first = _State(
-        zeros, jnp.full((), jnp.inf, zeros.dtype), zeros + 1, zeros, memory, jnp.int32(0)
-    )
+    unknown = jnp.full((), jnp.inf, zeros.dtype)
+    first = _State(zeros, unknown, zeros + 1, zeros, memory, jnp.int32(0), details)
     last = jax.lax.while_loop(
         unfinished, lambda s: advance(s)._replace(evaluations=s.evaluations + 1), first
     )
     converged = (jnp.linalg.norm(last.gradient) < eps**0.3) & jnp.isfinite(last.value)
     converged &= (diagonal(root) > 0).all()
-    return Solution(start + root @ last.x, last.value, converged)
+    return Solution(start + root @ last.x, last.value, converged), last.details
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

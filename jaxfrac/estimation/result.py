@@ -4,25 +4,30 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxfrac.data import checks
 from jaxfrac.data.chunks import Chunks
-from jaxfrac.data.datasets import dataset
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series, require_length
 from jaxfrac.data.types import ExogLike, Labelled, SeedLike, SeriesLike
+from jaxfrac.estimation import tables
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
-from jaxfrac.estimation.frequency import frequency_intervals
+from jaxfrac.estimation.intervals import questions
+from jaxfrac.estimation.intervals.frequency import frequency_intervals
+from jaxfrac.estimation.intervals.profile import Profile
+from jaxfrac.estimation.intervals.quantities import ParamsFunction, as_vector
+from jaxfrac.estimation.intervals.response import ImpulseResponse
+from jaxfrac.estimation.intervals.result import Interval
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
-from jaxfrac.estimation.summary import summarise
+from jaxfrac.estimation.summary import Evidence, summarise
 from jaxfrac.forecasting.draws import Draws, Estimate, plausible
 from jaxfrac.forecasting.forecast import Outlook, forecast, interpolate, paths, prediction_errors
 from jaxfrac.forecasting.inputs import match_exog, match_series
+from jaxfrac.forecasting.mixture import Peaks, around_peaks
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
 from jaxfrac.forecasting.units import in_data_units, in_model_units
 from jaxfrac.model.model import Model, regressors_of
@@ -31,23 +36,17 @@ from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.model.regressors import Regressors
 from jaxfrac.report import text
-from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.report.summary import MOST_ROWS, Report, Summary
+from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import record, static
-from jaxfrac.runtime.status import status_names
 from jaxfrac.simulation.randomness import as_seed
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Uncertainty: TypeAlias = Literal["innovations", "parameters"]
-
-
-def _vector(params: Params) -> np.ndarray:
-    beta, sigma2 = np.asarray(params.beta), np.asarray(params.sigma2)
-    return np.concatenate([params.d, params.noise, beta, sigma2[..., None]], -1)
 
 
 @record
@@ -92,6 +91,7 @@ class Fit(Report):
     _chunks: Chunks | None = static(default=None)
     _logs: Array | None = None
     _blend: Blend | None = None
+    _tilt: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -218,8 +218,84 @@ class Fit(Report):
         seasonal periods if that is more, but at most a quarter of the sample.
         """
         setting = self._setting
-        used = setting.choice.dynamics if setting.choice else setting.memories + setting.noises
+        used = setting.choice.dynamics if setting.choice else setting.dynamics
         return ljung_box(self.model, self._errors()[1], setting.labels.count, used, lags)
+
+    def _profile(self) -> Profile:
+        return Profile(
+            self._setting,
+            self._series(),
+            Aligned(self._exog, self._setting.exog),
+            self.params,
+            self.covariance,
+            self._rival.params,
+            self.prefilter,
+            self._tilt,
+            self._blend,
+        )
+
+    @precise
+    def interval(
+        self,
+        of: ParamsFunction | None = None,
+        level: float = 0.95,
+        method: questions.Method = "profile",
+    ) -> Interval:
+        """An interval for each parameter in `names`, or for a function of the parameters.
+
+        It is the range of the quantity over the region where the fit's log-likelihood, without the
+        penalty on persistent noise, is within half the chi-square quantile of its best value at the
+        estimated memory. Estimated frequencies are held. After `auto` the regions of the other
+        likely models are added, for the memory and for any function.
+
+        Args:
+            of: A function of one series' `Params`, written with `jax.numpy`. It returns a number,
+                a vector, or a dict of named numbers. Each call compiles it anew.
+            level: The coverage of each interval.
+            method: `"wald"` gives normal intervals from `covariance`, by the delta method. They
+                are too short when the noise and the memory are hard to tell apart.
+
+        Examples:
+            >>> import jaxfrac as jf
+            >>> model = jf.Model("1-L", jf.ARMA(1))
+            >>> found = jf.fit(jf.simulate(model, jf.Params(0.3, -0.4), n=500), model).interval()
+            >>> found.names, bool(found.lower[0] < 0.3 < found.upper[0])
+            (('d', 'ar1', 'const', 'sigma2'), True)
+        """
+        level = checks.probability("level", level, 0.95)
+        checks.option("method", method, questions.Method)
+        if of is not None:
+            return questions.function_intervals(self._profile(), of, level, method)
+        stderr = as_vector(self.stderr)
+        return questions.parameter_intervals(self._profile(), self.names, stderr, level, method)
+
+    @precise
+    def memory(self, level: float = 0.95) -> Interval:
+        """The total memory at each frequency, with intervals as in `interval`.
+
+        Factors that share a root add up there: the long-run memory of `(1-L)(1-L^12)` is the sum of
+        its two. The known frequencies come first, in ascending order, and then the estimated ones.
+        """
+        return questions.memory_intervals(self._profile(), checks.probability("level", level, 0.95))
+
+    @precise
+    def impulse_response(
+        self, steps: int, level: float = 0.95, cumulative: bool = False
+    ) -> ImpulseResponse:
+        """The response to a shock of one at the lags 0, ..., steps - 1, with its half-life.
+
+        Args:
+            steps: How many lags.
+            level: The coverage of the band at each lag, which is found as in `interval`.
+            cumulative: Give the running sum, which is the response of the level when the series is
+                a difference.
+        """
+        return questions.response_intervals(
+            self._profile(),
+            checks.whole("steps", steps, 1),
+            checks.probability("level", level, 0.95),
+            checks.flag("cumulative", cumulative),
+        )
 
     @precise
     def frequency_interval(self, level: float = 0.95) -> pd.DataFrame:
@@ -234,13 +310,18 @@ class Fit(Report):
         return frequency_intervals(setting, data, self._usable, self.stderr, level)
 
     def _plausible(self) -> tuple[Model, Draws]:
-        if (blend := self._blend) is None:
-            size = len(self.model.filter) + self.model.noise.size
-            in_use = np.ones(np.shape(self.stderr.beta))  # type: ignore[arg-type]
-            own = Estimate(self.params, self.covariance[..., :size, :size], in_use)
+        if (blend := self._blend) is not None:
+            data = self._data(model=blend.model)
+            return blend.model, plausible(blend.estimates, blend.weights, data)
+        size, xp = len(self.model.filter) + self.model.noise.size, jnp if is_traced(self) else np
+        in_use = np.ones(np.shape(self.stderr.beta))  # type: ignore[arg-type]
+        own = Estimate(self.params, self.covariance[..., :size, :size], in_use)
+        if (found := self._profile().landscape) is None:
             one = np.ones((1, *np.shape(self.loglik)))
-            blend = Blend(jax.tree.map(lambda x: x[None], own), one, self.model)
-        return blend.model, plausible(blend.estimates, blend.weights, self._data(model=blend.model))
+            return self.model, plausible(pick(own, None), one, self._data())
+        centres = xp.concatenate([found.places.memory, found.places.tau], -1)
+        peaks = Peaks(centres, found.covariances, found.heights)
+        return self.model, around_peaks(own, peaks, self._data())
 
     def _outlook(
         self,
@@ -317,53 +398,49 @@ class Fit(Report):
     def to_xarray(self) -> "xr.Dataset":
         """The estimates and their standard errors over the series' coordinates: maps, for a grid.
         `d` has a dimension `factor` if there are several."""
-        k, estimate, stderr = len(self.model.filter), _vector(self.params), _vector(self.stderr)
-        variables: dict[str, Array] = {"d": self.params.d, "d_stderr": self.stderr.d}
-        for i, name in enumerate(self.names[k:], k):
-            variables |= {name: estimate[..., i], f"{name}_stderr": stderr[..., i]}
-        cycles = np.moveaxis(np.asarray(self.params.frequencies), -1, 0)
-        variables |= {f"g{i + 1}": frequency for i, frequency in enumerate(cycles)}
-        for name in "loglik", "aic", "bic", "nobs", "converged", "on_boundary":
-            variables[name] = getattr(self, name)
-        factors = "factor", self.model.filter.names
-        return dataset(self._setting.labels, self.status, variables, "start", factors)
+        return tables.as_dataset(self, self._setting.labels)
 
+    def _shown_interval(self, profile: Profile, count: int) -> Interval | None:
+        """That of the first parameters, where a normal interval would mislead: with noise
+        parameters, or after a choice among models."""
+        if not self.model.noise.size and self._blend is None:
+            return None
+        names, stderr = self.names[:count], as_vector(self.stderr)
+        return questions.parameter_intervals(profile, names, stderr, 0.95, "profile")
+
+    @precise
     def to_frame(self) -> pd.DataFrame:
-        """For one series, a row for each parameter; for a batch, a row for each series."""
-        frequencies = [f"g{i + 1}" for i in range(np.shape(self.params.frequencies)[-1])]
-        estimate, stderr = _vector(self.params), _vector(self.stderr)
-        if np.ndim(self.loglik):
-            table = self._setting.labels.frame(np.shape(self.loglik))
-            table |= text.columns("", self.names, estimate)
-            table |= text.columns("", frequencies, self.params.frequencies)
-            table |= text.columns("", [f"stderr[{name}]" for name in self.names], stderr)
-            table |= {
-                name: np.ravel(getattr(self, name))
-                for name in ("loglik", "aic", "bic", "nobs", "on_boundary")
-            }
-            return pd.DataFrame(table | {"status": status_names(self.status)})
-        table = {
-            "estimate": estimate,
-            "stderr": stderr,
-            "sandwich_stderr": _vector(self.sandwich_stderr),
-        }
-        table |= {
-            "lower": estimate - text.Z95 * stderr,
-            "upper": estimate + text.Z95 * stderr,
-        }
-        frame = pd.DataFrame(table, index=pd.Index(self.names, name="parameter"))
-        for name, value in zip(frequencies, self.params.frequencies, strict=True):
-            frame.loc[name, "estimate"] = value
-        return frame
+        """For one series, a row for each parameter; for a batch, a row for each series.
 
+        With noise parameters, or after `auto`, `lower` and `upper` are those of `interval()`, and a
+        batch has them for the memory and the noise. Otherwise they are normal.
+        """
+        if not np.ndim(self.loglik):
+            return tables.by_parameter(self, self._shown_interval(self._profile(), len(self.names)))
+        dynamics = len(self.model.filter) + self.model.noise.size
+        interval = self._shown_interval(self._profile(), dynamics)
+        return tables.by_series(self, self._setting.labels, interval)
+
+    @precise
     def summary(self) -> Summary:
-        plain, choice = summarise(self, self._setting, self._rival), self._setting.choice
+        profile, count, choice = self._profile(), len(self.names), self._setting.choice
+        if shape := profile.shape:
+            shown = np.arange(np.size(self.loglik)).reshape(shape) < MOST_ROWS
+            profile, count = replace(profile, wanted=shown), len(self.model.filter)
+        # The summary of a batch from `auto` lists the models, and has no intervals.
+        interval = None if shape and self._blend else self._shown_interval(profile, count)
+        evidence = Evidence(
+            self._rival, interval, interval and profile.landscape, self._tilt is not None
+        )
+        plain = summarise(self, self._setting, evidence)
         return plain if choice is None else choice.summarise(self, plain)
 
 
-def rival_of(fitted: Fit) -> Rival:
-    """The second peak, which confidence sets look at too."""
-    return fitted._rival  # noqa: SLF001
+def peaks_of(fitted: Fit) -> np.ndarray:
+    """The memory at a lone fit's estimate and at its likelihood's other peaks, a row each."""
+    if (found := fitted._profile().landscape) is None:  # noqa: SLF001
+        return np.asarray(fitted.params.d[None])
+    return np.asarray(found.places.memory[np.isfinite(found.heights)])
 
 
 def chosen_by(fitted: Fit, choice: Choice) -> Fit:

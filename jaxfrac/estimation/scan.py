@@ -65,10 +65,10 @@ def _rough_fit(space: Space, likelihood: Likelihood, point: Point) -> Starts:
         here = left._replace(tau=tau)
         loss, autocovariances = ready.probe(here)
         x = space.guess(point, autocovariances)
-        return jnp.asarray(space.point(x).tau), Starts(x, space.guarded(here, loss))
+        return jnp.asarray(space.point(x).tau), Starts(x, loss)
 
     passes = jax.lax.scan(one_pass, jnp.asarray(white.tau), length=2)[1]
-    return Starts(passes.x[0], passes.loss[1])
+    return Starts(passes.x[0], space.objective(passes.x[0], passes.loss[1], likelihood.count))
 
 
 def _scan(space: Space, likelihood: Likelihood, shifts: jax.Array, cycles: jax.Array) -> Starts:
@@ -169,30 +169,41 @@ def _over_frequency(space: Space, likelihood: Likelihood, number: int, best: Poi
     return _best(_scan(space, likelihood, shifts, frequencies), _CYCLE_STARTS)
 
 
-def traded_starts(
-    space: Space, likelihood: Likelihood, x: jax.Array
+def trading_memory(
+    space: Space, likelihood: Likelihood, x: jax.Array, noises: jax.Array, kept: Array, gains: Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Starts at which autoregressive roots take the place of one factor's memory, or two's; and
-    which are worth trying. The lattice moves the factors together, so it does not see these.
+    """Starts like x with each row of unconstrained `noises`, and with the memory that brings the
+    log spectrum nearest to the one at x; and which come near enough to be worth trying.
 
-    The memory of each is that which brings the log spectrum nearest to the one at x.
+    The spectra are compared at the `kept` Fourier frequencies, where the filter has these `gains`.
     """
-    window, filter, noise = likelihood.sample.window, likelihood.sample.equation.filter, space.noise
-    frees, worthwhile = noise.near_roots(filter.angles(space.point(x).frequencies) / filter.stride)
-    if len(space.directions) < 2 or space.held or not len(frees):
-        return jnp.zeros((0, len(x))), jnp.zeros(0, bool)
-    part, weights = space.noise_part, jnp.sqrt(window.kept)
+    window, noise, part = likelihood.sample.window, space.noise, space.noise_part
+    weights = jnp.sqrt(kept)
     spectra = jax.vmap(lambda free: noise.log_spectrum(window.frequencies, noise.constrain(free)))(
-        jnp.vstack([x[part], frees])
+        jnp.vstack([x[part], noises])
     )
-    slopes = jnp.vstack([2 * space.basis @ window.gains, jnp.ones_like(weights)]) * weights
+    basis = space.basis if space.projector is None else space.projector @ space.basis
+    slopes = jnp.vstack([2 * basis @ gains, jnp.ones_like(weights)]) * weights
     changes, root = (spectra[1:] - spectra[0]) * weights, inverse_root(slopes @ slopes.T)
     moves = changes @ slopes.T @ root @ root.T
     # This much of the loss is expected from what the memory cannot make up for.
     cost = ((changes - moves @ slopes) ** 2).sum(1) / (4 * window.n)
-    rest = jnp.broadcast_to(x[part.stop :], (len(frees), len(x) - part.stop))
-    starts = jnp.hstack([x[: part.start] + moves[:, :-1], frees, rest])
-    return starts, worthwhile & (cost < margin(likelihood))
+    rest = jnp.broadcast_to(x[part.stop :], (len(noises), len(x) - part.stop))
+    return jnp.hstack([x[: part.start] + moves[:, :-1], noises, rest]), cost < margin(likelihood)
+
+
+def traded_starts(
+    space: Space, likelihood: Likelihood, x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Starts at which autoregressive roots take the place of one factor's memory, or two's; and
+    which are worth trying. The lattice moves the factors together, so it does not see these."""
+    window, filter = likelihood.sample.window, likelihood.sample.equation.filter
+    angles = filter.angles(space.point(x).frequencies) / filter.stride
+    noises, worthwhile = space.noise.near_roots(angles)
+    if len(space.directions) < 2 or space.held or not len(noises):
+        return jnp.zeros((0, len(x))), jnp.zeros(0, bool)
+    starts, near = trading_memory(space, likelihood, x, noises, window.kept, window.gains)
+    return starts, worthwhile & near
 
 
 def margin(likelihood: Likelihood) -> Array:

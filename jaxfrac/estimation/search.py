@@ -54,7 +54,7 @@ def climb(
     active = jnp.ones(len(starts), bool) if worthwhile is None else worthwhile
     climbs: Solution = jax.lax.map(lambda pair: one(*pair), (jax.lax.stop_gradient(starts), active))
     merit = jnp.where(jnp.isnan(climbs.value), jnp.inf, climbs.value)
-    if climbing.for_estimate:
+    if climbing.for_estimate and not space.penalised:
         merit += jax.vmap(lambda x: fixed.handicap(fixed_space.point(x)))(climbs.x) / fixed.count
     highest = merit.argmin()
     best = Solution(*(field[highest if len(starts) > 1 else 0] for field in climbs))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxfrac.data.exog import ExogNames
 from jaxfrac.data.labels import Labels
+from jaxfrac.estimation.space import Directions, Space
 from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
@@ -35,18 +36,32 @@ class Choice(Protocol):
 
 @dataclass(frozen=True)
 class FitSetting:
-    """What was fitted, and to which data. `memories` and `noises` count what was estimated."""
+    """What was fitted, and to which data.
+
+    Attributes:
+        directions: The factors whose memory was estimated.
+        held: The noise parameters that were not.
+        penalised: Whether persistent noise was penalised.
+        prefilter: The whole differences of an exact fit, if it took any.
+        points: How many frequencies an exact fit found its autocovariances from.
+    """
 
     model: Model
     likelihood: str
     restricted: bool
-    memories: int
-    noises: int
     labels: Labels
     exog: ExogNames
-    #: The whole differences of an exact fit, if it took any.
-    prefilter: tuple[float, ...] | None
+    directions: Directions
+    held: tuple[int, ...] = ()
+    penalised: bool = False
+    prefilter: tuple[float, ...] | None = None
+    points: int = 0
     choice: Choice | None = None
+
+    @property
+    def dynamics(self) -> int:
+        """How many memory and noise parameters were estimated."""
+        return len(self.directions) + self.model.noise.size - len(self.held)
 
 
 class Rival(NamedTuple):
@@ -58,8 +73,17 @@ class Rival(NamedTuple):
 
 @record
 class Blend:
-    """Several fits that forecast together, along a first axis, as cases of one larger model."""
+    """Several fits that forecast together, along a first axis, as cases of one larger model.
+
+    Attributes:
+        spaces: Which of that model's memories and noise parameters each of them estimates.
+        cycles: How many cycles of unknown frequency each has.
+        to_chosen: The matrix from that model's parameters to the nearest ones of the chosen model.
+    """
 
     estimates: Estimate
     weights: Array
+    spaces: Space
+    cycles: np.ndarray
+    to_chosen: np.ndarray
     model: Model = static()

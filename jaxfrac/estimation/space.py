@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac.estimation.penalty import persistence
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.noise.dynamics import Autocovariances, Dynamics
+from jaxfrac.model.noise.dynamics import INTERIOR, Autocovariances, Dynamics
+from jaxfrac.runtime.arrays import Array, Scalar
 from jaxfrac.runtime.pytrees import record, static
 
 #: Groups of factors whose memory moves together, one parameter a group.
@@ -32,6 +34,10 @@ class Space:
         directions: The groups of factors whose memory is estimated.
         held: The noise parameters that are not estimated.
         cycles: Whether the unknown frequencies are estimated.
+        penalised: Whether persistent noise is penalised.
+        tilt: What is added to the score of each factor's memory, to offset its bias.
+        projector: If given, the moves of the memory are projected by this matrix. It is data, so
+            one compiled program serves models that tie their memories in different ways.
     """
 
     noise: Dynamics
@@ -39,6 +45,9 @@ class Space:
     directions: Directions = static(default=())
     held: tuple[int, ...] = static(default=())
     cycles: bool = static(default=False)
+    penalised: bool = static(default=False)
+    tilt: Array | None = None
+    projector: Array | None = None
 
     @property
     def basis(self) -> np.ndarray:
@@ -68,6 +77,15 @@ class Space:
             self, origin=self.origin._replace(frequencies=point.frequencies), cycles=False
         )
 
+    def penalty(self, x: jax.Array) -> Scalar:
+        """What is taken from the log-likelihood at x."""
+        total: Scalar = 0.0 if self.tilt is None else -self.tilt @ self.point(x).memory
+        if not (self.penalised and self.noise.size and self.noise.has_polynomials):
+            return total
+        if self.held:
+            return total + persistence(self.noise.position(self.point(x).tau))
+        return total + persistence(jnp.sin(x[self.noise_part]) * (INTERIOR * self.noise.in_use))
+
     def point(self, x: jax.Array, natural: bool = False) -> Point:
         """The parameters at x. Unless it is `natural`, any x gives valid noise."""
         (shift, frequencies, tau), part = self.origin, self.noise_part
@@ -77,7 +95,7 @@ class Space:
         elif self.noise.size:
             tau = x[part] * self.noise.in_use if natural else self.noise.constrain(x[part])
         if self.directions:
-            moves = x[: part.start]
+            moves = x[: part.start] if self.projector is None else x[: part.start] @ self.projector
             shift = self.origin.memory + (moves if self._is_plain else moves @ self.basis)
         return Point(shift, x[part.stop :] if self.cycles else frequencies, tau)
 
@@ -95,6 +113,27 @@ class Space:
             return self._joined(point, tau[self.free_noise])
         return self._joined(point, tau if natural else self.noise.unconstrain(tau))
 
+    @property
+    def _noise_is_folded(self) -> bool:
+        """Whether the noise's coordinates are angles, whose sines are its position."""
+        return not self.held and (self.noise.has_polynomials or self.noise.noise.bounds is not None)
+
+    def exact_coordinates(self, point: Point) -> jax.Array:
+        """As `coordinates`, but a point near the edge of the noise's range stays where it is."""
+        if not self._noise_is_folded:
+            return self.coordinates(point)
+        position = jnp.clip(self.noise.position(point.tau) / INTERIOR, -1, 1)
+        return self._joined(point, jnp.arcsin(position))
+
+    def off_bounds(self, x: jax.Array) -> jax.Array:
+        """x, moved just inside the noise's range. On its edge the gradient is zero whichever way
+        the likelihood slopes, so a search could not leave."""
+        if not self._noise_is_folded:
+            return x
+        return x.at[self.noise_part].set(
+            jnp.arcsin(jnp.sin(x[self.noise_part]).clip(-0.9999, 0.9999))
+        )
+
     def guess(self, point: Point, autocovariances: Autocovariances) -> jax.Array:
         """The x with this point's memory and frequencies, and noise that roughly suits what they
         leave, which has these autocovariances."""
@@ -106,11 +145,15 @@ class Space:
         valid = (jnp.abs(self.noise.position(mixed)) < 1).all()
         return self._joined(point, jnp.where(valid, mixed, given)[self.free_noise])
 
-    def guarded(self, point: Point, loss: jax.Array) -> jax.Array:
-        """The loss, or infinity where held parameters put the noise outside its range."""
+    def objective(self, x: jax.Array, loss: jax.Array, count: Array) -> jax.Array:
+        """A likelihood's loss at x, plus the penalty shared over `count` observations. It is
+        infinite where held parameters put the noise outside its range."""
+        if self.penalised or self.tilt is not None:
+            loss += self.penalty(x) / count
         if not self.held:
             return loss
-        return jnp.where((jnp.abs(self.noise.position(point.tau)) <= 1).all(), loss, jnp.inf)
+        valid = (jnp.abs(self.noise.position(self.point(x).tau)) <= 1).all()
+        return jnp.where(valid, loss, jnp.inf)
 
     def with_other_noise(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Starts like x, with the noise near its other likely peaks; and which are worth trying."""
@@ -122,15 +165,14 @@ class Space:
         return jnp.hstack([spread[:, : part.start], others, spread[:, part.stop :]]), worthwhile
 
 
-def whole_space(equation: Equation) -> Space:
+def whole_space(equation: Equation, penalised: bool = False) -> Space:
     """Everything is estimated. What is padding has no gradient, and stays where it starts."""
     k, cycles = equation.filter.factors, len(equation.filter.unknown)
     origin = Point(jnp.zeros(k), jnp.ones(cycles), jnp.zeros(equation.noise.size))
-    return Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0)
+    return Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0, penalised)
 
 
 def loss_at(x: jax.Array, problem: tuple[Space, Likelihood]) -> jax.Array:
-    """The likelihood's loss at x."""
+    """The likelihood's loss at x, with any penalty."""
     space, likelihood = problem
-    point = space.point(x)
-    return space.guarded(point, likelihood.loss(point))
+    return space.objective(x, likelihood.loss(space.point(x)), likelihood.count)

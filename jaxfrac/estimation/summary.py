@@ -1,13 +1,23 @@
 """A fit in words."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxfrac.estimation import tables
+from jaxfrac.estimation.intervals.region import Landscape
+from jaxfrac.estimation.intervals.result import (
+    Interval,
+    method_in_words,
+    piece_notes,
+    with_main_piece,
+)
+from jaxfrac.estimation.penalty import is_short
 from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.model.case import Case
-from jaxfrac.model.describe import PRESSING, noise_notes
+from jaxfrac.model.describe import PRESSING, noise_notes, root_in_words
 from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
@@ -21,12 +31,29 @@ if TYPE_CHECKING:
 
 # A second peak within this much log-likelihood is one that a 5% test could not tell apart.
 CLOSE_RIVAL = 1.92
+# The penalty has changed an answer if it cost this much log-likelihood, or moved a parameter so.
+_CHANGED = 0.05
 
 
-def summarise(fit: "Fit", setting: FitSetting, rival: Rival) -> Summary:
+class Evidence(NamedTuple):
+    """What a summary tells beyond the fit's own fields.
+
+    Attributes:
+        interval: The profile intervals, if they are shown; of a batch, for its first rows.
+        landscape: The likelihood's peaks, for those series.
+        adjusted: Whether the bias of several memories was offset.
+    """
+
+    rival: Rival
+    interval: Interval | None
+    landscape: Landscape | None
+    adjusted: bool
+
+
+def summarise(fit: "Fit", setting: FitSetting, evidence: Evidence) -> Summary:
     """The estimates, and what a reader of them should know."""
-    table, remarks = fit.to_frame(), _notes(fit, setting, rival)
-    kind = "restricted " * setting.restricted + setting.likelihood
+    interval, remarks = evidence.interval, _notes(fit, setting, evidence)
+    kind = f"restricted {setting.likelihood}" if setting.restricted else setting.likelihood
     title = f"{kind.capitalize()} maximum likelihood fit"
     facts = {
         "Data": setting.labels.span(),
@@ -34,20 +61,10 @@ def summarise(fit: "Fit", setting: FitSetting, rival: Rival) -> Summary:
     }
     if np.ndim(fit.loglik):
         facts["Converged"] = f"{np.sum(fit.converged):,} of {np.size(fit.converged):,}"
-        dynamics = fit.names[: len(fit.model.filter) + fit.model.noise.size]
-        errors = [f"stderr[{name}]" for name in dynamics[: len(fit.model.filter)]]
-        cycles = [f"g{i + 1}" for i in range(len(unknown_cycles(fit.model.filter)))]
-        shown = table.columns.intersection(
-            [
-                *map(str, setting.labels.axes or ["series"]),
-                *dynamics,
-                *cycles,
-                *errors,
-                "loglik",
-                "status",
-            ]
-        )
-        return Summary(title, facts, [table[shown]], describe_failures(fit.status) + remarks)
+        if interval is not None:
+            facts["Intervals"] = method_in_words(interval)
+        table = _batch_table(fit, setting, interval)
+        return Summary(title, facts, [table], describe_failures(fit.status) + remarks)
     if fit.prefilter is not None and (setting.likelihood != "exact" or setting.prefilter):
         facts["Prefilter"] = text.numbers(fit.prefilter)
     facts["Log-likelihood"] = f"{fit.loglik:.2f} (AIC {fit.aic:.2f}, BIC {fit.bic:.2f})"
@@ -55,44 +72,93 @@ def summarise(fit: "Fit", setting: FitSetting, rival: Rival) -> Summary:
     check = fit.ljung_box()
     tested = f"{text.number(check.statistic)} at {check.lags} lags"
     facts["Ljung-Box"] = f"{tested}, p-value {text.pvalue(check.pvalue)}"
-    facts["Intervals"] = "95%, normal"
+    facts["Intervals"] = "95%, normal" if interval is None else method_in_words(interval)
     notes = [f"Do not rely on this fit: {REASONS[Status(int(fit.status))]}."] if fit.status else []
     notes += remarks
     if check.pvalue < 0.05:
         notes.append("The residuals are autocorrelated; try a richer noise model.")
+    table = with_main_piece(tables.by_parameter(fit, interval))
     shown = table.astype(object)
     shown.loc[table["stderr"] == 0, "stderr":] = ["fixed", *[math.nan] * 3]
     return Summary(title, facts, [shown], notes)
 
 
-def _notes(fit: "Fit", setting: FitSetting, second: Rival) -> list[str]:
-    single, (rival, gap) = np.ndim(fit.loglik) == 0, second
-    notes = noise_notes(fit.model.noise, fit.params.noise, "At the estimate, ")
-    cycles = fit.params.frequencies
-    if single and len(cycles):
-        notes.append(
-            f"The estimated period is {text.numbers(2 * math.pi / cycles)} observations. A "
-            "frequency has no standard error; frequency_interval() gives an interval."
-        )
-    if np.any(gap < CLOSE_RIVAL):
-        where = f"for {np.sum(gap < CLOSE_RIVAL):,} series"
+def _batch_table(fit: "Fit", setting: FitSetting, interval: Interval | None) -> pd.DataFrame:
+    table, k = tables.by_series(fit, setting.labels, None), len(fit.model.filter)
+    series = table.columns.intersection(list(map(str, setting.labels.axes or ["series"])))
+    estimates = [*fit.names[: k + fit.model.noise.size], *tables.frequency_names(fit)]
+    errors = [f"stderr[{name}]" for name in fit.names[:k]]
+    if interval is not None:
+        ends = tables.interval_columns(interval.names, interval.main)
+        table, errors = table.assign(**ends), list(ends)
+    return table[[*series, *estimates, *errors, "loglik", "status"]]
+
+
+def _penalty_notes(fit: "Fit", setting: FitSetting, landscape: Landscape | None) -> list[str]:
+    """Where a fit without the penalty would end, if that is elsewhere."""
+    if landscape is None or not setting.penalised:
+        return []
+    d, _, tau = landscape.highest
+    moves = np.concatenate([d - fit.params.d, tau - fit.params.noise], -1)
+    changed = (np.maximum(np.abs(moves).max(-1), landscape.gain) > _CHANGED) & (landscape.gain > 0)
+    if not changed.any():
+        return []
+    if np.ndim(fit.loglik):
+        return [
+            f"The penalty on persistent noise changed the estimates of {changed.sum():,} of the "
+            "series shown; penalty=False gives the likelihood's highest peak."
+        ]
+    return [
+        "The penalty on persistent noise changed this answer: without it the likelihood is "
+        f"{landscape.gain:.2f} higher, at d = {text.numbers(np.asarray(d))} and noise = "
+        f"{text.numbers(tau)}, with {root_in_words(fit.model.noise, np.asarray(tau))}."
+    ]
+
+
+def _rival_notes(fit: "Fit", setting: FitSetting, evidence: Evidence) -> list[str]:
+    """A second peak that the intervals do not show. With the penalty they show all those at the
+    estimated frequencies."""
+    (rival, gap), cycles = evidence.rival, np.asarray(fit.params.frequencies)
+    if setting.penalised and evidence.landscape is not None:
+        steps = np.abs(rival.frequencies - cycles).max(-1, initial=0) * fit.nobs
+        gap = np.where(steps > 1, gap, np.inf)
+    single, close = np.ndim(fit.loglik) == 0, gap < CLOSE_RIVAL
+    if np.any(close):
+        where = f"for {np.sum(close):,} series"
         if single:
             parts = {"d": rival.d, "noise": rival.noise, "frequency": rival.frequencies}
             values = ", ".join(f"{k} = {text.numbers(v)}" for k, v in parts.items() if len(v))
             higher = f"{-gap:.2f} higher, but not invertible"
             where = f"at {values}, {higher if gap < 0 else f'only {gap:.2f} lower'}"
-        notes.append(
+        remedy = "frequency_interval()" if cycles.shape[-1] else "interval()"
+        return [
             f"The log-likelihood has a second peak {where}. Standard errors do not allow for "
-            f"that; {'fix the frequency and ' * bool(cycles.shape[-1])}use confidence_set()."
+            f"that; use {remedy}."
+        ]
+    if not single or not np.isfinite(gap):
+        return []
+    positions = noise_position(fit.model.noise, [fit.params.noise, rival.noise])
+    first, other = np.abs(positions).max(-1, initial=0)
+    if not first > NEAR_EDGE >= other:
+        return []
+    return [
+        "The noise has a root near the unit circle, which may be standing in for memory. The "
+        f"peak away from it, at d = {text.numbers(rival.d)}, is {gap:.2f} lower."
+    ]
+
+
+def _notes(fit: "Fit", setting: FitSetting, evidence: Evidence) -> list[str]:
+    notes = noise_notes(fit.model.noise, fit.params.noise, "At the estimate, ")
+    notes += _penalty_notes(fit, setting, evidence.landscape)
+    if evidence.interval is not None:
+        notes += piece_notes(evidence.interval)
+    cycles = fit.params.frequencies
+    if np.ndim(fit.loglik) == 0 and len(cycles):
+        notes.append(
+            f"The estimated period is {text.numbers(2 * math.pi / cycles)} observations. A "
+            "frequency has no standard error; frequency_interval() gives an interval."
         )
-    elif single and np.isfinite(gap):
-        first, other = np.abs(noise_position(fit.model.noise, [fit.params.noise, rival.noise])).max(
-            -1, initial=0
-        )
-        notes += [
-            "The noise has a root near the unit circle, which may be standing in for memory. The "
-            f"peak away from it, at d = {text.numbers(rival.d)}, is {gap:.2f} lower."
-        ] * bool(first > NEAR_EDGE >= other)
+    notes += _rival_notes(fit, setting, evidence)
     if (np.isinf(np.asarray(fit.stderr.beta)) & (np.asarray(fit.params.beta) == 0)).any():
         notes.append(
             "Regressors with an infinite standard error are collinear with earlier ones"
@@ -107,7 +173,7 @@ def _notes(fit: "Fit", setting: FitSetting, second: Rival) -> list[str]:
     exact = setting.likelihood == "exact"
     return (
         notes
-        + _bias_notes(setting, case)
+        + _bias_notes(setting, case, evidence.adjusted)
         + (_bound_notes(fit, setting) if exact else past_notes(case))
     )
 
@@ -132,16 +198,21 @@ def _bound_notes(fit: "Fit", setting: FitSetting) -> list[str]:
     ]
 
 
-def _bias_notes(setting: FitSetting, case: Case) -> list[str]:
+def _bias_notes(setting: FitSetting, case: Case, adjusted: bool) -> list[str]:
     """The thresholds are where the atlas finds a bias of 0.02."""
-    estimated = setting.memories
+    estimated = len(setting.directions)
     plain = setting.likelihood != "whittle" and not setting.restricted
     if plain and estimated and case.regressor_bias > 0.4:
         return [
             "Estimating the regressors biases the memory downwards in a sample this short. "
             "Use restricted=True."
         ]
-    if estimated > 2 and case.n < 80 * estimated:
+    if adjusted:
+        return [
+            "With under 80 observations for each memory parameter the likelihood's peak is biased "
+            "downwards. The estimates allow for that; penalty=False gives the peak itself."
+        ]
+    if is_short(estimated, case.n):
         return [
             "With under 80 observations for each memory parameter their estimates are biased "
             "downwards. A confidence set from lm_test does not depend on that."

@@ -1,8 +1,9 @@
 """Parameters that the data leave plausible, for forecasts that allow for their error.
 
-The memory and the noise are drawn from their estimates' normal law. That law is poor where the
-memory and the noise stand in for each other, so each draw is weighted by the likelihood that it
-really has. The regression and the variance are then drawn given them.
+The memory and the noise are drawn about one estimate, or about that of each of `auto`'s candidates.
+The likelihood can be skewed, so each draw is weighted by the likelihood that it really has. The
+regression and the variance are then drawn given them. `mixture.py` draws about the several peaks of
+one model.
 """
 
 import functools
@@ -28,8 +29,8 @@ from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.toeplitz import inverse_of
 
 _PAIRS = 32
-# No direction is given more variance than this, which would already span a parameter's range.
-_WIDEST = 0.25
+#: No direction is given more variance than this, which would already span a parameter's range.
+WIDEST = 0.25
 # In logarithms. Without a cap one draw could take all the weight.
 _HEAVIEST = 1.0
 
@@ -81,6 +82,31 @@ def _integrated(sample: Sample, point: Point) -> tuple[Regression, Array, jax.Ar
     return regression, freedom, loglik - half_log_determinant(regression.root)
 
 
+def drawn_at(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    estimate: Estimate,
+    point: Point,
+    normals: jax.Array,
+) -> tuple[Params, jax.Array]:
+    """The point with a draw of the variance and the regression, and its restricted log-likelihood.
+    Outside the parameters' range they are the estimate and minus infinity."""
+    z = equation.tuned(z, point.frequencies) * estimate.regressors[:, None]
+    sample = unfiltered(y, z, window, replace(equation, first_wave=None))
+    regression, freedom, loglik = _integrated(sample, point)
+    # This lognormal has the mean, and nearly the spread, of the variance's inverse chi-square.
+    spread = jnp.sqrt(2 / freedom)
+    sigma2 = regression.squares / jnp.maximum(freedom - 2, 1) * sample.scale**2
+    sigma2 *= jnp.exp(spread * normals[0] - spread**2 / 2)
+    errors = regression.root[equation.gaps :, equation.gaps :] @ normals[1:]
+    beta = regression.beta[equation.gaps :] * sample.scale + jnp.sqrt(sigma2) * errors
+    valid = jnp.isfinite(loglik) & (jnp.abs(equation.noise.position(point.tau)) <= 1).all()
+    drawn = Params(point.memory, point.tau, point.frequencies, beta, sigma2)
+    return choose(valid, drawn, estimate.params), jnp.where(valid, loglik, -jnp.inf)
+
+
 def _drawn(
     y: jax.Array,
     z: jax.Array,
@@ -91,23 +117,13 @@ def _drawn(
 ) -> tuple[Params, jax.Array]:
     """A draw, and the logarithm of its likelihood over its density. Here the estimate's
     `covariance` is a root of it."""
-    params, root, in_use = estimate
+    params, root, _ = estimate
     k, moving = len(params.d), len(root)
     move = root @ normals[:moving]
     point = Point(params.d + move[:k], params.frequencies, params.noise + move[k:])
-    z = equation.tuned(z, params.frequencies) * in_use[:, None]
-    sample = unfiltered(y, z, window, replace(equation, first_wave=None))
-    regression, freedom, loglik = _integrated(sample, point)
-    # This lognormal has the mean, and nearly the spread, of the variance's inverse chi-square.
-    spread = jnp.sqrt(2 / freedom)
-    sigma2 = regression.squares / jnp.maximum(freedom - 2, 1) * sample.scale**2
-    sigma2 *= jnp.exp(spread * normals[moving] - spread**2 / 2)
-    errors = regression.root[equation.gaps :, equation.gaps :] @ normals[moving + 1 :]
-    beta = regression.beta[equation.gaps :] * sample.scale + jnp.sqrt(sigma2) * errors
-    valid = jnp.isfinite(loglik) & (jnp.abs(equation.noise.position(point.tau)) <= 1).all()
+    drawn, loglik = drawn_at(y, z, window, equation, estimate, point, normals[moving:])
     used = normals[:moving] * (root != 0).any(0)
-    drawn = Params(point.memory, point.tau, params.frequencies, beta, sigma2)
-    return choose(valid, drawn, params), jnp.where(valid, loglik + used @ used / 2, -jnp.inf)
+    return drawn, loglik + used @ used / 2
 
 
 @functools.lru_cache(16)
@@ -123,9 +139,9 @@ def _root(covariance: Array, xp: ModuleType) -> Array:
     """A parameter that is not identified has an infinite variance, and gets the widest."""
     size = covariance.shape[-1]
     variances, axes = xp.linalg.eigh(
-        xp.where(xp.isfinite(covariance), covariance, _WIDEST * np.eye(size))
+        xp.where(xp.isfinite(covariance), covariance, WIDEST * np.eye(size))
     )
-    variances = xp.where(variances > 1e-12, xp.minimum(variances, _WIDEST), 0)
+    variances = xp.where(variances > 1e-12, xp.minimum(variances, WIDEST), 0)
     root: Array = axes * xp.sqrt(variances)[..., None, :]
     return root
 

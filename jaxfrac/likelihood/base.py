@@ -61,6 +61,16 @@ class Described(NamedTuple):
     innovations: jax.Array | None
 
 
+class Concentrated(NamedTuple):
+    """The loss at a point, and the parameters that were concentrated out of it, in the units of the
+    sample's `y`. The covariance of `beta` is `sigma2 * root @ root.T`."""
+
+    loss: jax.Array
+    beta: jax.Array
+    root: jax.Array
+    sigma2: jax.Array
+
+
 def lagged_products(x: jax.Array) -> Autocovariances:
     """Ordinary, non-circular autocovariances about zero, up to scale."""
     return lambda lags: jnp.stack([lag(x, int(steps)) for steps in lags]) @ x
@@ -158,6 +168,19 @@ class Likelihood:
     def loss(self, point: Point) -> jax.Array:
         return self.loss_of(self.regression(point))
 
+    def concentrated(self, point: Point) -> Concentrated:
+        """The loss, with the best coefficients of `regression` and the best variance."""
+        fitted = self.regression(point)
+        return Concentrated(
+            self.loss_of(fitted), fitted.beta, fitted.root, fitted.squares / self.count
+        )
+
+    @classmethod
+    def coefficient_basis(cls, sample: Sample) -> jax.Array:
+        """The matrix that turns the coefficients of `concentrated` into those of the sample's own
+        regressors."""
+        return jnp.eye(len(sample.z))
+
     def probe(self, point: Point) -> tuple[jax.Array, Autocovariances]:
         """The loss, and the autocovariances of what the point leaves unexplained."""
         regression = self.regression(point)
@@ -165,7 +188,7 @@ class Likelihood:
 
     def handicap(self, point: Point) -> Scalar:
         """How much higher than any other, in log-likelihood, a peak here must be to be the
-        estimate."""
+        estimate of a fit without the penalty."""
         return 0.0
 
     def linearise(self, point_at: PointAt, x: jax.Array) -> Linearised:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from numpy.typing import ArrayLike
 
-from jaxfrac.likelihood.base import Described, Likelihood, Linearised, PointAt
+from jaxfrac.likelihood.base import Concentrated, Described, Likelihood, Linearised, PointAt
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.model.equation import Equation, Point
@@ -22,8 +22,8 @@ from jaxfrac.runtime.linalg import Regression, regress
 from jaxfrac.runtime.pytrees import record
 from jaxfrac.runtime.toeplitz import Inverse, coloured, inverse_of
 
-# From here a barrier keeps a search off a memory of 1/2, where the restricted form stays finite.
-_BARRIER = 0.498
+#: From here a barrier keeps a search off a memory of 1/2, where the restricted form stays finite.
+BARRIER = 0.498
 # A regressor that keeps less than this share of its size has been differenced away.
 _VANISHED = 1e-10
 
@@ -104,21 +104,30 @@ class Exact(Likelihood):
         found = covariances(self.sample.equation, self._whole(point), len(self.sample.y))
         return inverse_of(found.values, self.guide.sample.window.n)
 
-    def _bare_loss(self, point: Point) -> jax.Array:
+    def _without_barrier(self, point: Point) -> Concentrated:
         assert self.guide.whitener is not None
         inverse = self._inverse(point)
-        regression = generalised(self.guide.whitener.tuned(point), inverse)
-        return self.guide.loss_of(regression) + inverse.log_determinant / (2 * self.count)
+        fitted = generalised(self.guide.whitener.tuned(point), inverse)
+        loss = self.guide.loss_of(fitted) + inverse.log_determinant / (2 * self.count)
+        return Concentrated(loss, fitted.beta, fitted.root, fitted.squares / self.count)
+
+    def concentrated(self, point: Point) -> Concentrated:
+        memory = self.sample.equation.stationary.memory(self._whole(point).memory)
+        past = jnp.maximum(memory - BARRIER, 0) / (0.5 - BARRIER)
+        found = self._without_barrier(point)
+        return found._replace(loss=found.loss + (past**3 / (1 - past)).sum() / 100)
 
     def loss(self, point: Point) -> jax.Array:
-        memory = self.sample.equation.stationary.memory(self._whole(point).memory)
-        past = jnp.maximum(memory - _BARRIER, 0) / (0.5 - _BARRIER)
-        return self._bare_loss(point) + (past**3 / (1 - past)).sum() / 100
+        return self.concentrated(point).loss
+
+    @classmethod
+    def coefficient_basis(cls, sample: Sample) -> jax.Array:
+        return cls.guide_kind.coefficient_basis(differenced(sample))
 
     def probe(self, point: Point) -> tuple[jax.Array, Autocovariances]:
         loss, autocovariances = self.guide.probe(self._left(point))
         memory = self.sample.equation.stationary.memory(self._whole(point).memory)
-        return jnp.where((memory < _BARRIER).all(), loss, jnp.inf), autocovariances
+        return jnp.where((memory < BARRIER).all(), loss, jnp.inf), autocovariances
 
     def handicap(self, point: Point) -> jax.Array:
         """An autoregressive root near one can make up for a unit less of memory, at a peak where
@@ -157,7 +166,7 @@ class Exact(Likelihood):
             return of_beta
         step = epsilon(x) ** (1 / 3)
         moves = step * jnp.vstack([jnp.eye(len(x)), -jnp.eye(len(x))])
-        slopes = jax.lax.map(jax.grad(lambda x: self._bare_loss(point_at(x))), x + moves)
+        slopes = jax.lax.map(jax.grad(lambda x: self._without_barrier(point_at(x)).loss), x + moves)
         hessian = (slopes[: len(x)] - slopes[len(x) :]) * (self.count / (2 * step))
         return jnp.asarray(block_diag((hessian + hessian.T) / 2, of_beta))
 

@@ -15,6 +15,10 @@ class Forms(NamedTuple):
     plain: type[Likelihood]
     restricted: type[Likelihood] | None = None
 
+    def chosen(self, restricted: bool) -> type[Likelihood]:
+        """The restricted form if it is wanted and there is one, and otherwise the plain one."""
+        return self.restricted if restricted and self.restricted else self.plain
+
 
 LikelihoodName: TypeAlias = Literal["conditional", "whittle", "exact"]
 LIKELIHOODS = {

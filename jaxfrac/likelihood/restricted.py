@@ -16,24 +16,21 @@ from jaxfrac.likelihood.base import Likelihood, Linearised, Maximum
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.martingale import martingale_terms
 from jaxfrac.model.equation import Point
-from jaxfrac.model.model import Model
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.whitener import Whitener
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.linalg import Regression, half_log_determinant, orthonormal
+from jaxfrac.runtime.linalg import Regression, half_log_determinant, inverse_root, orthonormal
 from jaxfrac.runtime.pytrees import record
 
 
-def choose_restricted(
-    restricted: bool | None, model: Model, regressors: int, obstacle: str = ""
-) -> bool:
-    """Whether to restrict. None means yes if any of the `regressors` is not the constant.
+def choose_restricted(restricted: bool | None, by_default: bool, obstacle: str = "") -> bool:
+    """Whether to restrict.
 
     Args:
         obstacle: The option, if any, that rules it out.
     """
     if restricted is None:
-        return not obstacle and regressors > (model.trend != "n")
+        return by_default and not obstacle
     if checks.flag("restricted", restricted) and obstacle:
         raise ValueError(f"restricted=True does not apply with {obstacle}; leave out one of them.")
     return bool(restricted)
@@ -63,6 +60,10 @@ class Restricted(Likelihood):
     def at_null(cls, sample: Sample) -> Self:
         z = orthonormal(sample.z)
         return cls(replace(sample, z=z), None, z.any(1).sum())
+
+    @classmethod
+    def coefficient_basis(cls, sample: Sample) -> jax.Array:
+        return inverse_root(sample.z @ sample.z.T)
 
     @property
     def count(self) -> Array:

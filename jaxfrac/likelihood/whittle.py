@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from jaxfrac.likelihood.base import Likelihood, Linearised, Maximum, PointAt
+from jaxfrac.likelihood.base import Concentrated, Likelihood, Linearised, Maximum, PointAt
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import Filter
 from jaxfrac.model.filters.weights import Frequencies
@@ -103,6 +103,10 @@ class Whittle(Likelihood):
 
     def loss(self, point: Point) -> jax.Array:
         return self.probe(point)[0]
+
+    def concentrated(self, point: Point) -> Concentrated:
+        fitted, sigma2 = self.regression(point), 2 * math.pi * self.level(point)
+        return Concentrated(self.loss(point), fitted.beta, fitted.root, sigma2)
 
     def probe(self, point: Point) -> tuple[jax.Array, Autocovariances]:
         shape = self.log_shape(point)

@@ -8,12 +8,15 @@ import pandas as pd
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.model.filters.filter import Filter, factors_of
 from jaxfrac.model.filters.weights import Frequencies
+from jaxfrac.model.noise.arma import ARMA, inverse_roots
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.params import noise_position
-from jaxfrac.report.text import few, number
+from jaxfrac.report.text import few, number, numbers
 from jaxfrac.runtime.arrays import Array
 
 BOUNDARY = 0.999
+#: Past this modulus a root of the noise can stand in for memory.
+NEAR_UNIT_ROOT = 0.9
 #: The exact likelihood keeps the memory under 1/2, so that of a non-stationary series ends here.
 PRESSING = 0.47
 
@@ -36,6 +39,30 @@ def factor_table(filter: Filter, frequencies: Frequencies = ()) -> pd.DataFrame:
             "period": [few(row) for row in periods],
         },
         index=list(filter.names),
+    )
+
+
+def largest_roots(noise: Noise, tau: np.ndarray) -> tuple[float, float]:
+    """The largest modulus among the inverse roots of the autoregressive polynomials, and among
+    those of the moving averages. Seasonal ones are measured in their own power of L."""
+    if not isinstance(noise, ARMA) or not np.isfinite(tau).all():
+        return 0.0, 0.0
+    ar, ma = (
+        float(np.abs(inverse_roots(noise, tau, kinds)).max(initial=0))
+        for kinds in (("ar", "sar"), ("ma", "sma"))
+    )
+    return ar, ma
+
+
+def root_in_words(noise: Noise, tau: np.ndarray) -> str:
+    """The noise's roots that are near the unit circle, or else its largest one."""
+    sizes = largest_roots(noise, tau)
+    if not max(sizes):
+        return f"noise parameters of {numbers(tau)}"
+    return " and ".join(
+        f"{kind} root of modulus {min(size, 0.999):.3f}"
+        for kind, size in zip(("an autoregressive", "a moving-average"), sizes, strict=True)
+        if size >= min(max(sizes), NEAR_UNIT_ROOT)
     )
 
 

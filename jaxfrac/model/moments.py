@@ -1,4 +1,4 @@
-"""The autocovariances and the spectral density of a model."""
+"""The autocovariances, the spectral density and the impulse response of a model."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.model.equation import Equation
+from jaxfrac.model.equation import Equation, Point, equation_of
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.params import Params, check_params
@@ -144,3 +144,32 @@ def spectral_density(model: ModelLike, params: Params, frequencies: ArrayLike) -
     roots = replace(roots_of(model.filter, noise, 1), points=0)
     arguments = Batched(roots), Batched(noise), cells, Batched(grid)
     return map_batch(_density, *arguments, cost=grid.size)
+
+
+def _response(steps: int, equation: Equation, params: Params) -> jax.Array:
+    return equation.response(Point(params.d, params.frequencies, params.noise), steps).at[0].set(1)
+
+
+@precise
+def impulse_response(model: ModelLike, params: Params, steps: int) -> Array:
+    """The series that follows a shock of one, at the lags 0, ..., steps - 1, for any memory.
+
+    `Fit.impulse_response` adds bands and half-lives.
+
+    Args:
+        model: A `Model`, or a filter.
+        params: The parameters; a batch of them gives leading axes. `sigma2` plays no part.
+        steps: How many lags.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> jf.impulse_response("1-L", jf.Params(d=0.5), 4).round(4)
+        array([1.    , 0.5   , 0.375 , 0.3125])
+    """
+    model, steps = as_model(model), checks.whole("steps", steps, 1)
+    check_storable(256 * steps, f"{steps:,} responses and their FFTs", "Ask for fewer.")
+    arguments = Batched(equation_of(model)), _of_the_noise_alone(model, params)
+    found: Array = map_batch(Bound(_response, steps), *arguments, cost=steps)
+    if not is_traced(found) and not np.isfinite(found).all():
+        raise ValueError("The response overflowed; use fewer steps, or a d nearer to zero.")
+    return found

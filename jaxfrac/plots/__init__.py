@@ -6,7 +6,7 @@ except ImportError:
     raise ImportError("Plots need matplotlib; install jaxfrac with the extra 'plot'.") from None
 
 from jaxfrac.plots.breaks import memory_break
-from jaxfrac.plots.fits import diagnostics, spectrum
+from jaxfrac.plots.fits import diagnostics, impulse_response, spectrum
 from jaxfrac.plots.forecasts import forecast
 from jaxfrac.plots.sets import confidence_set, memory
 from jaxfrac.plots.studies import power
@@ -15,6 +15,7 @@ __all__ = [
     "confidence_set",
     "diagnostics",
     "forecast",
+    "impulse_response",
     "memory",
     "memory_break",
     "power",

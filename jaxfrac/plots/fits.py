@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 
 from jaxfrac.data.dates import as_times
 from jaxfrac.estimation.diagnostics import autocorrelations, fitted_spectra
+from jaxfrac.estimation.intervals.response import ImpulseResponse
 from jaxfrac.estimation.result import Fit, standardised_residuals
 from jaxfrac.model.describe import factor_frequencies
 from jaxfrac.plots.style import (
     BLUE,
     PALE,
+    RED,
     expect,
     frequency_axis,
     legend,
@@ -50,6 +52,27 @@ def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
     roots = factor_frequencies(fitted.model.filter, fitted.params.frequencies)
     frequency_axis(ax, np.unique(np.concatenate(roots).round(12)))
     ax.set_ylabel("spectral density" + (" after differencing" if differences.any() else ""))
+    legend(ax)
+    return ax
+
+
+def impulse_response(response: ImpulseResponse, ax: Axes | None = None) -> Axes:
+    """The response at each lag with its band, and the half-life if it is within the steps. Other
+    pieces of the band, where there are any, are paler."""
+    expect(response, ImpulseResponse)
+    refuse_batch(np.ndim(response.estimate) > 1)
+    ax, lags = tidy_axes(ax), np.arange(len(response.names))
+    ax.axhline(0, color="black", linewidth=0.5)
+    band = f"{100 * response.level:g}% band"
+    ax.fill_between(lags, *response.main.T, color=PALE, linewidth=0, label=band)
+    for number, piece in enumerate(response.pieces[1:]):
+        ax.vlines(lags, *piece.T, color="0.85", label=None if number else "other pieces")
+    ax.plot(lags, response.estimate, color=BLUE, label="estimate")
+    if np.isfinite(response.half_life):
+        label = f"half-life {response.half_life:.3g}"
+        ax.axvline(float(response.half_life), color=RED, linewidth=0.8, linestyle="--", label=label)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set(xlabel="lag", ylabel="cumulative response" if response.cumulative else "response")
     legend(ax)
     return ax
 

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from jaxfrac.estimation.intervals.result import Interval
 from jaxfrac.estimation.memory_estimate import MemoryEstimate
 from jaxfrac.estimation.result import Fit
 from jaxfrac.inference.confidence.result import ConfidenceSet, surface_of
@@ -100,16 +101,17 @@ def confidence_set(
 
 
 def memory(
-    result: Fit | ConfidenceSet | MemoryEstimate,
+    result: Fit | ConfidenceSet | MemoryEstimate | Interval,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> Axes | np.ndarray:
-    """The memory at each frequency, with intervals. A factor is drawn at each of its roots.
+    """The memory at each frequency, with intervals. A factor is drawn at each of its roots;
+    `fit.memory()` gives their totals instead.
 
     For a grid of series it is a map of the memory; with several factors, `ax` and the result are
     then an axes for each.
     """
-    expect(result, Fit, ConfidenceSet, MemoryEstimate)
-    if not isinstance(result, ConfidenceSet) and np.ndim(result.status) > 1:
+    expect(result, Fit, ConfidenceSet, MemoryEstimate, Interval)
+    if not isinstance(result, ConfidenceSet | Interval) and np.ndim(result.status) > 1:
         d = result.to_xarray()["d"]
         if "band" not in d.dims or d.sizes["band"] == 1:
             return memory_maps(d.squeeze("band") if "band" in d.dims else d, ax)
@@ -117,7 +119,7 @@ def memory(
     return _by_frequency(result, None if ax is None else np.array(ax, object).item())
 
 
-def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate, ax: Axes | None) -> Axes:
+def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate | Interval, ax: Axes | None) -> Axes:
     label, extra = "estimate and 95% interval", np.empty((0, 0, 2))
     if isinstance(result, ConfidenceSet):
         filter = surface_of(result).caller.model.filter
@@ -125,25 +127,24 @@ def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate, ax: Axes | None)
         roots = [places.get(name, np.concatenate(list(places.values()))) for name in result.names]
         d, bounds = result.estimate, result.intervals if result.empty else result.pieces[0]
         label, extra = f"estimate and {100 * result.level:g}% set", result.pieces[1:]
+    elif isinstance(result, Interval):
+        if result.frequencies is None:
+            raise ValueError("This plot takes the intervals of fit.memory(), not other ones.")
+        refuse_batch(np.ndim(result.estimate) > 1)
+        roots, d = list(np.reshape(result.frequencies, (-1, 1))), np.asarray(result.estimate)
+        bounds, extra = np.asarray(result.main), np.asarray(result.pieces[1:])
+        label = f"estimate and {100 * result.level:g}% interval"
+    elif isinstance(result, Fit):
+        refuse_batch(np.ndim(result.loglik) > 0)
+        roots = factor_frequencies(result.model.filter, result.params.frequencies)
+        found = result.interval(method="profile" if result.model.noise.size else "wald")
+        d, pieces = np.asarray(result.params.d), np.asarray(found.pieces)[:, : len(roots)]
+        bounds, extra = pieces[0], pieces[1:][~np.isnan(pieces[1:]).all((1, 2))]
     else:
-        if isinstance(result, Fit):
-            refuse_batch(np.ndim(result.loglik) > 0)
-            roots, d, stderr = (
-                factor_frequencies(result.model.filter, result.params.frequencies),
-                np.asarray(result.params.d),
-                np.asarray(result.stderr.d),
-            )
-        else:
-            refuse_batch(
-                np.size(result.d)
-                > len(set(zip(np.ravel(result.frequency), np.ravel(result.m), strict=True)))
-            )
-            roots, d, stderr = (
-                list(np.reshape(result.frequency, (-1, 1))),
-                np.ravel(result.d),
-                np.ravel(result.stderr),
-            )
-        bounds = d[:, None] + text.Z95 * stderr[:, None] * np.array([-1, 1])
+        bands = set(zip(np.ravel(result.frequency), np.ravel(result.m), strict=True))
+        refuse_batch(np.size(result.d) > len(bands))
+        roots, d = list(np.reshape(result.frequency, (-1, 1))), np.ravel(result.d)
+        bounds = d[:, None] + text.Z95 * np.ravel(result.stderr)[:, None] * np.array([-1, 1])
     ax, owner = tidy_axes(ax), np.repeat(np.arange(len(roots)), [len(g) for g in roots])
     places_x = np.concatenate(roots)
     # Factors that share a root stand side by side.

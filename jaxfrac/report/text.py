@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import SupportsFloat
 
 import numpy as np
@@ -10,6 +11,11 @@ from numpy.typing import ArrayLike
 Z95 = 1.959963984540054
 # The two blocks of control codes, and the marks that change the direction of text.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors a two-sided normal interval of this coverage reaches."""
+    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def printable(text: str) -> str:

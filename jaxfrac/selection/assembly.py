@@ -11,9 +11,13 @@ from jaxfrac.data.series import Series
 from jaxfrac.estimation.fit import as_fit
 from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.setting import Blend, FitSetting
+from jaxfrac.estimation.space import Space
 from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.forecasting.units import in_model_units
+from jaxfrac.model.equation import Point
 from jaxfrac.model.model import Model
+from jaxfrac.model.noise.arma import ARMA, padded_to
+from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import prepare
 from jaxfrac.runtime.arrays import Shape
@@ -21,7 +25,7 @@ from jaxfrac.runtime.batching import blank
 from jaxfrac.selection.choice import BLENDED, Member, Outcome, on_menu
 from jaxfrac.selection.findings import Findings
 from jaxfrac.selection.menu import Menu, covering
-from jaxfrac.selection.nesting import nesting
+from jaxfrac.selection.nesting import back_from, nesting
 
 T = TypeVar("T")
 
@@ -44,7 +48,21 @@ def _estimate(member: Member, model: Model, exog: int) -> Estimate:
     return Estimate(params, found.covariance[0, :size, :size], way.beta.sum(0))
 
 
-def _blend(menu: Menu, outcomes: list[Outcome | None], shape: Shape, exog: int) -> Blend:
+def _space(member: Member, model: Model, exog: int) -> Space:
+    """The member's own parameters, among those of a larger model."""
+    own, large, tied = member.model.noise, model.noise, nesting(member.model, model, exog).memory
+    padded = isinstance(own, ARMA) and isinstance(large, ARMA)
+    return Space(
+        padded_to(own, large) if padded else dynamics_of(large),
+        Point(None, (), np.zeros(0)),
+        tuple((i,) for i in range(len(model.filter))),
+        projector=np.linalg.pinv(tied) @ tied,
+    )
+
+
+def _blend(
+    menu: Menu, chosen: Model, outcomes: list[Outcome | None], shape: Shape, exog: int
+) -> Blend:
     """Its model is the menu's fullest, so that all forecasts share their compiled code. A series
     with fewer members repeats its winner, with no weight."""
     members: list[Member | None] = []
@@ -56,7 +74,14 @@ def _blend(menu: Menu, outcomes: list[Outcome | None], shape: Shape, exog: int) 
     model, shape = menu.model(menu.fullest(cycles)), (BLENDED, *shape)
     weights = [member.weight if member else 1 / BLENDED for member in members]
     estimates = _stacked([member and _estimate(member, model, exog) for member in members], shape)
-    return Blend(estimates, np.reshape(weights, shape), model)
+    return Blend(
+        estimates,
+        np.reshape(weights, shape),
+        _stacked([member and _space(member, model, exog) for member in members], shape),
+        np.reshape([member.candidate.cycles if member else 0 for member in members], shape),
+        back_from(model, chosen, exog),
+        model,
+    )
 
 
 def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome | None]) -> Fit:
@@ -71,13 +96,19 @@ def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome 
     logs = marks if marks.any() else None
     data = prepare(in_model_units(series, logs), model, exog, gaps=True)
     findings = Findings(series.labels, tuple(outcomes))
-    counts = len(model.filter), model.noise.size
     setting = FitSetting(
-        model, "conditional", True, *counts, data.labels, data.exog, None, findings
+        model,
+        "conditional",
+        True,
+        data.labels,
+        data.exog,
+        directions=tuple((i,) for i in range(len(model.filter))),
+        penalised=menu.penalised,
+        choice=findings,
     )
     return replace(
         as_fit(_stacked(nested, shape), np.ones(model.noise.size), data, setting),
         _estimated=np.reshape([each.rows[0].parameters if each else 0 for each in outcomes], shape),
         _logs=logs,
-        _blend=_blend(menu, outcomes, shape, given),
+        _blend=_blend(menu, model, outcomes, shape, given),
     )

@@ -61,6 +61,7 @@ def _menu(
     noise: Noise | None,
     trend: Trend | None,
     transform: Transform | None,
+    penalty: bool,
 ) -> Menu:
     if isinstance(filter, Model):
         raise ValueError("auto takes a model's parts, as filter= and noise=; fit takes a Model.")
@@ -69,9 +70,8 @@ def _menu(
     require_room(labels, given, "this model")
     scale = checks.option("transform", "none" if transform is None else transform, Transform)
     logs = None if scale == "auto" else scale == "log"
-    return Menu(
-        _periods(period, labels), None if filter is None else given.filter, noise, trend, logs
-    )
+    held = None if filter is None else given.filter
+    return Menu(_periods(period, labels), held, noise, trend, logs, checks.flag("penalty", penalty))
 
 
 def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outcome:
@@ -81,9 +81,12 @@ def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outco
     frequencies = np.zeros(0)
     if menu.filter is not None and unknown_cycles(menu.filter):
         # As a batch of one, a series that cannot be fitted gets a status and not an error.
-        pilot = fit(values[None], Model(menu.filter, trend=menu.start.trend), exog=exog)
+        model = Model(menu.filter, trend=menu.start.trend)
+        pilot = fit(values[None], model, exog=exog, penalty=False)
         frequencies = np.nan_to_num(pilot.params.frequencies[0], nan=1)
-    search = Search(Fitter(menu, series, exog, alone), Ranking(int(series.labels.observed)))
+    search = Search(
+        Fitter(menu, series, exog, alone), Ranking(int(series.labels.observed), menu.penalised)
+    )
     return outcome(search, search.run(frequencies), keep=alone)
 
 
@@ -118,6 +121,8 @@ def auto(
     trend: Trend | None = None,
     transform: Transform | None = "auto",
     exog: ExogLike | None = None,
+    *,
+    penalty: bool = True,
 ) -> Fit:
     """Choose a model for a series, and fit it by the restricted likelihood.
 
@@ -137,6 +142,8 @@ def auto(
         transform: `"log"`, or None for the series as it is. Forecasts and fitted values are in the
             data's units, and so is the likelihood.
         exog: Further regressors, a row for each observation. All are kept.
+        penalty: Fit and rank the candidates with `fit`'s penalty on persistent noise. Without it, a
+            root of the noise past 0.9 has a fixed cost in the ranking instead.
 
     Examples:
         >>> import jaxfrac as jf
@@ -148,7 +155,7 @@ def auto(
         raise ValueError("auto chooses by the values, so it cannot be traced. Give it a batch.")
     series = as_series(y, gaps=True)
     series = replace(series, raw=np.asarray(series.raw))
-    menu = _menu(series.labels, period, filter, noise, trend, transform)
+    menu = _menu(series.labels, period, filter, noise, trend, transform, penalty)
     if menu.logs:
         in_model_units(series, np.array(True))
     exog_rows = prepare(series, Model("1-L", trend="n"), exog, gaps=True).aligned

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from jaxfrac.estimation.search import climb
 from jaxfrac.estimation.space import whole_space
@@ -26,11 +27,14 @@ from jaxfrac.selection.kernels import ROUGHLY
 NEVER = 2**30
 # Breaks that are left out pass for long-run memory, so dates are also tried with this much less.
 _LESS_MEMORY = np.array([0, 0.15, 0.3, 0.6, 1.0])
+# The laws that a robust search tries: Student's t, and a typical GARCH(1, 1) variance.
+_DEGREES_OF_FREEDOM = np.array([2.0, 3, 5, 8, 15, 100])
+_GARCH = 0.1, 0.85
 
 
 class Regimes(NamedTuple):
     """Dates from the first observation, the parameters that go with them, and the conditional
-    log-likelihood."""
+    log-likelihood less any penalty."""
 
     dates: Array
     point: Point
@@ -63,8 +67,40 @@ def _explained(white: Sample, taps: jax.Array, sloped: bool) -> jax.Array:
     return jnp.clip(gain / fitted.squares, 0, 1 - 1e-12)
 
 
+def _gain_from_heavy_tails(residuals: jax.Array, observed: jax.Array) -> jax.Array:
+    """How much higher the residuals' log-likelihood is under the best of a few Student's t laws,
+    with a constant variance or a GARCH one, than under the normal law; zero if it is not."""
+    count, df, lags = observed.sum(), _DEGREES_OF_FREEDOM, jnp.arange(len(residuals))
+    squares = residuals**2 * count / (residuals @ residuals)
+    alpha, beta = _GARCH
+    garch = 1 + convolve((squares - 1) * observed, (lags > 0) * alpha * beta ** (lags - 1.0))
+
+    def best_loglik(variance: jax.Array) -> jax.Array:
+        ratios = (squares / variance)[:, None]
+
+        def reweighted(_: int, scale: jax.Array) -> jax.Array:
+            return ((df + 1) * scale * ratios / (df * scale + ratios)).sum(0) / count
+
+        scale = jax.lax.fori_loop(0, 20, reweighted, jnp.ones(len(df)))
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * scale) / 2
+        loglik = count * constant - (df + 1) / 2 * jnp.log1p(ratios / (df * scale)).sum(0)
+        return jnp.max(loglik) - observed @ jnp.log(variance) / 2
+
+    best = jax.vmap(best_loglik)(jnp.stack([jnp.ones_like(garch), garch])).max()
+    return jnp.maximum(best + count * np.log(2 * np.pi * np.e) / 2, 0)
+
+
+class Options(NamedTuple):
+    """Whether breaks shift the slope too, whether persistent noise is penalised, and whether the
+    likelihood allows for heavy tails."""
+
+    sloped: bool
+    penalised: bool
+    robust: bool
+
+
 def with_one_placed(
-    sloped: bool,
+    options: Options,
     y: jax.Array,
     z: jax.Array,
     window: Window,
@@ -76,7 +112,8 @@ def with_one_placed(
 ) -> Regimes:
     """Move break number `which` to its best date, or none if that is -1. No regime may be shorter
     than `shortest`, counting those of the model's `given` breaks."""
-    space, time = whole_space(equation), jnp.arange(len(y))
+    space, time = whole_space(equation, options.penalised), jnp.arange(len(y))
+    sloped = options.sloped
     moved = jnp.arange(len(regimes.dates)) == which
 
     def likelihood_with(dates: jax.Array) -> Conditional:
@@ -105,4 +142,7 @@ def with_one_placed(
         -(top.value + jnp.log(likelihood.sample.scale * (2 * np.pi * np.e) ** 0.5))
         * likelihood.count
     )
+    if options.robust:
+        observed = window.clip(1.0 - jnp.isnan(y))
+        loglik += _gain_from_heavy_tails(likelihood.regression(point).residuals, observed)
     return Regimes(dates, point, loglik)

@@ -1,5 +1,6 @@
 """Shifts in the mean: how many, and when."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from jaxfrac.data import checks, dates
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.estimation.fit import fit
+from jaxfrac.estimation.fit import fit, is_penalised
 from jaxfrac.estimation.result import Fit, chosen_by
 from jaxfrac.likelihood.forms import point_of
 from jaxfrac.model.model import Model, ModelLike, as_model, break_positions, with_breaks_at
@@ -20,7 +21,7 @@ from jaxfrac.report.summary import Summary
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Bound
-from jaxfrac.selection.break_dates import NEVER, Regimes, with_one_placed
+from jaxfrac.selection.break_dates import NEVER, Options, Regimes, with_one_placed
 
 # In units of log n, beside one for each coefficient. A date is the best of nearly n, and under long
 # memory those are nearly independent; the atlas shows how often this lets a false one in.
@@ -47,6 +48,7 @@ class _Search:
     positions: np.ndarray
     d: np.ndarray
     loglik: np.ndarray
+    robust: bool
 
     @property
     def dynamics(self) -> int:
@@ -102,6 +104,8 @@ class _Search:
             "Data": facts.pop("Data"),
             "Breaks": f"{found}, of up to {most} that were tried",
         } | facts
+        if not self.robust:
+            facts["Assumes"] = "normal shocks of a constant variance; otherwise use robust=True"
         notes = ["The standard errors take the number of breaks and their dates as known."] * bool(
             counts.any()
         )
@@ -112,21 +116,22 @@ class _Search:
         if (robust > _DOUBTFUL * plain_errors).any():
             notes.append(
                 "The series is unusually noisy around a break, as its sandwich error shows. The "
-                "search takes the variance as constant, so that break may be false."
+                "search takes the variance as constant, so that break may be false"
+                + ("." if self.robust else "; see whether robust=True finds it too.")
             )
         if (counts == most).any():
             notes.append("As many breaks were found as were allowed; try a larger max_breaks.")
         return Summary("Breaks and memory", facts, tables, [*notes, *plain.notes])
 
 
-def _search(data: Data, pilot: Fit, most: int, trim: float) -> _Search:
+def _search(data: Data, pilot: Fit, most: int, trim: float, options: Options) -> _Search:
     """Add the breaks one at a time, and after each move all the others to their best dates."""
     labels, shape, model = data.labels, data.shape, pilot.model
     first = np.asarray(labels.first)[..., None]
     shortest = np.maximum(np.ceil(trim * np.asarray(labels.count)).astype(int), _SHORTEST)
     given = break_positions(model, labels) - first
     fixed = Batched(given, given.shape[:-1]), Batched(shortest, shortest.shape)
-    kernel = Bound(with_one_placed, model.trend == "ct")
+    kernel = Bound(with_one_placed, options)
     footprint = data.footprint(True) + 2 * most * data.size
 
     def placed(regimes: Regimes, which: int) -> Regimes:
@@ -149,6 +154,7 @@ def _search(data: Data, pilot: Fit, most: int, trim: float) -> _Search:
         np.where(real, places + first[..., None], NEVER),
         np.stack([each.point.memory for each in found], -2),
         np.where(np.isnan(pilot.loglik)[..., None], np.nan, loglik),
+        options.robust,
     )
 
 
@@ -171,6 +177,9 @@ def find_breaks(
     *,
     trim: float = 0.05,
     exog: ExogLike | None = None,
+    robust: bool = False,
+    restricted: bool | None = None,
+    penalty: bool | None = None,
 ) -> Fit:
     r"""Estimate shifts in the level jointly with the memory, and choose how many there are.
 
@@ -184,6 +193,11 @@ def find_breaks(
         max_breaks: The most to add.
         trim: The shortest regime, as a share of the sample; but at least 5 observations.
         exog: Further regressors, a row for each observation.
+        robust: Choose the number of breaks by a Student's t or GARCH likelihood of the residuals,
+            where that fits better. Under strong memory one large shock looks like a shift, so use
+            it with heavy tails or a changing variance.
+        restricted: As in `fit`, for the fit that is returned.
+        penalty: As in `fit`. The search for the dates has the penalty too.
 
     Returns:
         The `fit` of the model with those breaks. `candidates` has the best dates for each number.
@@ -204,14 +218,13 @@ def find_breaks(
     if checks.probability("trim", trim, 0.05) > 0.5:
         raise ValueError(f"trim={trim} leaves no room for two regimes; use at most 0.5.")
     series, model = as_series(y, gaps=True), as_model(model)
-    pilot = fit(series, model, exog=exog)
+    estimate = functools.partial(fit, series, restricted=restricted, penalty=penalty, exog=exog)
+    pilot, robust = estimate(model), checks.flag("robust", robust)
     if not most:
         return pilot
-    search = _search(prepare(series, pilot.model, exog, gaps=True), pilot, most, trim)
+    penalised = is_penalised(penalty, restricted) and model.noise.size > 0
+    options = Options(model.trend == "ct", penalised, robust)
+    search = _search(prepare(series, pilot.model, exog, gaps=True), pilot, most, trim, options)
     chosen = search.chosen
-    fitted = (
-        fit(series, _with_breaks(pilot.model, chosen, series.labels), exog=exog)
-        if chosen.size
-        else pilot
-    )
+    fitted = estimate(_with_breaks(pilot.model, chosen, series.labels)) if chosen.size else pilot
     return chosen_by(fitted, search)

@@ -6,21 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfrac.model.describe import NEAR_UNIT_ROOT
 from jaxfrac.model.filters.filter import memory_at_poles
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
+from jaxfrac.selection.menu import NO_MEMORY
 from jaxfrac.selection.trials import Trial
 
-# Past this modulus a root of the noise stands in for memory.
-_NEAR_UNIT_ROOT = 0.9
-# Such a reading must win a 1% test, and so must a fit that is in doubt.
+# A fit that is in doubt must win a 1% test.
 _HANDICAP = 6.6
 # Beside an autoregression, negative memory mostly makes room for it. This much costs one.
 _NEGATIVE = 0.2
 
 
 def is_near_unit_root(trial: Trial) -> bool:
-    return bool((np.abs(trial.roots) > _NEAR_UNIT_ROOT).any())
+    return bool((np.abs(trial.roots) > NEAR_UNIT_ROOT).any())
+
+
+def _cost_of_a_parameter(n: int) -> float:
+    return max(2 * math.log(math.log(n)), 2)
 
 
 def _penalty(trial: Trial, n: int) -> float:
@@ -29,18 +33,31 @@ def _penalty(trial: Trial, n: int) -> float:
     roots, candidate = trial.roots, trial.candidate
     # A sharp complex pair of roots has picked a frequency, just as a cycle does.
     sharp = bool(roots[np.abs(roots) > NEAR_EDGE].imag.any())
-    each, count = max(2 * math.log(math.log(n)), 2), trial.parameters
+    each, count = _cost_of_a_parameter(n), trial.parameters
     ordinary = each * (count * n / (n - count - 1) - candidate.cycles)
     return ordinary + math.log(n) * (candidate.cycles * (1 + candidate.cycle_waves) + sharp)
 
 
+def _redundancy(trial: Trial, n: int) -> float:
+    """Seasonal noise beside seasonal memory is told from it by a few lags alone, so even a moderate
+    root can hide much of a unit of memory. Each such parameter is paid for twice."""
+    at = trial.candidate
+    beside_memory = bool(at.memories) and at.memories[0] != NO_MEMORY
+    return beside_memory * (at.seasonal_p + at.seasonal_q) * _cost_of_a_parameter(n)
+
+
 def _doubts(trial: Trial) -> float:
-    found, noise = trial.summit, trial.model.noise
-    doubts = _HANDICAP * (is_near_unit_root(trial) + bool(found.status or found.on_boundary))
+    found = trial.summit
+    return 2 * float(found.penalty) + _HANDICAP * bool(found.status or found.on_boundary)
+
+
+def _in_place_of_penalty(trial: Trial) -> float:
+    """The fixed costs with which `auto(penalty=False)` keeps the noise from passing for memory."""
+    cost, noise = _HANDICAP * is_near_unit_root(trial), trial.model.noise
     if not (isinstance(noise, ARMA) and noise.p):
-        return doubts
+        return cost
     memory = memory_at_poles(trial.model.filter, np.asarray(trial.point.memory)[None])
-    return doubts + float(((memory.clip(max=0) / _NEGATIVE) ** 2).sum())
+    return cost + float(((memory.clip(max=0) / _NEGATIVE) ** 2).sum())
 
 
 class _Scores(NamedTuple):
@@ -63,14 +80,15 @@ class Ranking:
     by the second, and the best of them meets the other groups on the first.
     """
 
-    def __init__(self, n: int) -> None:
-        self._n = n
+    def __init__(self, n: int, penalised: bool) -> None:
+        self._n, self._penalised = n, penalised
         self._scores: dict[Trial, _Scores] = {}
         self._leaders: dict[Hashable, _Scores] = {}
 
     def enter(self, trial: Trial) -> Trial:
         if not trial.has_failed:
             cost, summit = _penalty(trial, self._n) + _doubts(trial), trial.summit
+            cost += _redundancy(trial, self._n) if self._penalised else _in_place_of_penalty(trial)
             scores = _Scores(cost - 2 * float(summit.restricted), cost - 2 * float(summit.loglik))
             self._scores[trial] = scores
             self._leaders[_terms(trial)] = min(scores, self._leaders.get(_terms(trial), scores))

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxfrac.data.labels import Labels
 from jaxfrac.estimation.result import Fit
-from jaxfrac.model.filters.filter import memory_at_poles, poles, unknown_cycles
-from jaxfrac.model.model import Model, regressors_of
+from jaxfrac.model.filters.filter import poles
+from jaxfrac.model.model import regressors_of
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
@@ -23,10 +23,9 @@ _RUNNERS_UP = 3
 _CLOSE, _OTHER_READING = 4.0, 0.25
 
 
-def _reading(d: float, stderr: float) -> str:
+def _reading(d: float, low: float, high: float) -> str:
     """A memory, its interval, and what the interval rules out."""
-    low, high = d - text.Z95 * stderr, d + text.Z95 * stderr
-    if not math.isfinite(stderr):
+    if not math.isfinite(high - low):
         return f"d = {d:.2f}, which the data do not identify"
     verdicts = (
         (high < 0, "negative memory, as if it had been differenced too much"),
@@ -41,22 +40,12 @@ def _reading(d: float, stderr: float) -> str:
     return f"d = {d:.2f} ({low:.2f} to {high:.2f}): {next(t for holds, t in verdicts if holds)}"
 
 
-def _at_poles(model: Model, fit: Fit) -> list[tuple[float, str]]:
-    """Each known frequency and its reading. Factors that share a root add up there."""
-    k = len(model.filter)
-    loadings = memory_at_poles(model.filter, np.eye(k))
-    readings = []
-    for frequency, row in zip(poles(model.filter).tolist(), loadings.T, strict=True):
-        used = np.flatnonzero(row)
-        variance = row[used] @ np.asarray(fit.covariance)[np.ix_(used, used)] @ row[used]
-        readings.append((frequency, _reading(row @ np.asarray(fit.params.d), math.sqrt(variance))))
-    return readings
-
-
 def _memory_facts(fit: Fit) -> dict[str, str]:
-    model, facts = fit.model, {}
+    memory, known = fit.memory(), poles(fit.model.filter).tolist()
+    readings = [_reading(d, *ends) for d, ends in zip(memory.estimate, memory.main, strict=True)]
+    facts: dict[str, str] = {}
     alike: dict[str, list[str]] = {}
-    for frequency, reading in _at_poles(model, fit):
+    for frequency, reading in zip(known, readings, strict=False):
         if frequency:
             alike.setdefault(reading, []).append(text.number(2 * math.pi / frequency))
         else:
@@ -64,10 +53,9 @@ def _memory_facts(fit: Fit) -> dict[str, str]:
     for reading, periods in alike.items():
         named = periods[0] if len(periods) == 1 else f"{periods[0]} to {periods[-1]}"
         facts[f"Period{'s' * (len(periods) > 1)} {named}"] = reading
-    wave = ", around a fixed wave" * bool(regressors_of(model).moving)
-    for number, factor in enumerate(unknown_cycles(model.filter)):
+    wave = ", around a fixed wave" * bool(regressors_of(fit.model).moving)
+    for number, reading in enumerate(readings[len(known) :]):
         period = text.number(2 * math.pi / float(fit.params.frequencies[number]))
-        reading = _reading(float(fit.params.d[factor]), float(fit.stderr.d[factor]))
         facts[f"Cycle g{number + 1}"] = f"period {period}{wave}; {reading}"
     return facts
 
@@ -129,7 +117,7 @@ def _runners_up(outcome: Outcome) -> pd.DataFrame:
 
 
 def _rival_notes(outcome: Outcome) -> list[str]:
-    """The intervals take the model as known, which misleads if a close rival reads it otherwise."""
+    """A close rival that reads the series otherwise is why an interval is wide."""
     best, *others = outcome.rows
     close = [row for row in others if row.criterion - best.criterion < _CLOSE]
     rival = max(close, key=lambda row: abs(row.d - best.d), default=best)
@@ -187,7 +175,6 @@ class Findings:
         facts = {"Data": plain.facts["Data"] + ", in logarithms" * outcome.winner.candidate.logs}
         facts |= _memory_facts(fit) | _season_fact(outcome) | _cycle_fact(outcome)
         facts |= {name: fact for name, fact in plain.facts.items() if name != "Data"}
-        facts["Intervals"] += ", given the model"
         facts["Chosen"] = f"from {len(outcome.rows)} candidates; the last table has the best"
         # The noise has already been chosen, so the usual advice about it does not apply.
         notes = [

@@ -42,6 +42,7 @@ class Summit(NamedTuple):
     Attributes:
         loglik: The ordinary one.
         restricted: The restricted one, up to a constant that depends on the regressors.
+        penalty: That on persistent noise, which neither of those includes.
         residuals: With gaps, those of the series as it is best filled in.
         rank: The number of regressors that are not collinear.
     """
@@ -49,22 +50,27 @@ class Summit(NamedTuple):
     point: Point
     loglik: Array
     restricted: Array
+    penalty: Array
     residuals: Array
     rank: Array
     on_boundary: Array
     status: Array
 
 
-def summit(y: jax.Array, z: jax.Array, window: Window, equation: Equation, start: Point) -> Summit:
-    sample, space = unfiltered(y, z, window, equation), whole_space(equation)
+def summit(
+    penalised: bool, y: jax.Array, z: jax.Array, window: Window, equation: Equation, start: Point
+) -> Summit:
+    sample, space = unfiltered(y, z, window, equation), whole_space(equation, penalised)
     likelihood = _RoughlyScaled.of(sample)
     point, best, _ = climb(space, likelihood, space.coordinates(start)[None], ROUGHLY)
     regression = likelihood.regression(point)
     loglik, _, terms = likelihood.maximum(point, regression)
+    penalty = jnp.asarray(space.penalty(best.x))
     return Summit(
         point,
         loglik - terms * jnp.log(sample.scale),
-        -best.value * likelihood.count,
+        penalty - best.value * likelihood.count,
+        penalty,
         regression.residuals,
         sample.observed - likelihood.count,
         (jnp.abs(equation.noise.position(point.tau)) > BOUNDARY).any(),

@@ -56,6 +56,7 @@ class Menu:
     noise: Noise | None
     trend: Trend | None
     logs: bool | None
+    penalised: bool = True
 
     @property
     def _has_dummies(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.model.equation import Point
-from jaxfrac.model.filters.filter import Filter, factors_of, unknown_cycles
+from jaxfrac.model.filters.filter import Filter, factors_of, memory_at_poles, poles, unknown_cycles
 from jaxfrac.model.filters.weights import log_gains
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.runtime.arrays import Array
@@ -66,6 +66,25 @@ def memory_map(old: Filter, new: Filter) -> np.ndarray:
     for row, column in zip(unknown_cycles(old), unknown_cycles(new), strict=False):
         matrix[row, column] = 1
     return np.asarray(matrix)
+
+
+def _memory_back(large: Filter, small: Filter) -> np.ndarray:
+    """The matrix from a row of the larger filter's memory to the nearest one of the smaller. It
+    keeps the long-run memory exactly, and matches cycles of unknown frequency in their order."""
+    nested, loadings = memory_map(small, large), memory_at_poles(large, np.eye(len(large)))
+    loadings = loadings * np.where(poles(large) == 0, 1e6, 1)
+    loadings = np.hstack([loadings, np.eye(len(large))[:, list(unknown_cycles(large))]])
+    return np.asarray((loadings @ np.linalg.pinv(nested @ loadings)).round(8))
+
+
+def back_from(large: Model, small: Model, exog: int) -> np.ndarray:
+    """The matrix that takes a column of the larger model's d, noise, beta and sigma2 to the nearest
+    one of the smaller. What that model lacks is dropped."""
+    from scipy.linalg import block_diag
+
+    way = nesting(small, large, exog)
+    memory = _memory_back(large.filter, small.filter).T
+    return np.asarray(block_diag(memory, way.noise, way.beta, 1))
 
 
 def _terms(model: Model, exog: int) -> list[object]:

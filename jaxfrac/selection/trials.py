@@ -17,6 +17,7 @@ from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
+from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.runtime.status import Status
 from jaxfrac.selection.kernels import Summit, report, summit
 from jaxfrac.selection.menu import Candidate, Menu
@@ -150,7 +151,8 @@ class Fitter:
         """Climb from a point in the candidate's own parameters."""
         model = self.menu.model(candidate)
         arguments, own = self._arguments(candidate, start, candidate.cycles > 0)
-        found = map_batch(summit, *arguments, cost=self._cost(candidate.cycles > 0))
+        kernel = Bound(summit, self.menu.penalised)
+        found = map_batch(kernel, *arguments, cost=self._cost(candidate.cycles > 0))
         point = own.point(found.point)
         found = found._replace(
             point=_longest_first(point) if self.menu.filter is None else point,

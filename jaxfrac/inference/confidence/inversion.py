@@ -1,7 +1,5 @@
 """Inverting a test."""
 
-import functools
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,36 +8,36 @@ from jaxfrac.data import checks
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit
-from jaxfrac.estimation.result import Fit, rival_of
+from jaxfrac.estimation.result import Fit, peaks_of
 from jaxfrac.inference.confidence import grids
 from jaxfrac.inference.confidence.local import least_rejected
+from jaxfrac.inference.confidence.product import nodes
 from jaxfrac.inference.confidence.projection import centres_by_gradient, projection_bounds
 from jaxfrac.inference.confidence.result import ConfidenceSet, SetSetting
 from jaxfrac.inference.confidence.surface import Surface
+from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.memory.robinson import robinson_test
 from jaxfrac.inference.shared.callers import TestCall, TestFunction
 from jaxfrac.model.case import Case
 from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model, settled
-from jaxfrac.model.noise.dynamics import NEAR_EDGE
-from jaxfrac.model.params import noise_position
-from jaxfrac.model.prepare import require_room
+from jaxfrac.model.prepare import prepare, require_room
+from jaxfrac.model.stationary import Roots
 from jaxfrac.report import text
 from jaxfrac.runtime.precision import is_traced, precise
 
 # How far from the likelihood's peak the search goes: past the nulls one unit off, which a noise
 # root near the unit circle can make acceptable.
 _REACH = 2.0
-# Two peaks within this much log-likelihood cannot be told apart at 1%.
-_TIE = 3.3
+# The noise is looked at in about this many nulls of each piece.
+_SAMPLED = 16
 
 
 class _Anchors(NamedTuple):
-    """The peaks of the likelihood, the preferred one first, and the scale of the set there."""
+    """The peaks of the likelihood, the estimate first, and the scale of the set there."""
 
     peaks: np.ndarray
     root: np.ndarray
-    notes: list[str]
 
 
 def _parameters(
@@ -59,29 +57,48 @@ def _parameters(
     return np.eye(len(names)), (False,) * len(names), names
 
 
-def _anchors(fitted: Fit, basis: np.ndarray, refit: Callable[..., Fit]) -> _Anchors:
-    rival, gap = rival_of(fitted)
-    peaks, notes = [fitted.params.d, rival.d][: 1 + bool(np.isfinite(gap))], []
-    if gap < _TIE:
-        first, second = np.abs(
-            noise_position(fitted.model.noise, [fitted.params.noise, rival.noise])
-        ).max(-1, initial=0)
-        if first > max(second, NEAR_EDGE):
-            peaks, fitted = peaks[::-1], refit(start=rival)
-            choice = "the one whose noise is further from a unit root"
-        else:
-            choice = "the higher one"
-        notes.append(
-            f"The likelihood has two peaks of similar height, at d = {text.numbers(peaks[0])} "
-            f"and {text.numbers(peaks[1])}. The estimate belongs to the first, {choice}."
-        )
+def _pilot(
+    y: SeriesLike, model: Model, exog: ExogLike | None, restricted: bool | None, roots: Roots | None
+) -> Fit:
+    """The fit that a search starts from. With white noise it is the peak of the likelihood that the
+    test itself uses. Otherwise it is the default fit, which tells noise from memory best."""
+    noisy = model.noise.size > 0
+    return fit(
+        y,
+        model,
+        "conditional" if roots is None else "exact",
+        restricted=None if noisy else restricted,
+        penalty=noisy,
+        prefilter=None if roots is None else roots.prefilter,
+        exog=exog,
+    )
+
+
+def _anchors(fitted: Fit, basis: np.ndarray) -> _Anchors:
+    peaks = peaks_of(fitted)
     k = len(fitted.params.d)
     covariance = fitted.covariance[:k, :k]
     covariance = covariance if np.isfinite(covariance).all() else np.eye(k) / fitted.nobs
     average = basis / basis.sum(1, keepdims=True)
     values, vectors = np.linalg.eigh(average @ covariance @ average.T)
     root = vectors * np.sqrt(np.clip(values, 1e-3 / fitted.nobs, 0.2**2))
-    return _Anchors(np.array(peaks) @ average.T, root, notes)
+    return _Anchors(peaks @ average.T, root)
+
+
+def _ar_roots(
+    likelihood: NullLikelihood | None, pieces: list[np.ndarray], inside: np.ndarray
+) -> np.ndarray:
+    """For each piece, the autoregressive root that all its nulls need. `inside` has accepted nulls,
+    at least one in each piece."""
+    if likelihood is None:
+        return np.zeros(len(pieces))
+    roots = []
+    for bounds in pieces:
+        distance = np.abs(inside - np.clip(inside, *bounds.T)).max(1)
+        own = inside[distance <= distance.min() + 1e-9]
+        chosen = np.unique(np.linspace(0, len(own) - 1, _SAMPLED).astype(int))
+        roots.append(likelihood.least_ar_root(own[chosen]))
+    return np.array(roots)
 
 
 def _without_grid(
@@ -112,6 +129,7 @@ def confidence_set(
     *,
     profile: int | str | None = None,
     exog: ExogLike | None = None,
+    troughs: bool = False,
     **options: object,
 ) -> ConfidenceSet:
     """All the values of `d` that a test does not reject.
@@ -123,10 +141,13 @@ def confidence_set(
         test: Any test of memory, built in or written as for `monte_carlo`.
         grid: An increasing axis for each parameter. By default a grid is chosen for up to three
             parameters; for more, or with False, optax finds each parameter's bounds without one.
-            The automatic search reaches 2 either side of the maximum likelihood estimate.
+            The automatic search reaches 2 either side of the estimate from `fit`.
         profile: A factor, by position or name. The set is then for its memory alone, with the
             others estimated under each null; it is shorter than the joint set's projection.
         exog: Further regressors, a row for each observation.
+        troughs: With noise parameters a score test also accepts the trough between two peaks of
+            the likelihood, and far-off nulls at which the noise is on its boundary. Those that the
+            likelihood ratio rejects are left out, and take its p-value, unless this is true.
         **options: Passed to the test, such as `pvalue="simulated"`. With `rigid=True` the set
             is for one memory common to all factors.
 
@@ -153,20 +174,22 @@ def confidence_set(
     basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
     caller = TestCall.of(test, model, free, options)
     axes = None if grid is None or grid is False else grids.check_axes(grid, len(basis))
-    # The search starts from the peak of the likelihood that the test itself uses. Until that is
-    # found any null will do for the plan, and no d_input rules out a low one.
+    # Until the fit is known any null will do for the plan, and no d_input rules out a low one.
     plan = caller.plan(y, np.full(len(model.filter), -_REACH), exog)
-    refit = functools.partial(fit, y, model, exog=exog, restricted=caller.restricted(plan))
-    roots = plan.data.equation.roots if plan else None
-    if roots is not None:
-        refit = functools.partial(refit, likelihood="exact", prefilter=roots.prefilter)
-    fitted = refit()
-    peaks, root, notes = _anchors(fitted, basis, refit)
-    plan = plan and caller.plan(y, peaks[0] @ basis, exog)
-    surface, stderr = (
-        Surface(y, exog, caller, plan, basis, level, peaks[0]),
-        np.linalg.norm(root, axis=1),
+    fitted = _pilot(
+        y, model, exog, caller.restricted(plan), roots := plan and plan.data.equation.roots
     )
+    (peaks, root), notes = _anchors(fitted, basis), list[str]()
+    plan, likelihood = plan and caller.plan(y, peaks[0] @ basis, exog), None
+    if model.noise.size:
+        data = plan.data if plan else prepare(y, model, exog, gaps=True)
+        estimated = tuple((i,) for i in np.flatnonzero(free).tolist())
+        likelihood = NullLikelihood(data, model.noise, basis, estimated, peaks[0])
+    screened = not checks.flag("troughs", troughs) and plan and plan.procedure.is_score_test
+    surface = Surface(
+        y, exog, caller, plan, basis, level, peaks[0], likelihood if screened else None
+    )
+    stderr = np.linalg.norm(root, axis=1)
 
     limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
     if roots is not None:
@@ -210,6 +233,9 @@ def confidence_set(
         pvalue = found.pvalues[at]
     else:
         pvalue = surface(estimate[None])[1][0]
+    inside = (
+        centres if found is None else nodes(found.axes, np.concatenate([[0], *found.pieces])[1:])
+    )
     pieces.sort(key=lambda bounds: np.abs(estimate - np.clip(estimate, *bounds.T)).sum())
     if roots is not None and any((piece[:, 1] >= limits[:, 1]).any() for piece in pieces):
         notes.append(
@@ -222,6 +248,7 @@ def confidence_set(
         estimate=estimate,
         estimate_pvalue=pvalue,
         pieces=np.reshape(pieces, (-1, len(basis), 2)),
+        ar_roots=_ar_roots(likelihood, pieces, inside),
         limits=limits,
         grid=found and found.axes,
         statistics=found and found.statistics,

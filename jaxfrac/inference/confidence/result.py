@@ -10,11 +10,13 @@ from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.inference.confidence.product import nodes
 from jaxfrac.inference.confidence.surface import Surface
-from jaxfrac.model.describe import factor_table
+from jaxfrac.model.describe import NEAR_UNIT_ROOT, factor_table
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import record, static
+
+_MOST_SHOWN = 6
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,12 @@ class ConfidenceSet(Report):
         estimate_pvalue: The test's p-value there.
         pieces: The bounds of each separate piece, as (pieces, parameters, 2), starting with the
             one nearest to the estimate.
+        ar_roots: For each piece, how large an autoregressive root all its nulls need. Near one, the
+            noise is standing in for memory there.
         limits: The range that was searched, as (parameters, 2).
         grid: The axes; None without a grid, like the next two.
         statistics: The statistic at each node; NaN where the test failed.
-        pvalues: The p-value at each node.
+        pvalues: The p-value at each node; the likelihood ratio's in a trough that is left out.
         level: The coverage.
         names: The factor of each parameter.
     """
@@ -48,6 +52,7 @@ class ConfidenceSet(Report):
     estimate: np.ndarray
     estimate_pvalue: np.ndarray
     pieces: np.ndarray
+    ar_roots: np.ndarray
     limits: np.ndarray
     grid: tuple[np.ndarray, ...] | None
     statistics: np.ndarray | None
@@ -131,6 +136,8 @@ class ConfidenceSet(Report):
             facts["Search"] = "no grid; bounds by optimisation from the peaks of the likelihood"
         else:
             facts["Search"] = f"a grid of {' x '.join(str(len(axis)) for axis in self.grid)} nulls"
+        if surface.screen is not None:
+            facts["Search"] += ", without troughs of the likelihood"
         table = self._bounds()
         if any(surface.caller.free):
             facts["Intervals"] = "for this factor alone, with the others estimated"
@@ -144,7 +151,11 @@ class ConfidenceSet(Report):
                 [f"{text.number(a)} to {text.number(b)}" for a, b in piece] for piece in self.pieces
             ]
             labels = [f"piece {i + 1}" for i in range(len(ranges))]
-            tables.append(pd.DataFrame(ranges[:6], index=labels[:6], columns=list(self.names)).T)
+            tables.append(
+                pd.DataFrame(
+                    ranges[:_MOST_SHOWN], index=labels[:_MOST_SHOWN], columns=list(self.names)
+                ).T
+            )
         return Summary(f"{100 * self.level:g}% confidence set", facts, tables, self._notes())
 
     def _notes(self) -> list[str]:
@@ -162,9 +173,15 @@ class ConfidenceSet(Report):
         if len(self.pieces) > 1:
             notes.append(
                 f"The set is in {len(self.pieces)} pieces; lower and upper span them all. "
-                "Piece 1 is the nearest to the estimate. The others are often spurious: a noise "
-                "root near the unit circle takes the place of memory, or the test has no power."
+                "Piece 1 is the nearest to the estimate."
             )
+        notes += [
+            f"Only an autoregressive root near one, of modulus {min(root, 0.999):.3f} or more, "
+            f"supports {f'piece {number}' if len(self.pieces) > 1 else 'the set'}. Such a root "
+            "takes the place of memory."
+            for number, root in enumerate(self.ar_roots[:_MOST_SHOWN], 1)
+            if root >= NEAR_UNIT_ROOT
+        ]
         if self.at_edge.any():
             edges = self.at_edge.sum(1) > 0
             which = (

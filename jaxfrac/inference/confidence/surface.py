@@ -12,6 +12,7 @@ import numpy as np
 from jaxfrac.data.series import as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.inference.confidence.product import by_factor, nodes, suits
+from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.shared.callers import TestCall
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
 from jaxfrac.inference.shared.pvalues import Method
@@ -61,6 +62,7 @@ class Surface:
     Attributes:
         plan: That of a built-in test; None for a user's.
         plain_kernel: As `kernel`, but with no bootstrap, for when only the statistic is wanted.
+        screen: If given, it lowers the p-values of nulls that are accepted only spuriously.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class Surface:
         basis: np.ndarray,
         level: float,
         near: np.ndarray,
+        screen: NullLikelihood | None = None,
     ) -> None:
         self.caller, self.plan, self.level, self._input = (
             caller,
@@ -79,6 +82,7 @@ class Surface:
             level,
             (as_series(y, gaps=True), exog),
         )
+        self.screen = screen
         self.kernel: AtPoint
         self.plain_kernel: AtPoint
         self.data: Tree
@@ -153,11 +157,24 @@ class Surface:
         statistics, pvalues = collect(task, total, block, "nulls")
         return np.asarray(statistics), np.asarray(pvalues)
 
+    def _screened(
+        self, points_at: Callable[[np.ndarray], np.ndarray], pvalues: np.ndarray
+    ) -> np.ndarray:
+        if self.screen is None or not len(accepted := np.flatnonzero(self.accepts(pvalues))):
+            return pvalues
+        pvalues, lower = (
+            pvalues.copy(),
+            self.screen.pvalues_of_spurious(points_at(accepted), 1 - self.level),
+        )
+        pvalues[accepted] = np.minimum(pvalues[accepted], lower)
+        return pvalues
+
     def __call__(self, points: np.ndarray, plain: bool = False) -> Pair:
         """The statistics and p-values at points along the last axis. With `plain` only the
         statistics are wanted, so no bootstrap is run."""
         flat = points.reshape(-1, points.shape[-1])
         statistics, pvalues = self._run(flat.__getitem__, len(flat), plain)
+        pvalues = pvalues if plain else self._screened(flat.__getitem__, pvalues)
         return statistics.reshape(points.shape[:-1]), pvalues.reshape(points.shape[:-1])
 
     def notes(self, case: Case) -> list[str]:
@@ -178,4 +195,5 @@ class Surface:
             flat = by_factor(self.plan, series, axes)
         else:
             flat = self._run(functools.partial(nodes, axes), math.prod(shape))
-        return flat[0].reshape(shape), flat[1].reshape(shape)
+        pvalues = self._screened(functools.partial(nodes, axes), flat[1].ravel())
+        return flat[0].reshape(shape), pvalues.reshape(shape)

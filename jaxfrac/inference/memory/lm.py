@@ -16,15 +16,21 @@ from jaxfrac.likelihood.base import lag_weights
 from jaxfrac.likelihood.conditional import Conditional, gaussian_terms, limiting_information
 from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.likelihood.score import Information, quadratic_form, score_statistic
+from jaxfrac.model.case import Case
 from jaxfrac.model.equation import Point
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.sample import Sample
 from jaxfrac.runtime.status import Status, first_failure
 
+# With fewer observations for each tested parameter, the atlas finds sizes of under 3.5%.
+_OBSERVATIONS_EACH = 20
+
 
 @dataclass(frozen=True)
 class LagrangeMultiplier(Procedure):
     information: Information
+
+    is_score_test = True
 
     @property
     def title(self) -> str:
@@ -42,6 +48,14 @@ class LagrangeMultiplier(Procedure):
     @property
     def remedy_for_bias(self) -> str:
         return "restricted=True" if self.robust else "pvalue='simulated', or information='opg'"
+
+    def size_notes(self, case: Case) -> list[str]:
+        if not self.restricted or case.n >= _OBSERVATIONS_EACH * self.hypothesis.df:
+            return super().size_notes(case)
+        return [
+            f"With under {_OBSERVATIONS_EACH} observations for each tested parameter this test "
+            "rejects too seldom, most of all with heavy tails. Use pvalue='wild'."
+        ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         # Unless it is restricted, only the gaps' impulses stay as regressors.

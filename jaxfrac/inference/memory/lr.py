@@ -36,8 +36,7 @@ class LikelihoodRatio(Procedure):
 
     @property
     def likelihood(self) -> type[Likelihood]:
-        forms = LIKELIHOODS[self.kind]
-        return forms.restricted if self.restricted and forms.restricted else forms.plain
+        return LIKELIHOODS[self.kind].chosen(self.restricted)
 
     @property
     def takes_gaps(self) -> bool:
@@ -108,9 +107,9 @@ def lr_test(
 ) -> TestPlan:
     """Twice the gain in log-likelihood from freeing the memory.
 
-    `likelihood`, `prefilter` and `restricted` are as in `fit`, gaps are integrated out, and the
-    other arguments as in `robinson_test`. With several tested parameters, `factor_z` holds each
-    estimate's distance from its null in standard errors.
+    `likelihood` and `prefilter` are as in `fit`, `restricted` as in `lm_test`, and the other
+    arguments as in `robinson_test`. Gaps are integrated out, and nothing is penalised. With several
+    tested parameters, `factor_z` holds each estimate's distance from its null in standard errors.
     """
     request = Request(y, model, d, alternative, rigid, exog)
     kind, whole = checks.option("likelihood", likelihood, TimeDomain), None

@@ -28,6 +28,8 @@ Form: TypeAlias = Literal["wald", "lr"]
 class Regression(Augmented):
     form: Form
 
+    is_score_test = True
+
     @property
     def title(self) -> str:
         return f"Regression test ({'likelihood-ratio form' if self.form == 'lr' else self.errors})"

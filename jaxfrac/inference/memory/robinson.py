@@ -34,6 +34,7 @@ Variant: TypeAlias = Literal["centred", "robinson"]
 class Robinson(Procedure):
     centred: bool
     spectral = True
+    is_score_test = True
 
     @property
     def title(self) -> str:

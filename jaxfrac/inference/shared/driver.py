@@ -155,8 +155,10 @@ class Request:
         self.data = prepare(series, self.model, exog, gaps=True, d=rows(self.d))
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
-        """Whether the test is to use the restricted likelihood; see `choose_restricted`."""
-        return choose_restricted(restricted, self.model, self.data.regressors, obstacle)
+        """Whether the test is to use the restricted likelihood. By default it is, with any
+        regressor besides a constant."""
+        beyond_constant = self.data.regressors > (self.model.trend != "n")
+        return choose_restricted(restricted, beyond_constant, obstacle)
 
     def plan(
         self,

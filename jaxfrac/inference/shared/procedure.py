@@ -40,6 +40,8 @@ class Procedure:
     composite: ClassVar[bool] = True
     #: Whether the test works from the periodogram, and checks that for a perfect fit itself.
     spectral: ClassVar[bool] = False
+    #: Whether its statistic is zero wherever the likelihood is flat, at a trough too.
+    is_score_test: ClassVar[bool] = False
     #: The `regressor_bias` past which it rejects too often, unless it is restricted.
     tolerated_bias: ClassVar[float] = 0.4
 

@@ -10,20 +10,22 @@ from numpy.typing import ArrayLike
 from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.seasons import seasonal_periods
-from jaxfrac.data.series import as_series, require_length
+from jaxfrac.data.series import Series, as_series, require_length
 from jaxfrac.data.types import SeriesLike
+from jaxfrac.estimation.fit import fit
 from jaxfrac.estimation.semiparametric import band_estimate, checked_band, periodogram_around
 from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.qu_result import QuResult
 from jaxfrac.model.equation import Equation
-from jaxfrac.model.filters.filter import as_frequency
+from jaxfrac.model.filters.filter import Filter, as_frequency, cycle
 from jaxfrac.model.model import Model
+from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.prepare import prepare
-from jaxfrac.model.regressors import Regressors
+from jaxfrac.model.regressors import Regressors, Trend
 from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.linalg import regress
 from jaxfrac.runtime.precision import is_traced, precise
@@ -33,6 +35,7 @@ from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 _FEWEST_STEPS = 5
 # With more steps than this the null distribution no longer changes.
 _MOST_SIMULATED = 1024
+_SHORT_RUN = ARMA(1, 1)
 
 
 def _statistic(ordinates: jax.Array, m: Array, sides: Array, trim: Array) -> tuple[jax.Array, ...]:
@@ -63,13 +66,18 @@ def _kernel(
     m: jax.Array,
     sides: jax.Array,
     trim: jax.Array,
+    arma: jax.Array | None,
 ) -> dict[str, jax.Array]:
     sample, time = unfiltered(y, z, window, equation), jnp.arange(float(len(y)))
     # Away from zero a line and a fixed wave are no part of the question, but they would leak in.
     wave = jnp.stack([jnp.cos(frequency * time), jnp.sin(frequency * time) * (sides - 1)])
     fixed = window.clip(jnp.vstack([time, wave])) * (frequency > 0)
     fitted = regress(sample.y, jnp.vstack([sample.z, fixed]))
-    ordinates = periodogram_around(window, fitted.residuals, frequency, width).mean(0)
+    ordinates = periodogram_around(window, fitted.residuals, frequency, width)
+    if arma is not None:
+        offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
+        ordinates /= _SHORT_RUN.spectrum(frequency + offsets, arma)
+    ordinates = ordinates.mean(0)
     statistic, d, converged = _statistic(ordinates, m, sides, trim)
     in_band = jnp.where(jnp.arange(width) < m, ordinates, 0).sum()
     status = first_failure(
@@ -104,6 +112,26 @@ def _usual_band(labels: Labels, frequency: np.ndarray, seasons: int | None) -> n
     return np.asarray(np.floor(1 + (labels.count * share) ** 0.7 + 1e-9), int)
 
 
+def _short_run(series: Series, frequency: np.ndarray, seasons: int | None) -> Array:
+    """The ar and the ma of each series, from the best by BIC of the fits with up to one of each.
+    Those have memory in the long run, at each of the frequencies, and at the seasons."""
+    cycles = np.unique(frequency[frequency > 0])
+    filter = Filter(f"(1-L)(1-L^{seasons})" if seasons else "1-L")
+    for each in cycles[~Regressors("c", seasons).covers(cycles)].tolist():
+        filter *= cycle(each)
+    trend: Trend = "ct" if len(cycles) else "c"
+    orders = (0, 0), (1, 0), (0, 1), (1, 1)
+    fits = [fit(series, Model(filter, ARMA(*o), trend, seasons, waves="poles")) for o in orders]
+    xp = jnp if is_traced(fits) else np
+    best = xp.nan_to_num(xp.stack([each.bic for each in fits]), nan=np.inf).argmin(0)
+    values = [
+        each.params.noise @ np.eye(2)[np.array(o, bool)]
+        for each, o in zip(fits, orders, strict=True)
+    ]
+    chosen: Array = xp.take_along_axis(xp.stack(values), best[None, ..., None], 0)[0]
+    return chosen
+
+
 def _judged(
     statistic: Array, steps: np.ndarray, sides: np.ndarray, trim: float
 ) -> dict[str, Array]:
@@ -127,6 +155,7 @@ def qu_test(
     trim: float = 0.02,
     *,
     seasons: int | None = None,
+    prewhiten: bool = False,
 ) -> QuResult:
     r"""Test the null that the memory at a frequency is true, against shifts or a smooth trend.
 
@@ -149,6 +178,9 @@ def qu_test(
         trim: The maximum runs from $k = \lfloor$`trim` $m \rfloor$.
         seasons: Take out so many seasonal means. For a seasonal frequency of a series with dates
             it comes from those.
+        prewhiten: Divide the periodogram by the spectrum of ARMA noise first, so that short-run
+            dynamics are not taken for spurious memory. The noise comes from `fit`, with orders of
+            up to (1, 1) chosen by BIC.
 
     Examples:
         >>> import jaxfrac as jf, numpy as np
@@ -175,11 +207,13 @@ def qu_test(
     checks.whole("m", int(steps.min()), _FEWEST_STEPS)
     sides = np.where((at > 0) & (at < math.pi), 2.0, 1.0)
     kernel = Bound(_kernel, min(round_up(int(steps.max())), data.size // 2))
-    given = (Batched(x, x.shape) for x in (at, steps, sides, np.array(trim)))
+    prewhiten = checks.flag("prewhiten", prewhiten)
+    given = [Batched(x, x.shape) for x in (at, steps, sides, np.array(trim))]
+    given.append(rows(_short_run(series, at, model.seasons)) if prewhiten else Batched(None))
     fields: dict[str, Array] = dict(
         map_batch(kernel, *data.arguments, *given, cost=data.size, footprint=data.footprint())
     )
     fields["status"] = data.labels.marked(fields["status"])
     raise_if_failed(fields["status"], not data.shape)
     fields |= _judged(fields["statistic"], steps, sides, trim)
-    return QuResult(**fields, _labels=data.labels, _seasons=model.seasons)
+    return QuResult(**fields, _labels=data.labels, _seasons=model.seasons, _prewhitened=prewhiten)

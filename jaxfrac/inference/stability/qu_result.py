@@ -47,6 +47,7 @@ class QuResult(Report):
     status: Array
     _labels: Labels = static()
     _seasons: int | None = static()
+    _prewhitened: bool = static(default=False)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series and band."""
@@ -67,6 +68,10 @@ class QuResult(Report):
         facts["Alternative"] = "spurious memory, from " + ", or ".join(rivals)
         if self._seasons:
             facts["Terms"] = f"means for {self._seasons} seasons"
+        if self._prewhitened:
+            facts["Noise"] = "ARMA of orders up to (1, 1), taken out first"
+        else:
+            facts["Assumes"] = "weak short-run dynamics; otherwise use prewhiten=True"
         title, notes = "Qu's test", describe_failures(self.status) + self._notes()
         if np.ndim(self.status):
             facts["p-values"] = f"from {REPS:,} draws under the null; critical values at 5%"
@@ -84,10 +89,14 @@ class QuResult(Report):
     def _notes(self) -> list[str]:
         notes = []
         if np.any(self.pvalue <= 0.05):
+            check = (
+                "a smaller m rejects"
+                if self._prewhitened
+                else "prewhiten=True and a smaller m reject"
+            )
             notes.append(
                 "Strong short-run dynamics or added noise can also bend the power law. See whether "
-                "a smaller m rejects too, and try the rival stories with find_breaks or "
-                "Model(chebyshev=)."
+                f"{check} too, and try the rival stories with find_breaks or Model(chebyshev=)."
             )
         if np.any(np.abs(self.d) > 0.5):
             notes.append(

@@ -119,6 +119,10 @@ class _Polynomials(Dynamics):
         return _parts(self.noise)
 
     @property
+    def has_polynomials(self) -> bool:
+        return True
+
+    @property
     def is_white(self) -> bool:
         return not self.size
 
@@ -227,17 +231,21 @@ class _Polynomials(Dynamics):
         return jnp.where(changes != 0, changes, free), jnp.asarray(self.in_use[leading] > 0)
 
     def near_roots(self, frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """One real root at either end; with a second order, one at each end, or a pair."""
         if not self.noise.p:
             return super().near_roots(frequencies)
-        partials = jnp.array([[_NEAR, 0], [-_NEAR, 0]])
-        if self.noise.p > 1:
-            first = jnp.append(0, jnp.cos(frequencies) * 2 * _NEAR / (1 + _NEAR**2))
-            second = _NEAR**2 * np.r_[1, -np.ones(len(frequencies))]
-            partials = jnp.vstack([partials, jnp.column_stack([first, second])])
-        orders = (np.arange(len(partials)) > 1).astype(int)
-        free = jnp.pad(unconstrained(partials), [(0, 0), (0, self.size)])[:, : self.size]
-        return free, jnp.asarray(self.in_use[orders] > 0)
+        partials, last = _near_unit_roots(self.noise.p, frequencies)
+        free = jnp.pad(unconstrained(partials), [(0, 0), (0, self.size - self.noise.p)])
+        return free, jnp.asarray(self.in_use[last] > 0)
+
+    def other_readings(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rows, needed = [], []
+        for part in self.parts:
+            order = len(part.lags)
+            partials, last = _near_unit_roots(order, angles * part.stride)
+            own = unconstrained(jnp.vstack([partials, jnp.zeros(order)]))
+            rows.append(jnp.broadcast_to(free, (len(own), self.size)).at[:, part.where].set(own))
+            needed.append(part.where.start + np.append(last, 0))
+        return jnp.vstack(rows), jnp.asarray(self.in_use[np.concatenate(needed)] > 0)
 
     def is_plain(self) -> Array | bool:
         # An autoregressive polynomial counts as one, and a moving average as too many.
@@ -247,14 +255,29 @@ class _Polynomials(Dynamics):
         return (self.in_use * counts).sum() < 2
 
 
+def _near_unit_roots(order: int, angles: jax.Array) -> tuple[jax.Array, np.ndarray]:
+    """Rows of partial autocorrelations for a polynomial of this order: one real root at either end;
+    and with a second order, one at each end, or a pair at each angle. Also the place of each row's
+    last one that is not zero."""
+    partials = jnp.array([[_NEAR, 0], [-_NEAR, 0]])
+    if order > 1:
+        first = jnp.append(0, jnp.cos(angles) * 2 * _NEAR / (1 + _NEAR**2))
+        second = _NEAR**2 * np.r_[1, -np.ones(len(angles))]
+        partials = jnp.vstack([partials, jnp.column_stack([first, second])])
+    last = (np.arange(len(partials)) > 1).astype(int)
+    return jnp.pad(partials, [(0, 0), (0, order)])[:, :order], last
+
+
 def padded_to(noise: ARMA, larger: ARMA) -> Dynamics:
     """The noise as a case of one with higher orders, whose compiled code it then shares."""
     return _Polynomials(larger, np.isin(larger.names, noise.names).astype(float))
 
 
-def inverse_roots(noise: ARMA, tau: np.ndarray) -> np.ndarray:
-    """Those of all its polynomials, each in its own power of L."""
-    roots = [np.roots(np.r_[1, part.sign * tau[part.where]]) for part in _parts(noise)]
+def inverse_roots(noise: ARMA, tau: np.ndarray, kinds: tuple[str, ...] | None = None) -> np.ndarray:
+    """Those of its polynomials, each in its own power of L. `kinds` picks some of "ar", "ma", "sar"
+    and "sma"."""
+    parts = [part for part in _parts(noise) if kinds is None or part.name in kinds]
+    roots = [np.roots(np.r_[1, part.sign * tau[part.where]]) for part in parts]
     return np.concatenate([np.zeros(0), *roots])
 
 

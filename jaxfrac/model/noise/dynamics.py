@@ -44,6 +44,11 @@ class Dynamics:
         return f"{type(self.noise).__name__} noise"
 
     @property
+    def has_polynomials(self) -> bool:
+        """Whether `position` gives the partial autocorrelations of lag polynomials."""
+        return False
+
+    @property
     def is_white(self) -> bool:
         return False
 
@@ -135,6 +140,11 @@ class Dynamics:
         """Unconstrained parameters that give the noise roots just off the unit circle, at 0, pi or
         these frequencies, a row for each; and which rows are worth trying."""
         return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
+
+    def other_readings(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Unconstrained parameters like `free`, but with one polynomial that stands in for memory
+        at 0, pi or these angles, or that is empty; and which rows are worth trying."""
+        return jnp.zeros((1, self.size)), jnp.ones(1, bool)
 
     def is_plain(self) -> Array | bool:
         """`is_autoregression`, looking past any padding."""

@@ -1,0 +1,1 @@
+"""Intervals for the parameters of a fit, and for functions of them."""

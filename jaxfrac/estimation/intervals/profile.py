@@ -1,0 +1,257 @@
+"""From a fit to the ranges of some quantities: by the profile likelihood, or by Wald's method."""
+
+import functools
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data.exog import Aligned
+from jaxfrac.data.series import Series
+from jaxfrac.estimation.intervals.ends import RangeFinder, Ranges
+from jaxfrac.estimation.intervals.quantities import Quantities, UsersFunction, as_vector
+from jaxfrac.estimation.intervals.region import Landscape, Reading, Survey
+from jaxfrac.estimation.setting import Blend, FitSetting
+from jaxfrac.estimation.space import Space
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.exports import LIKELIHOODS
+from jaxfrac.likelihood.forms import point_of
+from jaxfrac.model.equation import Equation, Point, equation_of
+from jaxfrac.model.params import Params
+from jaxfrac.model.prepare import Data, prepare
+from jaxfrac.report.text import normal_quantile
+from jaxfrac.runtime.arrays import Array, Shape, Tree, pick
+from jaxfrac.runtime.batching import SMALL, Batched, map_batch
+from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Bound
+
+# The searches of a block wait for each other, so blocks are this much smaller than a fit's.
+_BLOCK_DIVISOR = 4
+
+
+class _Problem(NamedTuple):
+    """A fit as the kernels take it.
+
+    Attributes:
+        parameters: The estimates in one vector, padded as the kernels' parameters are.
+        to_own: The matrix from such a vector to that of the fit's own model.
+    """
+
+    data: Data
+    space: Batched
+    reading: Batched
+    parameters: Array
+    to_own: np.ndarray
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The likelihood around a fit.
+
+    After `auto` there is one for each candidate that has a weight, along a first axis. Their
+    regions are joined, and a candidate's reaches less deep by the logarithm of its weight over the
+    winner's: the model is profiled out like any other parameter.
+
+    Attributes:
+        rival: The fit's second peak.
+        prefilter: The memory that the Whittle likelihood took out.
+        tilt: What the fit added to the score of each memory.
+        wanted: Which series of a batch to compute; None for all.
+    """
+
+    setting: FitSetting
+    series: Series
+    exog: Aligned
+    params: Params
+    covariance: Array
+    rival: Params
+    prefilter: Array | None
+    tilt: Array | None
+    blend: Blend | None
+    wanted: np.ndarray | None = None
+
+    @property
+    def shape(self) -> Shape:
+        """That of the batch."""
+        return self.params.d.shape[:-1]
+
+    @property
+    def xp(self) -> ModuleType:
+        return jnp if is_traced(self.params) else np
+
+    @property
+    def _likelihood(self) -> type[Likelihood]:
+        return LIKELIHOODS[self.setting.likelihood].chosen(self.setting.restricted)
+
+    @functools.cached_property
+    def _problem(self) -> _Problem:
+        model = self.setting.model if self.blend is None else self.blend.model
+        data = prepare(self.series, model, self.exog, not is_traced(self.params), gaps=True)
+        return self._of_one_model(data) if self.blend is None else self._of_blend(data, self.blend)
+
+    def _of_one_model(self, data: Data) -> _Problem:
+        """In a small call the regressors are padded, so that models share their compiled code."""
+        setting, kind = self.setting, self._likelihood
+        equation = kind.equation_for(data.equation, setting.model, data.size, setting.prefilter)
+        if equation.roots is not None:
+            equation = replace(equation, roots=replace(equation.roots, points=setting.points))
+        data = data.with_equation(equation).with_spare_regressors()
+        vector, spare = as_vector(self.params), data.arguments.z.value.shape[-2] - data.regressors
+        places = np.full(spare, vector.shape[-1] - 1)
+        nowhere, moves = Point(None, (), np.zeros(0)), np.eye(len(setting.directions))
+        space = Space(equation.noise, nowhere, setting.directions, setting.held, projector=moves)
+        estimate, prefilter = point_of(self.params), self.prefilter if kind.piloted else None
+        rival = point_of(self.rival)._replace(frequencies=estimate.frequencies)
+        return _Problem(
+            data,
+            Batched(space),
+            Batched(Reading(estimate, rival, prefilter, self.tilt), self.shape),
+            self.xp.insert(vector, places, 0, -1),
+            np.insert(np.eye(vector.shape[-1]), places, 0, -1),
+        )
+
+    def _of_blend(self, data: Data, blend: Blend) -> _Problem:
+        params, shape = blend.estimates.params, blend.weights.shape
+        reading = Reading(point_of(params), point_of(params), regressors=blend.estimates.regressors)
+        # A comb would bring back the regressors that a candidate leaves out.
+        data = data.with_equation(replace(data.equation, periodic=None))
+        spaces, readings = Batched(blend.spaces, shape), Batched(reading, shape)
+        return _Problem(data, spaces, readings, as_vector(params), np.asarray(blend.to_chosen))
+
+    @property
+    def to_own(self) -> np.ndarray:
+        """The matrix from the parameters that `Quantities` are given to the fit's own."""
+        return self._problem.to_own
+
+    def _run(self, kernel: Survey | RangeFinder, *arguments: Batched) -> Tree:
+        data, space, reading, *_ = self._problem
+        y, *rest = data.arguments
+        if self.wanted is not None:
+            y = y._replace(turns=np.where(self.wanted, 0, -1))
+        # A lone short series is over before optimised code could repay its wait.
+        lone = not self.shape and data.cost <= SMALL // 2
+        run = functools.partial(
+            map_batch,
+            kernel,
+            y,
+            *rest,
+            cost=data.cost if lone else _BLOCK_DIVISOR * 2 * data.cost,
+            footprint=2 * data.footprint(),
+            users_code=isinstance(getattr(kernel, "quantities", None), UsersFunction),
+        )
+        given = space, reading, *arguments
+        if not lone or self.blend is None or run.keywords["users_code"]:
+            return run(*given)
+        # The winner has far more to search for than the other candidates, which would wait for it.
+        each = [
+            run(*(Batched(pick(x.value, number)) if x.shape else x for x in given))
+            for number in range(len(self.blend.weights))
+        ]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+    @functools.cached_property
+    def _landscapes(self) -> Landscape | None:
+        if not len(self._problem.space.value.free_noise):
+            return None
+        chosen = Batched(np.array(True))
+        if self.blend is not None:
+            first = np.arange(len(self.blend.weights)).reshape(-1, *[1] * len(self.shape)) == 0
+            chosen = Batched(first, first.shape)
+        found: Landscape = self._run(Survey(self._likelihood), chosen)
+        return found
+
+    @property
+    def landscape(self) -> Landscape | None:
+        """The peaks of the fit's own likelihood, in its own parameters; None if it estimated no
+        noise."""
+        if (found := self._landscapes) is None:
+            return None
+        found = found if self.blend is None else pick(found, 0)
+        k, own = found.highest.memory.shape[-1], len(self.setting.model.filter)
+        q, size = found.highest.tau.shape[-1], own + self.setting.model.noise.size
+        dynamics = self.to_own[:size, : k + q]
+
+        def as_own(point: Point) -> Point:
+            cycles = self.xp.asarray(point.frequencies)[
+                ..., : np.shape(self.params.frequencies)[-1]
+            ]
+            return Point(
+                point.memory @ dynamics[:own, :k].T, cycles, point.tau @ dynamics[own:, k:].T
+            )
+
+        return found._replace(
+            places=as_own(found.places),
+            covariances=dynamics @ found.covariances @ dynamics.T,
+            highest=as_own(found.highest),
+        )
+
+    def ranges(
+        self, quantities: Quantities, given: np.ndarray, level: float, used: Array
+    ) -> Ranges:
+        """The ranges, with the batch's axes in front. After `auto` the first place stands for every
+        candidate's piece around its estimate, and the others are the winner's.
+
+        Args:
+            used: Which quantities to search for. After `auto` it may have axes for the candidates
+                and the batch.
+        """
+        shape, blend = self._problem.reading.shape, self.blend
+        depths: Array = np.array(normal_quantile(level) ** 2 / 2)
+        if blend is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                depths = depths + np.log(blend.weights / blend.weights[0])
+        depths = np.where(used, depths[..., None], -1.0)
+        found: Ranges = self._run(
+            RangeFinder(self._likelihood, quantities),
+            Batched(self._landscapes, shape),
+            Batched(self._problem.parameters, shape),
+            Batched(given),
+            Batched(depths, depths.shape[:-1]),
+        )
+        return found if blend is None else _over_candidates(found)
+
+    def wald_ranges(self, quantities: Quantities, given: np.ndarray, level: float) -> Ranges:
+        """Normal intervals by the delta method, given the model."""
+        return map_batch(
+            Bound(_wald, quantities),
+            Batched(equation_of(self.setting.model)),
+            Batched((as_vector(self.params), self.params.frequencies, self.covariance), self.shape),
+            Batched(given),
+            Batched(np.array(normal_quantile(level))),
+            cost=given.size + getattr(quantities, "steps", 0),
+            users_code=isinstance(quantities, UsersFunction),
+        )
+
+
+def _over_candidates(found: Ranges) -> Ranges:
+    signs = np.array([-1, 1])
+    reach = np.nan_to_num(found.ends[..., :1, :, :] * signs, nan=-np.inf, posinf=np.inf)
+    furthest = reach.argmax(0)[None]
+    ends, at_edge = (
+        np.concatenate(
+            [np.take_along_axis(x[..., :1, :, :], furthest, 0)[0], x[0, ..., 1:, :, :]], -3
+        )
+        for x in map(np.asarray, found[:2])
+    )
+    return Ranges(ends, at_edge, found.estimate[0])
+
+
+def _wald(
+    quantities: Quantities,
+    equation: Equation,
+    fitted: tuple[jax.Array, jax.Array, jax.Array],
+    given: jax.Array,
+    quantile: jax.Array,
+) -> Ranges:
+    parameters, frequencies, covariance = fitted
+    slopes, estimate = jax.jacfwd(
+        lambda p: (quantities(equation, p, frequencies, given),) * 2, has_aux=True
+    )(parameters)
+    involved = (slopes != 0)[:, :, None] & (slopes != 0)[:, None]
+    terms = slopes[:, :, None] * covariance * slopes[:, None]
+    margin = quantile * jnp.sqrt(jnp.maximum(jnp.where(involved, terms, 0).sum((1, 2)), 0))
+    ends = jnp.stack([estimate - margin, estimate + margin], -1)[None]
+    return Ranges(ends, jnp.isinf(ends), estimate)

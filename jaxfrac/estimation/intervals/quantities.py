@@ -1,0 +1,121 @@
+"""What an interval can be for: functions of one vector with d, the noise, beta and sigma2."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.filters.weights import Frequencies
+from jaxfrac.model.params import Params
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.precision import is_traced
+
+#: From one series' parameters to a number, a vector, or a dict of named numbers.
+ParamsFunction: TypeAlias = Callable[[Params], ArrayLike | Mapping[str, ArrayLike]]
+
+
+class Quantities(Protocol):
+    """A vector of quantities. Instances key compiled code, so what may vary comes in `given`."""
+
+    def __call__(
+        self, equation: Equation, parameters: jax.Array, frequencies: Frequencies, given: jax.Array
+    ) -> jax.Array: ...
+
+
+def as_vector(params: Params) -> Array:
+    """The estimates of d, the noise, beta and sigma2, side by side along the last axis."""
+    xp = jnp if is_traced(params) else np
+    parts = params.d, params.noise, params.beta, xp.asarray(params.sigma2)[..., None]
+    joined: Array = xp.concatenate(parts, -1)
+    return joined
+
+
+def weighted_sums(
+    equation: Equation, parameters: jax.Array, frequencies: Frequencies, given: jax.Array
+) -> jax.Array:
+    """`given` has a row of weights for each quantity."""
+    return jnp.where(given != 0, given * parameters, 0).sum(1)
+
+
+@dataclass(frozen=True)
+class Response:
+    """The impulse response at `steps` lags, or its running sum."""
+
+    steps: int
+    cumulative: bool
+
+    def __call__(
+        self, equation: Equation, parameters: jax.Array, frequencies: Frequencies, given: jax.Array
+    ) -> jax.Array:
+        k, q = equation.filter.factors, equation.noise.size
+        point = Point(parameters[:k], frequencies, parameters[k : k + q])
+        # The FFT would leave rounding errors in the first value, which is one by definition.
+        response = equation.response(point, self.steps).at[0].set(1)
+        return response.cumsum() if self.cumulative else response
+
+
+@dataclass(frozen=True, eq=False)
+class UsersFunction:
+    """A function of the `Params` of a model with these numbers of factors, noise parameters and
+    unknown frequencies. `given` is the matrix that takes a kernel's parameters to that model's."""
+
+    function: ParamsFunction
+    factors: int
+    noise: int
+    cycles: int
+
+    def _result(
+        self, own: jax.Array, frequencies: Frequencies
+    ) -> ArrayLike | Mapping[str, ArrayLike]:
+        k, dynamics = self.factors, self.factors + self.noise
+        cycles = jnp.asarray(frequencies, float)[: self.cycles]
+        return self.function(Params(own[:k], own[k:dynamics], cycles, own[dynamics:-1], own[-1]))
+
+    def __call__(
+        self, equation: Equation, parameters: jax.Array, frequencies: Frequencies, given: jax.Array
+    ) -> jax.Array:
+        result = self._result(weighted_sums(equation, parameters, frequencies, given), frequencies)
+        return _as_numbers(result).ravel()
+
+    def names(self, parameters: int) -> tuple[str, ...]:
+        """What to call the function's values, for a model with so many parameters."""
+        keys: list[str] = []
+
+        def evaluate(own: jax.Array, frequencies: jax.Array) -> jax.Array:
+            result = self._result(own, frequencies)
+            keys.extend(map(str, result) if isinstance(result, Mapping) else ())
+            return _as_numbers(result)
+
+        try:
+            shape = jax.eval_shape(evaluate, np.ones(parameters), np.ones(self.cycles)).shape
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ValueError(
+                "The function of an interval is differentiated, so write it with jax.numpy: no "
+                "NumPy, math or float(), and jnp.where in place of if."
+            ) from error
+        if len(shape) > 1 or 0 in shape:
+            raise ValueError(_RESULTS)
+        name = getattr(self.function, "__name__", "")
+        name = name if name.isidentifier() else "value"
+        return tuple(keys or ([f"{name}[{i}]" for i in range(shape[0])] if shape else [name]))
+
+
+_RESULTS = (
+    "The function of an interval must return a real number, a vector of them, or a dict of named "
+    "ones, as in lambda params: params.d[0] + params.d[1]."
+)
+
+
+def _as_numbers(result: ArrayLike | Mapping[str, ArrayLike]) -> jax.Array:
+    try:
+        values = jnp.asarray(list(result.values()) if isinstance(result, Mapping) else result)
+    except (TypeError, ValueError) as error:
+        raise ValueError(_RESULTS) from error
+    if values.dtype.kind != "f":
+        raise ValueError(_RESULTS)
+    return values

@@ -1,0 +1,184 @@
+"""The intervals that a fit offers: for its parameters, a function of them, the memory at each
+frequency, and the impulse response."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from jaxfrac.estimation.intervals.ends import Ranges
+from jaxfrac.estimation.intervals.profile import Profile
+from jaxfrac.estimation.intervals.quantities import (
+    ParamsFunction,
+    Quantities,
+    Response,
+    UsersFunction,
+    as_vector,
+    weighted_sums,
+)
+from jaxfrac.estimation.intervals.response import ImpulseResponse
+from jaxfrac.estimation.intervals.result import Interval, IntervalSetting, Pieces, joined
+from jaxfrac.model.filters.factors import write_frequency
+from jaxfrac.model.filters.filter import memory_at_poles, poles, unknown_cycles
+from jaxfrac.model.model import regressors_of
+from jaxfrac.model.noise.dynamics import dynamics_of
+from jaxfrac.report import text
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.blocks import check_storable, round_up
+from jaxfrac.runtime.precision import is_traced
+
+Method: TypeAlias = Literal["profile", "wald"]
+# The number of quantities is padded to a power of two from this one, so that calls share code.
+_FEWEST_QUANTITIES = 32
+
+
+def _padded(count: int) -> int:
+    return max(round_up(count), _FEWEST_QUANTITIES)
+
+
+def _first(ranges: Ranges, count: int) -> Ranges:
+    ends, at_edge, estimate = ranges
+    return Ranges(ends[..., :count, :], at_edge[..., :count, :], estimate[..., :count])
+
+
+def _pieces(profile: Profile, ranges: Ranges) -> Pieces:
+    landscape = profile.landscape if ranges.ends.shape[-3] > 1 else None
+    noise = profile.params.noise[..., None, :] if landscape is None else landscape.places.tau
+    return joined(ranges, noise)
+
+
+def _setting(profile: Profile, kind: str, method: Method = "profile") -> IntervalSetting:
+    words = "normal" if method == "wald" else "profile likelihood"
+    if profile.blend is not None and method == "profile":
+        words += ", allowing for the choice of model"
+        words += " in the memory" if kind == "parameter" else ""
+    elif profile.setting.choice is not None:
+        words += ", given the model"
+    return IntervalSetting(profile.setting.model, profile.setting.labels, kind, words)
+
+
+def _candidates_for(profile: Profile, involved: np.ndarray) -> np.ndarray:
+    """Which of `auto`'s candidates have a say in each quantity, given which of the fit's parameters
+    each one involves. The memory at a known frequency means the same in them all, and that of a
+    cycle in those with as many cycles. The other parameters belong to the chosen model."""
+    if (blend := profile.blend) is None:
+        return involved.any(1)
+    filter = profile.setting.model.filter
+    is_winner = np.arange(len(blend.weights)).reshape(-1, *[1] * len(profile.shape), 1) == 0
+    same_cycles = (blend.cycles == blend.cycles[0])[..., None]
+    of_cycles = involved[:, list(unknown_cycles(filter))].any(1)
+    of_memory = involved[:, : len(filter)].any(1)
+    return np.asarray(involved.any(1) & (is_winner | (of_memory & (same_cycles | ~of_cycles))))
+
+
+def _weighted(profile: Profile, weights: np.ndarray, level: float, method: Method) -> Ranges:
+    """The ranges of weighted sums of the fit's parameters, a row of `weights` for each."""
+    count, weights = (
+        len(weights),
+        np.pad(weights, [(0, _padded(len(weights)) - len(weights)), (0, 0)]),
+    )
+    if method == "wald":
+        return _first(profile.wald_ranges(weighted_sums, weights[:count], level), count)
+    used = _candidates_for(profile, weights != 0)
+    return _first(profile.ranges(weighted_sums, weights @ profile.to_own, level, used), count)
+
+
+def parameter_intervals(
+    profile: Profile, names: tuple[str, ...], stderr: Array, level: float, method: Method
+) -> Interval:
+    """Those of the parameters with these names, which are the first in the fit's vector."""
+    estimate, stderr = as_vector(profile.params)[..., : len(names)], stderr[..., : len(names)]
+    xp, model = profile.xp, profile.setting.model
+    margin = stderr[..., None, :, None] * np.array([-1, 1]) * text.normal_quantile(level)
+    normal = estimate[..., None, :, None] + margin
+    ranges = Ranges(normal, xp.isinf(normal), estimate)
+    if method == "profile":
+        found = _weighted(
+            profile, np.eye(profile.covariance.shape[-1])[: len(names)], level, method
+        )
+        # The profile holds each frequency still, while the standard error of its wave allows for
+        # its drift. A regressor that is collinear with others has no profile at all.
+        place, terms = (
+            np.arange(len(names)) - len(model.filter) - model.noise.size,
+            regressors_of(model),
+        )
+        moving = (place >= len(terms) - 2 * terms.moving) & (place < len(terms))
+        keep_normal = (moving | ((place >= 0) & xp.isinf(stderr)))[..., None, :, None]
+        is_first = np.arange(found.ends.shape[-3])[:, None, None] == 0
+        ends = xp.where(keep_normal, xp.where(is_first, normal, np.nan), found.ends)
+        # What was held has its value for an interval, to the last digit.
+        ends = xp.where((margin == 0) & is_first & (profile.blend is None), normal, ends)
+        ranges = Ranges(ends, xp.where(keep_normal, xp.isinf(ends), found.at_edge), estimate)
+    setting = _setting(profile, "parameter", method)
+    return Interval(estimate, _pieces(profile, ranges), None, level, names, setting)
+
+
+def function_intervals(
+    profile: Profile, of: ParamsFunction, level: float, method: Method
+) -> Interval:
+    """Those of a user's function of `Params`."""
+    if not callable(of):
+        raise ValueError(
+            f"of must be a function of the parameters, as lambda params: params.d[0], not "
+            f"{of!r:.60}. Give a level as level=0.9."
+        )
+    model, size = profile.setting.model, profile.covariance.shape[-1]
+    cycles = len(unknown_cycles(model.filter))
+    function = UsersFunction(of, len(model.filter), model.noise.size, cycles)
+    names = function.names(size)
+    if method == "wald":
+        ranges = profile.wald_ranges(function, np.eye(size), level)
+    else:
+        used = _candidates_for(profile, np.ones((len(names), size), bool))
+        ranges = profile.ranges(function, profile.to_own, level, used)
+    if not is_traced(ranges) and not profile.shape and not np.isfinite(ranges.estimate).all():
+        raise ValueError(
+            f"The function is {ranges.estimate} at the estimates, so it has no interval. Use one "
+            "that is finite there."
+        )
+    setting = _setting(profile, "value", method)
+    return Interval(ranges.estimate, _pieces(profile, ranges), None, level, names, setting)
+
+
+def memory_intervals(profile: Profile, level: float) -> Interval:
+    """Those of the total memory at each known frequency, and then at each estimated one."""
+    filter, xp = profile.setting.model.filter, profile.xp
+    factors, cycles = np.eye(len(filter)), list(unknown_cycles(filter))
+    loadings = np.vstack([memory_at_poles(filter, factors).T, factors[cycles]])
+    weights = np.pad(loadings, [(0, 0), (0, profile.covariance.shape[-1] - len(filter))])
+    ranges = _weighted(profile, weights, level, "profile")._replace(
+        estimate=profile.params.d @ loadings.T
+    )
+    known = np.broadcast_to(poles(filter), (*profile.shape, len(poles(filter))))
+    names = *map(write_frequency, poles(filter)), *(f"g{i + 1}" for i in range(len(cycles)))
+    return Interval(
+        ranges.estimate,
+        _pieces(profile, ranges),
+        xp.concatenate([known, profile.params.frequencies], -1),
+        level,
+        names,
+        _setting(profile, "frequency"),
+    )
+
+
+def response_intervals(
+    profile: Profile, steps: int, level: float, cumulative: bool
+) -> ImpulseResponse:
+    """Those of the impulse response at each lag."""
+    results = 16 * 8.0 * steps * np.prod(profile.shape, dtype=float)
+    check_storable(16 * results, f"bands for {steps:,} steps", "Use fewer steps.")
+    model, xp, size = profile.setting.model, profile.xp, _padded(steps)
+    response: Quantities = Response(size, cumulative)
+    ranges = _first(profile.ranges(response, np.zeros(0), level, np.arange(size) < steps), steps)
+    known = 2 * np.pi / poles(model.filter)[poles(model.filter) > 0].min(initial=2 * np.pi)
+    estimated = xp.nan_to_num(2 * np.pi / profile.params.frequencies).max(-1, initial=1)
+    period = xp.maximum(estimated, max(known.round(9), dynamics_of(model.noise).season))
+    return ImpulseResponse(
+        ranges.estimate,
+        _pieces(profile, ranges),
+        None,
+        level,
+        tuple(map(str, range(steps))),
+        _setting(profile, "step"),
+        period,
+        cumulative,
+    )

@@ -1,0 +1,111 @@
+"""What the likelihood says of the nulls in a set, when the noise has parameters.
+
+A score is zero at a trough of the likelihood as well as at a peak, so a score test accepts the
+least likely values between two peaks. Far from any peak it can also lose all its power, because the
+noise has reached the edge of its range. Such nulls get the likelihood ratio's p-value.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.estimation.optimise import Climbing
+from jaxfrac.estimation.search import search
+from jaxfrac.estimation.space import Directions, Space
+from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.model.describe import BOUNDARY, largest_roots
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.prepare import Data
+from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.batching import SMALL, collect
+from jaxfrac.runtime.blocks import block_size
+from jaxfrac.runtime.compiling import Compiled
+from jaxfrac.runtime.pytrees import Bound
+
+# The likelihood is looked at these distances from a null, on the line from the estimate through it.
+_NEIGHBOURS = np.array([-0.03, 0.03])
+_BEYOND = np.linspace(0.1, 1.2, 12)
+# With the noise on its boundary, a null is left out only if its p-value is under this.
+_OVERWHELMING = 1e-6
+_BLOCK = 16
+
+
+def _best_at(
+    free: Directions, nulls: jax.Array, series: tuple[jax.Array, jax.Array, Window, Equation]
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    likelihood, noise = Restricted.of(unfiltered(*series)), series[-1].noise
+
+    def at(d: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        space = Space(noise, Point(d, (), jnp.zeros(noise.size)), free)
+        point, best, _ = search(space, likelihood, Climbing(digits=0.3))
+        on_boundary = (jnp.abs(noise.position(point.tau)) > BOUNDARY).any()
+        return -best.value * likelihood.count, jnp.asarray(point.tau), on_boundary
+
+    return jax.vmap(at)(nulls)
+
+
+@dataclass(frozen=True, eq=False)
+class NullLikelihood:
+    """The restricted log-likelihood at the null `x @ basis`, with the noise and any `free` memory
+    at their best. `estimate` is the x of the fit."""
+
+    data: Data
+    noise: Noise
+    basis: np.ndarray
+    free: Directions
+    estimate: np.ndarray
+
+    def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log-likelihood, the noise, and whether that is on its boundary, for each row."""
+        data, nulls = self.data, points @ self.basis
+        series = *data.values[:-1], replace(data.equation, roots=None)
+        block = block_size(data.cost, _BLOCK, data.footprint(True))
+        quick = data.cost * (1 + data.regressors) <= SMALL and len(self.basis) == 1
+        compiled = Compiled(Bound(_best_at, self.free), quick=quick)
+
+        def task(start: int, size: int, device: jax.Device | None) -> tuple[np.ndarray, ...]:
+            chosen = np.minimum(np.arange(start, start + size), len(nulls) - 1)
+            return compiled(nulls[chosen], series, device=device)  # type: ignore[return-value]
+
+        loglik, tau, on_boundary = collect(task, len(nulls), block, "nulls")
+        return loglik, tau, on_boundary
+
+    @functools.cached_property
+    def _reference(self) -> float:
+        return float(self._at(self.estimate[None])[0][0])
+
+    def _along(self, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The log-likelihood at these distances from each point, away from the estimate."""
+        if not len(points):
+            return np.zeros((0, len(distances)))
+        away = points - self.estimate
+        away /= np.abs(away).max(1, keepdims=True)
+        others = points[:, None] + distances[:, None] * away[:, None]
+        return self._at(others.reshape(-1, len(self.basis)))[0].reshape(len(points), -1)
+
+    def pvalues_of_spurious(self, points: np.ndarray, size: float) -> np.ndarray:
+        """The likelihood ratio's p-value at those of the accepted `points` that are spurious at
+        this size, and one at the others.
+
+        A null is in a trough if the likelihood ratio rejects it, the log-likelihood curves upwards
+        there, and it rises again further from the estimate.
+        """
+        from scipy.special import chdtrc
+
+        loglik, _, on_boundary = self._at(points)
+        pvalues = chdtrc(len(self.basis), np.maximum(2 * (self._reference - loglik), 0))
+        spurious = on_boundary & (pvalues < min(_OVERWHELMING, size))
+        doubted = np.flatnonzero(~spurious & (pvalues <= size))
+        doubted = doubted[self._along(points[doubted], _NEIGHBOURS).mean(1) > loglik[doubted]]
+        further = np.column_stack([loglik[doubted], self._along(points[doubted], _BEYOND)])
+        spurious[doubted] = (np.diff(further) > 0).any(1)
+        return np.where(spurious, pvalues, 1)
+
+    def least_ar_root(self, points: np.ndarray) -> float:
+        """The largest autoregressive root that each of the points needs, at its smallest."""
+        return min(largest_roots(self.noise, tau)[0] for tau in self._at(points)[1])
