@@ -37,7 +37,7 @@ atlas: $(VENV)/.examples
 
 # make selection JAXFRAC_DATA=folder
 selection: $(VENV)/.examples
-	set -e; for script in real_series cycles search waiting m3; do \
+	set -e; for script in real_series cycles intervals search waiting m3; do \
 		$(BIN)/python examples/selection/$$script.py; done
 
 # make replicate JAXFRAC_DATA=folder; without the data, only the simulated tables are run.

@@ -38,7 +38,7 @@ def test_a_test_that_is_off_says_so_and_its_bootstrap_mends_it():
     assert report.is_off(asymptotic).all()
     assert "pvalue='simulated'" in asymptotic.advice[0]
     assert report.verdict(
-        pd.concat([asymptotic, figures("regression", designs, pvalue="simulated")])
+        pd.concat([asymptotic, figures("regression", designs, remedy="pvalue='simulated'")])
     )
 
 

@@ -24,14 +24,25 @@ def is_warned(figures: pd.DataFrame) -> pd.Series:
     return variance | past | figures.advice.str.contains("pvalue|restricted")
 
 
+def is_mended(figures: pd.DataFrame) -> pd.Series:
+    """Whether the result named a remedy, and that was measured on the design and is not off."""
+    good = figures[(figures.remedy != "none") & ~is_off(figures)]
+    mended = set(good[["method", *DESIGN, "remedy"]].itertuples(index=False, name=None))
+    rows = figures[["method", *DESIGN, "advice"]].fillna("").itertuples(index=False, name=None)
+    named = [any((*key, each) in mended for each in advice.split()) for *key, advice in rows]
+    return pd.Series(named, figures.index)
+
+
 def misses(figures: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The figures that break each promise."""
-    off, bootstrapped = is_off(figures), figures.pvalue != "asymptotic"
-    asymptotic = figures.method.isin(TESTS) & ~bootstrapped & (figures.value > figures.high)
+    figures = figures.reset_index(drop=True)
+    off, remedied = is_off(figures), figures.remedy != "none"
+    oversized = figures.method.isin(TESTS) & ~remedied & (figures.value > figures.high)
+    targeted = off & figures.target & ~remedied & ~is_mended(figures)
     return {
-        "lm_test and fit meet their targets": figures[off & figures.target & ~bootstrapped],
-        "a test that rejects too often says so": figures[off & asymptotic & ~is_warned(figures)],
-        "the bootstraps mend the worst stationary designs": figures[off & bootstrapped],
+        "lm_test and fit meet their targets, or name a remedy that does": figures[targeted],
+        "a test that rejects too often says so": figures[off & oversized & ~is_warned(figures)],
+        "the remedies mend the designs that they were tried on": figures[off & remedied],
     }
 
 
@@ -47,8 +58,8 @@ def verdict(figures: pd.DataFrame) -> bool:
 
 
 def _usual(figures: pd.DataFrame) -> pd.DataFrame:
-    """Asymptotic figures of the designs that the targets are for."""
-    return figures[figures.within & (figures.pvalue == "asymptotic")]
+    """The defaults' figures, in the designs that the targets are for."""
+    return figures[figures.within & (figures.remedy == "none")]
 
 
 def _ranges(group: pd.DataFrame) -> pd.Series:
@@ -70,17 +81,17 @@ def _ranges(group: pd.DataFrame) -> pd.Series:
 
 
 def show(figures: pd.DataFrame, power: pd.DataFrame) -> None:
-    """Print the range of each method's figures, what the bootstraps mend, and the power."""
+    """Print the range of each method's figures, what the remedies mend, and the power."""
     holed = figures.gaps != "none"
     named = figures.assign(method=figures.method + np.where(holed, ", gaps", ""))
     ranges = _usual(named).groupby(["method", "quantity"], sort=False).apply(_ranges)
     print("Size at 5% and coverage of 95%, in percent, and bias\n", ranges.to_string(), sep="\n")
     exposed = figures[~figures.specified & (figures.method == "lm")].value
     print(f"\nWith a past and no regressor at a pole, lm_test's size reaches {exposed.max():.1f}.")
-    before, after = (figures[(figures.pvalue == "asymptotic") == side] for side in (True, False))
+    before, after = (figures[(figures.remedy == "none") == side] for side in (True, False))
     mended = after.merge(before, on=["method", *DESIGN], suffixes=("", " before"))
-    columns = ["method", *DESIGN, "value before", "pvalue", "value"]
-    print("\nThe worst stationary designs, bootstrapped\n")
+    columns = ["method", *DESIGN, "value before", "remedy", "value"]
+    print("\nDesigns that are off, before and after a remedy\n")
     print(mended[columns].round(1).to_string(index=False))
     print("\nSize-adjusted power at n = 240, when every d is 0.8 and the null is 1\n")
     table = power.pivot_table("power", "method", "design", sort=False)
@@ -115,5 +126,5 @@ def picture(figures: pd.DataFrame) -> Figure:
         margin = (band[1] - band[0]) / 4
         axes[name].set_xlim(min(rows.value.min(), band[0]) - margin, band[1] + margin)
         _strips(axes[name], dict(list(rows.groupby("filter", sort=False))), band, label)
-    axes["bias"].set_title("fit, with regressors and white noise", loc="left")
+    axes["bias"].set_title("fit, with white noise", loc="left")
     return figure

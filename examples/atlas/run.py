@@ -1,7 +1,8 @@
 """The atlas: size, bias and coverage over everyday models. It fails if a target is missed.
 
-python examples/atlas/run.py           # measure, then report; figures go to build/atlas.csv
-python examples/atlas/run.py --saved   # report on the saved figures
+python examples/atlas/run.py            # measure, then report; figures go to build/atlas/
+python examples/atlas/run.py fit noisy  # measure those parts, and keep the others' saved figures
+python examples/atlas/run.py --saved    # report on the saved figures
 """
 
 import argparse
@@ -15,13 +16,18 @@ from pathlib import Path
 import pandas as pd
 from tqdm import tqdm
 
+import noisy
 import report
 import stability
 from designs import CLASSICAL, TESTS, Design, applies, every_design, further_designs, is_sampled
-from trials import measure, power
+from trials import REMEDIES, measure, power
 
+FOLDER = Path("build/atlas")
+METHODS = (*TESTS, *CLASSICAL, "exact lr", "fit", "exact fit", "frequency", "confidence set")
+PARTS = (*METHODS, "remedies", "power", "stability", "noisy")
 SETS = [
     Design("1-L", "constant", 240, memory="0.4"),
+    Design("1-L", "constant", 240, "AR(1)", "0.4"),
     Design("1-L^4", "dummies", 240, memory="0.2"),
     Design("1-L^12", "dummies", 240, memory="0.2"),
     Design("cycle", "waves", 240, memory="1", past=True),
@@ -64,41 +70,66 @@ def in_parallel(function: Callable[..., list[dict]], jobs: list[tuple]) -> pd.Da
 
 
 def remedies(figures: pd.DataFrame) -> list[tuple]:
-    """Bootstraps of each test's worst stationary designs: with a constant variance, and without."""
+    """The remedies that the result names wherever `lm_test` misses its target; and bootstraps of
+    each other test's worst stationary designs, with a constant variance and without."""
     sizes = figures[figures.method.isin(TESTS) & figures.specified & report.is_off(figures)]
-    sizes = sizes[sizes.memory.isin(["0", "0.2", "0.4"]) & (sizes.method != "lm")]
-    worst = sizes.loc[sizes.groupby(["method", sizes.noise == "GARCH"]).value.idxmax()]
-    return [
-        (
-            row["method"],
-            [Design(**{name: row[name] for name in Design._fields})],
-            "wild" if row["noise"] == "GARCH" else "simulated",
-        )
-        for row in worst.to_dict("records")
+    chosen = [
+        (row, remedy)
+        for row in sizes[sizes.target].to_dict("records")
+        for remedy in row["advice"].split()
+        if remedy in REMEDIES
     ]
+    others = sizes[sizes.memory.isin(["0", "0.2", "0.4"]) & (sizes.method != "lm")]
+    worst = others.loc[others.groupby(["method", others.noise == "GARCH"]).value.idxmax()]
+    for row in worst.to_dict("records"):
+        chosen.append((row, "pvalue='wild'" if row["noise"] == "GARCH" else "pvalue='simulated'"))
+    return [
+        (row["method"], [Design(**{name: row[name] for name in Design._fields})], remedy)
+        for row, remedy in chosen
+    ]
+
+
+def saved(*parts: str) -> pd.DataFrame:
+    text = {"memory": str, "noise": str}
+    tables = [pd.read_csv(FOLDER / f"{part}.csv", dtype=text) for part in parts]
+    return pd.concat(tables, ignore_index=True).fillna({"advice": ""})
+
+
+def measured(part: str) -> pd.DataFrame:
+    if part == "remedies":
+        return in_parallel(measure, remedies(saved(*METHODS)))
+    if part == "power":
+        compared = [name for name in (*TESTS, "hegy", "dhf") if "," not in name]
+        return in_parallel(powers, [(name,) for name in compared])
+    if part == "stability":
+        return in_parallel(stability.measure, [(name,) for name in stability.METHODS])
+    if part == "noisy":
+        return in_parallel(noisy.measure, noisy.JOBS)
+    jobs = [job for job in further_designs() if job[0] == part]
+    if part == "confidence set":
+        jobs += [(part, [design]) for design in SETS]
+    elif part in (*TESTS, *CLASSICAL, "fit"):
+        jobs += [(part, group) for group in by_model(part)]
+    return in_parallel(measure, jobs)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of: {'; '.join(PARTS)}")
     parser.add_argument("--saved", action="store_true", help="report on the saved figures")
-    folder = Path("build")
-    if not parser.parse_args().saved:
-        folder.mkdir(exist_ok=True)
-        jobs = [(name, group) for name in (*TESTS, *CLASSICAL, "fit") for group in by_model(name)]
-        jobs += further_designs()
-        figures = in_parallel(measure, [("confidence set", [design]) for design in SETS] + jobs)
-        figures.to_csv(folder / "atlas.csv", index=False)
-        figures = pd.concat([figures, in_parallel(measure, remedies(figures))])
-        figures.to_csv(folder / "atlas.csv", index=False)
-        compared = [(name,) for name in (*TESTS, "hegy", "dhf") if "," not in name]
-        in_parallel(powers, compared).to_csv(folder / "atlas_power.csv", index=False)
-        asked = in_parallel(stability.measure, [(name,) for name in stability.METHODS])
-        asked.to_csv(folder / "atlas_stability.csv", index=False)
-    figures = pd.read_csv(folder / "atlas.csv", dtype={"memory": str}).fillna({"advice": ""})
-    report.show(figures, pd.read_csv(folder / "atlas_power.csv"))
-    report.picture(figures).savefig(folder / "atlas.png", dpi=110)
-    real = stability.verdict(pd.read_csv(folder / "atlas_stability.csv", dtype={"memory": str}))
-    return int(not (report.verdict(figures) and real))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part called {unknown.pop()!r}")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for part in () if options.saved else options.parts or PARTS:
+        measured(part).to_csv(FOLDER / f"{part}.csv", index=False)
+    if missing := [part for part in PARTS if not (FOLDER / f"{part}.csv").exists()]:
+        sys.exit(f"The report needs these parts too: {'; '.join(missing)}.")
+    figures = saved(*METHODS, "remedies")
+    report.show(figures, saved("power"))
+    report.picture(figures).savefig(FOLDER / "atlas.png", dpi=110)
+    held = stability.verdict(saved("stability")), noisy.verdict(saved("noisy"))
+    return int(not (report.verdict(figures) and all(held)))
 
 
 if __name__ == "__main__":

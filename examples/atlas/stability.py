@@ -16,18 +16,28 @@ from trials import MARGIN
 
 TARGET = (3.0, 7.0)
 SHIFTS_EXPECTED = 5
+# Each method with its remedy, and the noise that the remedy is for.
+MENDS = {"qu_test, prewhiten": ("AR(1)",), "find_breaks, robust": ("t(5)", "GARCH")}
 
 
 def rejections(method: str, y: np.ndarray, design: Design) -> np.ndarray:
     """One for each series that rejects at 5%, or in which a break is found; NaN if it failed."""
     model, seasons = design.model, FILTERS[design.filter][1]
+    method, _, remedy = method.partition(", ")
+    options = {remedy: True} if remedy else {}
     if method == "find_breaks":
-        return jf.find_breaks(y, model).candidates.groupby("series").breaks.first().to_numpy() > 0
+        return (
+            jf.find_breaks(y, model, **options)
+            .candidates.groupby("series")
+            .breaks.first()
+            .to_numpy()
+            > 0
+        )
     if method == "qu_test":
         frequency = {"1-L": 0, "cycle": 2 * np.pi / 11}.get(
             design.filter, 2 * np.pi / (seasons or 1)
         )
-        pvalue = jf.qu_test(y, frequency=frequency, seasons=seasons).pvalue
+        pvalue = jf.qu_test(y, frequency=frequency, seasons=seasons, **options).pvalue
     elif method == "tam_reinsel_test":
         pvalue = jf.tam_reinsel_test(y, seasons or 4, model.trend, lags=model.noise.size).pvalue
     else:
@@ -62,7 +72,7 @@ def null_designs(method: str) -> list[Design]:
         return [Design(name, terms, 500, noise, "0") for name, terms, noise in kinds]
     kinds = [("1-L", "constant", n, "white") for n in (500, 2000)]
     kinds += [("1-L", "constant", 500, noise) for noise in ("t(5)", "GARCH", "AR(1)")]
-    if method == "find_breaks":
+    if method.startswith("find_breaks"):
         kinds = [kinds[0], *kinds[2:], ("1-L", "trend", 500, "white")]
     else:
         kinds += [("1-L^4", "dummies", 500, "white"), ("cycle", "waves", 500, "white")]
@@ -73,10 +83,11 @@ def null_designs(method: str) -> list[Design]:
 
 
 def measure(method: str) -> list[dict]:
-    reps, rows = 400 if method == "find_breaks" else 2000, []
+    searches = method.startswith("find_breaks")
+    reps, rows = 400 if searches else 2000, []
     cases = [("null", design, design.draw(reps)) for design in null_designs(method)]
     plain, seasonal = Design("1-L", "constant", 500), Design("1-L^4", "dummies", 500)
-    for design in [plain] + [seasonal] * (method != "find_breaks"):
+    for design in [plain] + [seasonal] * (not searches):
         stories = "random shifts", "smooth trend", "d from 0.1 to 0.4"
         cases += [(story, design, rival(story, design, reps // 2)) for story in stories]
     for story, design, y in cases:
@@ -89,7 +100,8 @@ def measure(method: str) -> list[dict]:
 
 
 def verdict(figures: pd.DataFrame) -> bool:
-    """Print the figures, and whether the tests' sizes with white noise meet their target."""
+    """Print the figures, and whether the sizes meet their target: every method's with white
+    noise, and each remedy's with the noise that it is for."""
     columns = ["method", "truth", "filter", "terms", "n", "noise", "memory", "rate", "failed"]
     null = figures.truth == "null"
     print(
@@ -97,14 +109,20 @@ def verdict(figures: pd.DataFrame) -> bool:
         .round(1)
         .to_string(index=False)
     )
-    judged = figures[null & (figures.noise == "white")]
-    lowest = np.where(judged.method == "find_breaks", 0, TARGET[0])
+    mends = [
+        noise in MENDS.get(method, ()) for method, noise in figures[["method", "noise"]].values
+    ]
+    judged = figures[null & ((figures.noise == "white") | mends)]
+    # A search has no nominal size, and a remedy may err on the safe side.
+    lowest = np.where(
+        judged.method.str.startswith("find") | (judged.noise != "white"), 0, TARGET[0]
+    )
     missed = np.maximum(lowest - judged.rate, judged.rate - TARGET[1]) >= MARGIN * judged.stderr
     print(f"\n{'FAILS' if missed.any() else 'holds'}: a size of 3 to 7% under true memory")
     return not missed.any()
 
 
-METHODS = ("qu_test", "memory_break_test", "tam_reinsel_test", "find_breaks")
+METHODS = (*MENDS, "qu_test", "memory_break_test", "tam_reinsel_test", "find_breaks")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or METHODS

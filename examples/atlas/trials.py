@@ -14,6 +14,13 @@ MOST_BATCHES = 8
 # A figure is off only if it lies outside its range by this many Monte Carlo standard errors.
 MARGIN = 3
 HONEST = (2.5, 7.5)
+# With 39 draws a bootstrap's p-value can be exactly 5%, so that few cost power but not size.
+REMEDIES = {
+    "none": {},
+    "restricted=True": {"restricted": True},
+    "pvalue='wild'": {"pvalue": "wild", "reps": 39},
+    "pvalue='simulated'": {"pvalue": "simulated", "reps": 39},
+}
 
 
 class Figure(NamedTuple):
@@ -72,14 +79,14 @@ def size(method: str, design: Design, **options) -> list[dict]:
         y = design.draw(BATCH, batch)
         if method in CLASSICAL:
             return CLASSICAL[method](y, design.model, design.d).pvalues[:, -1]
-        if options:
+        if "pvalue" in options:
             # One seed would give every series the same bootstrap draws, and one critical value.
             parts = enumerate(np.split(y, BATCH // 8), batch * BATCH)
             run = TESTS[method]
             return np.hstack(
                 [run(part, design.model, design.d, seed=i, **options).pvalue for i, part in parts]
             )
-        result = (TESTS | EXACT)[method](y, design.model, design.d)
+        result = (TESTS | EXACT)[method](y, design.model, design.d, **options)
         seen["advice"] = _advice(result)
         return result.pvalue
 
@@ -113,8 +120,7 @@ def estimates(design: Design, likelihood: str = "conditional") -> list[dict]:
 def has_target(method: str, design: Design) -> bool:
     """Whether a figure outside its range is a missed target."""
     if method.endswith("fit"):
-        plain = design.terms == "constant" and design.gaps == "none"
-        return design.targeted and design.noise == "white" and not plain
+        return design.targeted and design.noise == "white"
     return method in ("lm", *EXACT) and design.targeted
 
 
@@ -139,10 +145,10 @@ def frequency_coverage(design: Design, reps: int = 400) -> list[dict]:
     return [_rate("coverage", hits, 100 - HONEST[1], 100)._asdict() | seen]
 
 
-def measure(method: str, designs: list[Design], pvalue: str = "asymptotic") -> list[dict]:
-    """A row for each figure. The designs should share a model, and so a compilation."""
-    # With 39 draws a bootstrap's p-value can be exactly 5%, so that few cost power but not size.
-    options = {} if pvalue == "asymptotic" else {"pvalue": pvalue, "reps": 39}
+def measure(method: str, designs: list[Design], remedy: str = "none") -> list[dict]:
+    """A row for each figure, with the defaults or one of the `REMEDIES`. The designs should share a
+    model, and so a compilation."""
+    options = REMEDIES[remedy]
     run = {
         "fit": estimates,
         "exact fit": lambda design: estimates(design, "exact"),
@@ -150,7 +156,7 @@ def measure(method: str, designs: list[Design], pvalue: str = "asymptotic") -> l
         "frequency": frequency_coverage,
     }.get(method, lambda design: size(method, design, **options))
     return [
-        {"method": method, "pvalue": pvalue, **design._asdict(), **row}
+        {"method": method, "remedy": remedy, **design._asdict(), **row}
         | {"target": has_target(method, design), "specified": design.specified}
         | {"within": design.targeted}
         for design in designs

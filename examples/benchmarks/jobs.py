@@ -77,9 +77,14 @@ def job_c(n: int = 240) -> Job:
 def job_d() -> Job:
     y, model = baselines.fit_input(), jf.Model("1-L", jf.ARMA(1), "n")
 
+    def penalty(ar: np.ndarray) -> np.ndarray:
+        return 3 * np.maximum(np.arctanh(np.abs(ar)) - np.arctanh(0.6), 0) ** 2
+
     def agree(ours: jf.Fit, theirs: np.ndarray) -> tuple[str, bool]:
+        # SciPy climbs the plain likelihood, so its estimates are judged by our objective.
         rival = jf.conditional_loglik(y, model, jf.Params(theirs[:, :1], theirs[:, 1:]))
-        loss = 2 * (rival - ours.loglik) / y.shape[1]
+        gain = rival - penalty(theirs[:, 1]) - ours.loglik + penalty(ours.params.noise[:, 0])
+        loss = 2 * gain / y.shape[1]
         better = (loss < -1e-6).sum()
         verdict = f"log SS worse by at most {max(loss.max(), 0):.0e}, better in {better} fits"
         return verdict, loss.max() < 1e-6 and ours.converged.mean() >= 0.995

@@ -17,7 +17,7 @@ from jaxfrac.estimation.semiparametric import band_estimate, checked_band, perio
 from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.qu_result import QuResult
 from jaxfrac.model.equation import Equation
-from jaxfrac.model.filters.filter import Filter, as_frequency, cycle
+from jaxfrac.model.filters.filter import Filter, as_frequency, cycle, memory_at_poles
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.prepare import prepare
@@ -123,7 +123,13 @@ def _short_run(series: Series, frequency: np.ndarray, seasons: int | None) -> Ar
     orders = (0, 0), (1, 0), (0, 1), (1, 1)
     fits = [fit(series, Model(filter, ARMA(*o), trend, seasons, waves="poles")) for o in orders]
     xp = jnp if is_traced(fits) else np
-    best = xp.nan_to_num(xp.stack([each.bic for each in fits]), nan=np.inf).argmin(0)
+    loadings = memory_at_poles(filter, np.eye(len(filter)))
+    # A unit root beside a moving average is a wandering level, which is the rival story itself.
+    criteria = [
+        xp.where(q * (each.params.d @ loadings).max(-1) > 0.5, np.inf, each.bic)
+        for each, (_, q) in zip(fits, orders, strict=True)
+    ]
+    best = xp.nan_to_num(xp.stack(criteria), nan=np.inf).argmin(0)
     values = [
         each.params.noise @ np.eye(2)[np.array(o, bool)]
         for each, o in zip(fits, orders, strict=True)
@@ -180,7 +186,7 @@ def qu_test(
             it comes from those.
         prewhiten: Divide the periodogram by the spectrum of ARMA noise first, so that short-run
             dynamics are not taken for spurious memory. The noise comes from `fit`, with orders of
-            up to (1, 1) chosen by BIC.
+            up to (1, 1) chosen by BIC; a moving average only if the memory is then stationary.
 
     Examples:
         >>> import jaxfrac as jf, numpy as np
