@@ -429,9 +429,8 @@ class Fit(Report):
             profile, count = replace(profile, wanted=shown), len(self.model.filter)
         # The summary of a batch from `auto` lists the models, and has no intervals.
         interval = None if shape and self._blend else self._shown_interval(profile, count)
-        evidence = Evidence(
-            self._rival, interval, interval and profile.landscape, self._tilt is not None
-        )
+        landscape = None if interval is None else profile.landscape
+        evidence = Evidence(self._rival, interval, landscape, self._tilt is not None)
         plain = summarise(self, self._setting, evidence)
         return plain if choice is None else choice.summarise(self, plain)
 

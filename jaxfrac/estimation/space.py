@@ -134,6 +134,14 @@ class Space:
             jnp.arcsin(jnp.sin(x[self.noise_part]).clip(-0.9999, 0.9999))
         )
 
+    def curvature_of_bounds(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        """What the noise's sine adds to the diagonal of the Hessian of a loss with this gradient.
+        Where the loss presses on a bound, that is all the curvature there is."""
+        if not self._noise_is_folded:
+            return jnp.zeros_like(x)
+        part = self.noise_part
+        return jnp.zeros_like(x).at[part].set(jnp.maximum(-jnp.tan(x[part]) * gradient[part], 0))
+
     def guess(self, point: Point, autocovariances: Autocovariances) -> jax.Array:
         """The x with this point's memory and frequencies, and noise that roughly suits what they
         leave, which has these autocovariances."""

@@ -98,7 +98,7 @@ def _penalty_notes(fit: "Fit", setting: FitSetting, landscape: Landscape | None)
     """Where a fit without the penalty would end, if that is elsewhere."""
     if landscape is None or not setting.penalised:
         return []
-    d, _, tau = landscape.highest
+    d, tau = landscape.highest.memory, landscape.highest.tau
     moves = np.concatenate([d - fit.params.d, tau - fit.params.noise], -1)
     changed = (np.maximum(np.abs(moves).max(-1), landscape.gain) > _CHANGED) & (landscape.gain > 0)
     if not changed.any():
@@ -110,7 +110,7 @@ def _penalty_notes(fit: "Fit", setting: FitSetting, landscape: Landscape | None)
         ]
     return [
         "The penalty on persistent noise changed this answer: without it the likelihood is "
-        f"{landscape.gain:.2f} higher, at d = {text.numbers(np.asarray(d))} and noise = "
+        f"{landscape.gain:.2f} higher, at d = {text.numbers(d)} and noise = "
         f"{text.numbers(tau)}, with {root_in_words(fit.model.noise, np.asarray(tau))}."
     ]
 

@@ -70,7 +70,7 @@ def _proposed(peaks: Peaks, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
         whitening = inverse_root((covariance + covariance.T) / 2)
         return covariance @ whitening, whitening
 
-    roots, whitenings = jax.vmap(law)(covariances, np.tile(_SCALES, count))
+    roots, whitenings = jax.vmap(law)(covariances, jnp.tile(_SCALES, count))
     points = centres[:, None] + jnp.einsum("lij,lnj->lni", roots, normals[..., :size])
     points = points.reshape(-1, size)
     distances = jnp.einsum("lni,lij->lnj", points - centres[:, None], whitenings)

@@ -66,7 +66,7 @@ def impulse_response(response: ImpulseResponse, ax: Axes | None = None) -> Axes:
     band = f"{100 * response.level:g}% band"
     ax.fill_between(lags, *response.main.T, color=PALE, linewidth=0, label=band)
     for number, piece in enumerate(response.pieces[1:]):
-        ax.vlines(lags, *piece.T, color="0.85", label=None if number else "other pieces")
+        ax.vlines(lags, *piece.T, color="0.85", label="" if number else "other pieces")
     ax.plot(lags, response.estimate, color=BLUE, label="estimate")
     if np.isfinite(response.half_life):
         label = f"half-life {response.half_life:.3g}"

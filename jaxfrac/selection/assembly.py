@@ -51,9 +51,11 @@ def _estimate(member: Member, model: Model, exog: int) -> Estimate:
 def _space(member: Member, model: Model, exog: int) -> Space:
     """The member's own parameters, among those of a larger model."""
     own, large, tied = member.model.noise, model.noise, nesting(member.model, model, exog).memory
-    padded = isinstance(own, ARMA) and isinstance(large, ARMA)
+    noise = dynamics_of(large)
+    if isinstance(own, ARMA) and isinstance(large, ARMA):
+        noise = padded_to(own, large)
     return Space(
-        padded_to(own, large) if padded else dynamics_of(large),
+        noise,
         Point(None, (), np.zeros(0)),
         tuple((i,) for i in range(len(model.filter))),
         projector=np.linalg.pinv(tied) @ tied,

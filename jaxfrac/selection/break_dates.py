@@ -84,7 +84,7 @@ def _gain_from_heavy_tails(residuals: jax.Array, observed: jax.Array) -> jax.Arr
         scale = jax.lax.fori_loop(0, 20, reweighted, jnp.ones(len(df)))
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * scale) / 2
         loglik = count * constant - (df + 1) / 2 * jnp.log1p(ratios / (df * scale)).sum(0)
-        return jnp.max(loglik) - observed @ jnp.log(variance) / 2
+        return jnp.max(loglik - observed @ jnp.log(variance) / 2)
 
     best = jax.vmap(best_loglik)(jnp.stack([jnp.ones_like(garch), garch])).max()
     return jnp.maximum(best + count * np.log(2 * np.pi * np.e) / 2, 0)

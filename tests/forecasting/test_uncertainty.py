@@ -82,3 +82,26 @@ def test_paths_are_labelled_and_seeded_and_allow_for_the_estimates():
     assert not np.allclose(
         fitted.simulate(4, 200, 2, uncertainty="parameters"), paths.iloc[:, :200]
     )
+
+
+def test_the_draws_follow_a_likelihood_with_two_peaks():
+    """The variance of a forecast is compared with its integral over a grid of d and ar."""
+    n, steps, model = 80, 40, jf.Model("1-L", jf.ARMA(1), "n")
+    y, grid = (
+        jf.simulate(model, jf.Params(1.0, 0.0), n, 6),
+        np.meshgrid(np.arange(-0.6, 2, 0.03), np.arange(-0.79, 1, 0.02)),
+    )
+    d, ar = (axis.reshape(-1, 1) for axis in grid)
+    response = jf.impulse_response(model, jf.Params(d, ar), n + steps)
+    fitted = jf.fit(y, model)
+    ahead = fitted.forecast(steps, uncertainty="parameters")
+    expected = []
+    for series, centre in zip(y, ahead.mean[:, -1], strict=True):
+        u = jf.Filter("1-L").apply(series, d)
+        e = u - ar * np.pad(u[:, :-1], [(0, 0), (1, 0)])
+        squares, mean = (e**2).sum(1), (e * response[:, : steps - 1 : -1]).sum(1)
+        variance = squares / (n - 2) * (response[:, :steps] ** 2).sum(1) + (mean - centre) ** 2
+        expected.append(np.average(variance, weights=(squares / squares.min()) ** (-n / 2)) ** 0.5)
+    # 256 draws, of which about a third count, leave a standard error of some 4%.
+    assert_allclose(ahead.stderr[:, -1], expected, rtol=0.12)
+    assert_allclose(ahead.mean, fitted.forecast(steps).mean)

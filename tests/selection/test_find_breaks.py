@@ -49,3 +49,14 @@ def test_given_breaks_are_kept_and_dates_are_labels():
     y = pd.Series(NOISE[0] + 6 * (T >= 100), range(1700, 1940))
     fitted = jf.find_breaks(y, jf.Model("1-L", breaks=[1750]), 1)
     assert fitted.model.breaks == (1750, 1800)
+
+
+def test_a_robust_search_tells_a_large_shock_from_a_shift():
+    shocks, time = np.random.default_rng(0).standard_t(3, (8, 300)), np.arange(300)
+    shocks[:4, 150] = 15
+    y = jf.Filter("1-L").apply(shocks, -0.6)
+    y[4:] = shocks[4:] + 4 * (time >= 150)
+    plain, robust = (jf.find_breaks(y, "1-L", 1, robust=flag) for flag in (False, True))
+    counts = [each.candidates.groupby("series").breaks.first().tolist() for each in (plain, robust)]
+    assert counts == [[1] * 8, [0] * 4 + [1] * 4]
+    assert "robust=True" in plain.summary().facts["Assumes"]

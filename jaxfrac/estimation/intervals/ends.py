@@ -157,7 +157,7 @@ def _next_station(
         here.probe._replace(loss=here.probe.loss + jnp.nan),
         tolerance=jnp.where(walk.steps == 0, jnp.inf, _TOLERANCE * region.count**-0.5),
     )[1]
-    return _Station.at(probe, region.curvature(probe.v))
+    return _Station.at(probe, region.curvature(probe.v, probe.loss_gradient))
 
 
 def _advance(

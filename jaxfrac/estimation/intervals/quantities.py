@@ -1,6 +1,6 @@
 """What an interval can be for: functions of one vector with d, the noise, beta and sigma2."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
@@ -19,7 +19,7 @@ from jaxfrac.runtime.precision import is_traced
 ParamsFunction: TypeAlias = Callable[[Params], ArrayLike | Mapping[str, ArrayLike]]
 
 
-class Quantities(Protocol):
+class Quantities(Hashable, Protocol):
     """A vector of quantities. Instances key compiled code, so what may vary comes in `given`."""
 
     def __call__(

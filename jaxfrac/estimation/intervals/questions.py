@@ -61,7 +61,7 @@ def _candidates_for(profile: Profile, involved: np.ndarray) -> np.ndarray:
     each one involves. The memory at a known frequency means the same in them all, and that of a
     cycle in those with as many cycles. The other parameters belong to the chosen model."""
     if (blend := profile.blend) is None:
-        return involved.any(1)
+        return np.asarray(involved.any(1))
     filter = profile.setting.model.filter
     is_winner = np.arange(len(blend.weights)).reshape(-1, *[1] * len(profile.shape), 1) == 0
     same_cycles = (blend.cycles == blend.cycles[0])[..., None]

@@ -47,7 +47,8 @@ class Reading(NamedTuple):
     regressors: Array | None = None
 
 
-class Region(NamedTuple):
+@dataclass(frozen=True)
+class Region:
     """A likelihood in coordinates v: those of `space`, then the errors of the coefficients and the
     logarithm of the variance's error. Both errors are measured from the best values at that point
     of `space`, so they are zero along any profile that does not ask about them. Unknown frequencies
@@ -104,11 +105,13 @@ class Region(NamedTuple):
         parameters = jnp.concatenate([point.memory, point.tau, beta, sigma2[None]])
         return self.space.objective(x, best.loss, self.count) + excess, parameters
 
-    def curvature(self, v: jax.Array) -> jax.Array:
-        """Roughly the Hessian of the loss."""
+    def curvature(self, v: jax.Array, gradient: jax.Array) -> jax.Array:
+        """Roughly the Hessian of the loss, which has this gradient."""
         blocks = [jnp.eye(len(self.to_coefficients)), jnp.full((1, 1), 0.5)]
         if self.space.size:
-            blocks.insert(0, self.likelihood.curvature(self.space.point, v[: self.space.size]))
+            x, slope = v[: self.space.size], gradient[: self.space.size]
+            bounds = jnp.diag(self.space.curvature_of_bounds(x, slope))
+            blocks.insert(0, self.likelihood.curvature(self.space.point, x) + bounds)
         return jnp.asarray(block_diag(*blocks))
 
 

@@ -1,13 +1,11 @@
 """A fit's impulse response, and how long a shock takes to halve."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.estimation.intervals.result import Interval
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import record, static
 
 
@@ -25,8 +23,7 @@ class ImpulseResponse(Interval):
     cumulative: bool = static()
 
     def _last_crossing(self, size: Array) -> Array:
-        xp = jnp if is_traced(size) else np
-        steps = size.shape[-1]
+        xp, steps = self._xp, size.shape[-1]
         last = xp.where(size >= 0.5, np.arange(steps), 0).max(-1, keepdims=True)
         before, after = (
             xp.take_along_axis(size, xp.minimum(last + i, steps - 1), -1)[..., 0] for i in (0, 1)
@@ -41,12 +38,12 @@ class ImpulseResponse(Interval):
     def half_life(self) -> Array:
         """The lag after which the response stays under 1/2 in size, interpolated between lags. It
         is infinite unless that happens at least a period of the model before the last step."""
-        return self._last_crossing(abs(self.estimate))
+        return self._last_crossing(self._xp.abs(self.estimate))
 
     @property
     def half_life_interval(self) -> Array:
         """The half-lives of the least and the greatest size in the band, along a last axis."""
-        xp = jnp if is_traced(self.estimate) else np
+        xp = self._xp
         least = xp.maximum(xp.maximum(self.lower, -self.upper), 0)
         greatest = xp.maximum(-self.lower, self.upper)
         ends: Array = xp.stack([self._last_crossing(least), self._last_crossing(greatest)], -1)

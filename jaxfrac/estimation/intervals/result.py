@@ -1,6 +1,7 @@
 """Intervals, which may be in several pieces."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -104,9 +105,13 @@ class Interval(Report):
         """The ends of the piece around the estimate, as (quantities, 2)."""
         return self.pieces[..., 0, :, :]
 
+    @property
+    def _xp(self) -> ModuleType:
+        return jnp if is_traced(self.estimate) else np
+
     def _outermost(self, values: Array) -> Array:
         """The values that belong to the lowest and the highest end."""
-        xp = jnp if is_traced(values) else np
+        xp = self._xp
         reach = xp.where(xp.isnan(self.pieces), -np.inf, self.pieces * np.array([-1, 1]))
         outermost: Array = xp.take_along_axis(values, reach.argmax(-3)[..., None, :, :], -3)
         return outermost[..., 0, :, :]

@@ -176,9 +176,8 @@ def confidence_set(
     axes = None if grid is None or grid is False else grids.check_axes(grid, len(basis))
     # Until the fit is known any null will do for the plan, and no d_input rules out a low one.
     plan = caller.plan(y, np.full(len(model.filter), -_REACH), exog)
-    fitted = _pilot(
-        y, model, exog, caller.restricted(plan), roots := plan and plan.data.equation.roots
-    )
+    roots = plan.data.equation.roots if plan else None
+    fitted = _pilot(y, model, exog, caller.restricted(plan), roots)
     (peaks, root), notes = _anchors(fitted, basis), list[str]()
     plan, likelihood = plan and caller.plan(y, peaks[0] @ basis, exog), None
     if model.noise.size:

@@ -97,3 +97,17 @@ def test_series_of_different_lengths_and_tracing(x64):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_prewhitening_mends_the_size_and_keeps_the_power():
+    reps, n = 300, 500
+    null = jf.simulate(jf.Model("1-L", jf.ARMA(1)), jf.Params(0.2, 0.7), n, reps)
+    shifts = direct.shocks(reps, n) + np.repeat([0, 1, 0.2, 1.2], n // 4)
+    both = np.stack([null, shifts])
+    plain, white = (jf.qu_test(both, prewhiten=flag) for flag in (False, True))
+    size, power = (white.pvalue <= 0.05).mean(1)
+    assert size < 0.05 + direct.band(0.05, reps) < (plain.pvalue[0] <= 0.05).mean()
+    assert power > (plain.pvalue[1] <= 0.05).mean() - direct.band(power, reps, reps)
+    assert "prewhiten=True" in plain.summary().facts["Assumes"]
