@@ -8,6 +8,7 @@ nav:
   - From a series to a forecast: auto.md
   - Which test: tests.md
   - Estimation and confidence sets: estimation.md
+  - Noise, memory and intervals: intervals.md
   - Is the memory real?: breaks.md
   - Models and filters: models.md
   - Tables, grids and calendars: data.md

@@ -56,7 +56,7 @@ def test_exact_likelihood(row, real):
     y = real(name).iloc[:, 0].to_numpy(float, copy=True)
     y[[int(word) for word in words if word.isdecimal()]] = np.nan
     if row.quantity.endswith("fit"):
-        found = jf.fit(y, row.filter, "exact").params.d
+        found = jf.fit(y, row.filter, "exact", restricted=False).params.d
     else:
         d, *ar = (float(part.split("=")[1]) for part in row.at.split(";"))
         filter = jf.cycle(float(row.filter[6:-1])) if "cycle" in row.filter else row.filter

@@ -26,9 +26,12 @@ def is_warned(figures: pd.DataFrame) -> pd.Series:
 
 def is_mended(figures: pd.DataFrame) -> pd.Series:
     """Whether the result named a remedy, and that was measured on the design and is not off."""
-    good = figures[(figures.remedy != "none") & ~is_off(figures)]
-    mended = set(good[["method", *DESIGN, "remedy"]].itertuples(index=False, name=None))
-    rows = figures[["method", *DESIGN, "advice"]].fillna("").itertuples(index=False, name=None)
+    good, keys = (
+        figures[(figures.remedy != "none") & ~is_off(figures)],
+        ["method", "quantity", *DESIGN],
+    )
+    mended = set(good[[*keys, "remedy"]].itertuples(index=False, name=None))
+    rows = figures[[*keys, "advice"]].fillna("").itertuples(index=False, name=None)
     named = [any((*key, each) in mended for each in advice.split()) for *key, advice in rows]
     return pd.Series(named, figures.index)
 
@@ -89,10 +92,10 @@ def show(figures: pd.DataFrame, power: pd.DataFrame) -> None:
     exposed = figures[~figures.specified & (figures.method == "lm")].value
     print(f"\nWith a past and no regressor at a pole, lm_test's size reaches {exposed.max():.1f}.")
     before, after = (figures[(figures.remedy == "none") == side] for side in (True, False))
-    mended = after.merge(before, on=["method", *DESIGN], suffixes=("", " before"))
-    columns = ["method", *DESIGN, "value before", "remedy", "value"]
+    mended = after.merge(before, on=["method", "quantity", *DESIGN], suffixes=("", " before"))
+    columns = ["method", *DESIGN, "quantity", "value before", "remedy", "value"]
     print("\nDesigns that are off, before and after a remedy\n")
-    print(mended[columns].round(1).to_string(index=False))
+    print(mended[columns].round(3).to_string(index=False))
     print("\nSize-adjusted power at n = 240, when every d is 0.8 and the null is 1\n")
     table = power.pivot_table("power", "method", "design", sort=False)
     print(table.to_string(float_format="{:.0f}".format, na_rep=""))

@@ -70,23 +70,24 @@ def in_parallel(function: Callable[..., list[dict]], jobs: list[tuple]) -> pd.Da
 
 
 def remedies(figures: pd.DataFrame) -> list[tuple]:
-    """The remedies that the result names wherever `lm_test` misses its target; and bootstraps of
-    each other test's worst stationary designs, with a constant variance and without."""
-    sizes = figures[figures.method.isin(TESTS) & figures.specified & report.is_off(figures)]
+    """The remedies that the result names wherever it misses a target; and bootstraps of each other
+    test's worst stationary designs, with a constant variance and without."""
+    off = figures[figures.specified & report.is_off(figures)]
     chosen = [
         (row, remedy)
-        for row in sizes[sizes.target].to_dict("records")
+        for row in off[off.target].to_dict("records")
         for remedy in row["advice"].split()
         if remedy in REMEDIES
     ]
-    others = sizes[sizes.memory.isin(["0", "0.2", "0.4"]) & (sizes.method != "lm")]
+    others = off[off.method.isin(TESTS) & off.memory.isin(["0", "0.2", "0.4"]) & ~off.target]
     worst = others.loc[others.groupby(["method", others.noise == "GARCH"]).value.idxmax()]
     for row in worst.to_dict("records"):
         chosen.append((row, "pvalue='wild'" if row["noise"] == "GARCH" else "pvalue='simulated'"))
-    return [
-        (row["method"], [Design(**{name: row[name] for name in Design._fields})], remedy)
-        for row, remedy in chosen
-    ]
+    groups = collections.defaultdict(dict)
+    for row, remedy in chosen:
+        design = Design(**{name: row[name] for name in Design._fields})
+        groups[row["method"], design.model, design.n, remedy][design] = None
+    return [(method, list(designs), remedy) for (method, *_, remedy), designs in groups.items()]
 
 
 def saved(*parts: str) -> pd.DataFrame:

@@ -18,6 +18,7 @@ HONEST = (2.5, 7.5)
 REMEDIES = {
     "none": {},
     "restricted=True": {"restricted": True},
+    "bias_correction=True": {"bias_correction": True},
     "pvalue='wild'": {"pvalue": "wild", "reps": 39},
     "pvalue='simulated'": {"pvalue": "simulated", "reps": 39},
 }
@@ -66,7 +67,9 @@ def _size_range(method: str, design: Design) -> tuple[float, float]:
 def _advice(result) -> str:
     """The remedies that a result's notes name, and "assumes" if it owns to a constant variance."""
     summary = result.summary()
-    remedy = r"pvalue='\w+'|restricted=True|seasons=\d+|waves='poles'|trend='\w+'"
+    remedy = (
+        r"pvalue='\w+'|restricted=True|bias_correction=True|seasons=\d+|waves='poles'|trend='\w+'"
+    )
     found = re.findall(remedy, " ".join(summary.notes)) + ["assumes"] * ("Assumes" in summary.facts)
     return " ".join(dict.fromkeys(found))
 
@@ -97,12 +100,12 @@ def size(method: str, design: Design, **options) -> list[dict]:
     return [figure._asdict() | seen for figure in _until_clear(pvalues, judge)]
 
 
-def estimates(design: Design, likelihood: str = "conditional") -> list[dict]:
+def estimates(design: Design, likelihood: str = "conditional", **options) -> list[dict]:
     """The bias of `fit`, and the coverage of its 95% interval, for the worst factor of each."""
     seen = {}
 
     def errors(batch):
-        fitted = jf.fit(design.draw(BATCH, batch), design.model, likelihood)
+        fitted = jf.fit(design.draw(BATCH, batch), design.model, likelihood, **options)
         seen.update(advice=_advice(fitted), failed=100 * (fitted.status != 0).mean())
         return np.stack([fitted.params.d - design.d, fitted.stderr.d], -1)
 
@@ -150,7 +153,7 @@ def measure(method: str, designs: list[Design], remedy: str = "none") -> list[di
     model, and so a compilation."""
     options = REMEDIES[remedy]
     run = {
-        "fit": estimates,
+        "fit": lambda design: estimates(design, **options),
         "exact fit": lambda design: estimates(design, "exact"),
         "confidence set": set_coverage,
         "frequency": frequency_coverage,

@@ -32,8 +32,10 @@ def main() -> int:
     rates = []
     for seed, (model, d, noise, n) in enumerate(DESIGNS):
         y = jf.simulate(model, jf.Params(d, noise), n, SERIES, seed)
-        highest = np.nanmax(jf.fit(y, model, start=random_starts(model, d)).loglik, 0)
-        rates.append(100 * np.mean(highest - jf.fit(y, model).loglik > 0.01))
+        highest = np.nanmax(
+            jf.fit(y, model, start=random_starts(model, d), restricted=False).loglik, 0
+        )
+        rates.append(100 * np.mean(highest - jf.fit(y, model, restricted=False).loglik > 0.01))
         print(f"{rates[-1]:4.1f}% missed: n = {n}, {model}", flush=True)
     print(f"{np.mean(rates):4.1f}% missed in all; the target is under {TARGET:g}%.")
     return int(np.mean(rates) >= TARGET)

@@ -231,6 +231,8 @@ def _own(add: AddArgument, command: str) -> None:
         add("--max-breaks", type=int, metavar="COUNT", help="the most to look for (default: 5)")
         add("--trim", type=float, help="the shortest regime, as a share (default: 0.05)")
         flag("--robust", "allow for heavy tails in choosing the number of breaks")
+    if command == "fit":
+        flag("--bias-correction", "remove the bias of many memories in a short sample")
     if command in ("auto", "breaks", "fit"):
         add(
             "--penalty",

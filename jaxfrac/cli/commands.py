@@ -219,7 +219,7 @@ def auto(options: Namespace, y: pd.Series) -> Answer:
 
 
 def fit(options: Namespace, y: pd.Series) -> Answer:
-    return _estimated(jf.fit, options, y, "likelihood", "prefilter")
+    return _estimated(jf.fit, options, y, "likelihood", "prefilter", "bias_correction")
 
 
 def breaks(options: Namespace, y: pd.Series) -> Answer:

@@ -28,6 +28,7 @@ def in_flags(message: object) -> str:
         ("rigid=True", "--rigid"),
         ("stationary=True", "--stationary"),
         ("penalty=False", "--no-penalty"),
+        ("bias_correction=True", "--bias-correction"),
         ("prewhiten=True", "--prewhiten"),
         ("robust=True", "--robust"),
         ("restricted=True", "--restricted"),

@@ -71,7 +71,7 @@ class Estimator:
     climbing: Climbing
     #: Whether to return the innovations, which take as much memory as the data.
     with_innovations: bool = True
-    #: Whether to offset the bias of several memories in a short sample.
+    #: Whether to offset the bias of the memory.
     adjusts_bias: bool = False
 
     def __call__(

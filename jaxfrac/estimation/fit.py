@@ -13,7 +13,6 @@ from jaxfrac.data.series import as_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
 from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.penalty import is_short
 from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.estimation.space import Space
@@ -113,6 +112,18 @@ def is_penalised(penalty: bool | None, restricted: bool | None, has_memory: bool
     return has_memory and (restricted is None or checks.flag("restricted", restricted))
 
 
+def _require_known_bias(model: Model, space: Space, time_domain: bool, restricted: bool) -> None:
+    if not (time_domain and restricted):
+        raise ValueError(
+            "bias_correction needs the restricted form of the conditional or the exact likelihood; "
+            "leave out restricted=False or likelihood='whittle'."
+        )
+    if all(group[0] in unknown_cycles(model.filter) for group in space.directions):
+        raise ValueError(
+            "bias_correction needs a memory that is estimated at a known frequency; leave it out."
+        )
+
+
 def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     """In a small call, the noise padded so that other orders share its compilation."""
     noise = space.noise.padded()
@@ -181,6 +192,7 @@ def fit(
     *,
     restricted: bool | None = None,
     penalty: bool | None = None,
+    bias_correction: bool = False,
     prefilter: ArrayLike | None = None,
     exog: ExogLike | None = None,
     fixed: Fixed | None = None,
@@ -205,10 +217,13 @@ def fit(
         restricted: Maximise the restricted form of the likelihood, which allows for the regressors
             having been estimated. By default it is used if there is any regressor, a constant too.
         penalty: Penalise ARMA noise whose partial autocorrelations pass 0.6, so that a root near
-            the unit circle does not take the place of memory without good evidence. With three or
-            more memories and under 80 observations for each, also offset their bias. By default it
+            the unit circle does not take the place of memory without good evidence. By default it
             is on, unless `restricted=False` is given or no memory is estimated. `loglik`, `aic`
             and `bic` are the ordinary likelihood's, whatever this and `restricted` are.
+        bias_correction: Remove the leading term of the memory's bias, by Firth's adjustment of the
+            restricted score. It matters with three or more memories and under 80 observations for
+            each, where the summary advises it. The memory of a cycle of unknown frequency is left
+            as it is.
         prefilter: For the Whittle likelihood; by default the conditional estimate of `d`. For the
             exact one, a whole number of differences for each factor; by default none.
         exog: Further regressors, a row for each observation.
@@ -245,10 +260,10 @@ def fit(
     restricted = choose_restricted(restricted, data.regressors > 0, obstacle)
     # Fits that have nothing to penalise share their compiled code, whatever `penalty` is.
     space = replace(space, penalised=penalised and model.noise.size > 0)
-    known = sum(group[0] not in unknown_cycles(model.filter) for group in space.directions)
-    # The bias is known for the restricted likelihoods, which with no regressors are the plain ones.
-    known_bias = restricted or not (data.regressors or forms.restricted is None)
-    adjusted = penalised and known_bias and bool(is_short(known, data.labels.shortest))
+    if adjusted := checks.flag("bias_correction", bias_correction):
+        _require_known_bias(
+            model, space, forms.restricted is not None, restricted or not data.regressors
+        )
     roots = data.equation.roots
     large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
     keep = not large or is_traced(data.arguments, space, starts, pilots)

@@ -4,8 +4,8 @@ An autoregressive root near the unit circle is almost a unit of memory, and a mo
 almost takes one away. So the likelihood has a second peak about a unit from the truth, and that
 peak is often the higher. The penalty on persistent noise makes such a reading earn its place.
 
-With a memory for each season, a short sample also biases every estimate downwards. Firth's
-adjustment of the score removes the leading term of that bias.
+With a memory for each season, a short sample also biases every estimate downwards. On request,
+Firth's adjustment of the score removes the leading term of that bias.
 """
 
 import jax
@@ -21,8 +21,6 @@ from jaxfrac.runtime.arrays import Array
 #: A partial autocorrelation up to this size costs nothing.
 FREE_PERSISTENCE = 0.6
 _STRENGTH = 3.0
-# With fewer memories, or more observations for each, the atlas finds a bias of under 0.02.
-_FEWEST_MEMORIES, _OBSERVATIONS_EACH = 3, 80
 
 
 def persistence(partial_autocorrelations: Array) -> jax.Array:
@@ -32,15 +30,10 @@ def persistence(partial_autocorrelations: Array) -> jax.Array:
     return _STRENGTH * ((jnp.arctanh(size) - jnp.arctanh(FREE_PERSISTENCE)) ** 2).sum()
 
 
-def is_short(memories: int, n: Array | int) -> Array | bool:
-    """Whether n observations are so few that this many estimated memories are clearly biased."""
-    return (memories >= _FEWEST_MEMORIES) & (n < _OBSERVATIONS_EACH * memories)
-
-
 def bias_adjustment(likelihood: Likelihood, point: Point, basis: np.ndarray) -> jax.Array:
     """What is added to the score of each factor's memory, at a first estimate. The rows of `basis`
-    are the memories to adjust. It is zero unless the sample is short."""
+    are the memories to adjust."""
     white = likelihood.whitened(point)
     weights = -basis @ log_weights(white.equation.filter, len(white.y), point.frequencies)
     adjustment = Cumulants.of(white, white.regression(), weights).score_adjustment()
-    return jnp.where(is_short(len(basis), likelihood.sample.window.n), adjustment @ basis, 0)
+    return adjustment @ basis

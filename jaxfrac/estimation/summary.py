@@ -14,7 +14,6 @@ from jaxfrac.estimation.intervals.result import (
     piece_notes,
     with_main_piece,
 )
-from jaxfrac.estimation.penalty import is_short
 from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.model.case import Case
 from jaxfrac.model.describe import PRESSING, noise_notes, root_in_words
@@ -41,7 +40,7 @@ class Evidence(NamedTuple):
     Attributes:
         interval: The profile intervals, if they are shown; of a batch, for its first rows.
         landscape: The likelihood's peaks, for those series.
-        adjusted: Whether the bias of several memories was offset.
+        adjusted: Whether the bias of the memory was corrected.
     """
 
     rival: Rival
@@ -55,6 +54,7 @@ def summarise(fit: "Fit", setting: FitSetting, evidence: Evidence) -> Summary:
     interval, remarks = evidence.interval, _notes(fit, setting, evidence)
     kind = f"restricted {setting.likelihood}" if setting.restricted else setting.likelihood
     title = f"{kind.capitalize()} maximum likelihood fit"
+    title += ", corrected for bias" if evidence.adjusted else ""
     facts = {
         "Data": setting.labels.span(),
         "Model": ", ".join([str(fit.model), *setting.exog.names]),
@@ -207,14 +207,13 @@ def _bias_notes(setting: FitSetting, case: Case, adjusted: bool) -> list[str]:
             "Estimating the regressors biases the memory downwards in a sample this short. "
             "Use restricted=True."
         ]
-    if adjusted:
-        return [
-            "With under 80 observations for each memory parameter the likelihood's peak is biased "
-            "downwards. The estimates allow for that; penalty=False gives the peak itself."
-        ]
-    if is_short(estimated, case.n):
+    if estimated > 2 and case.n < 80 * estimated and not adjusted:
+        remedy = "Use bias_correction=True, or" if setting.likelihood != "whittle" else "Use"
+        remedy = (
+            "Give the model to fit with bias_correction=True, or use" if setting.choice else remedy
+        )
         return [
             "With under 80 observations for each memory parameter their estimates are biased "
-            "downwards. A confidence set from lm_test does not depend on that."
+            f"downwards. {remedy} a confidence set from lm_test."
         ]
     return []

@@ -34,7 +34,7 @@ def test_the_sunspot_cycle_is_found_without_a_start(real):
 
 def test_the_frequency_search_beats_a_fine_grid():
     y = jf.simulate(jf.cycle(2.0), jf.Params(0.15), 100, 6)
-    fitted = jf.fit(y, jf.cycle())
+    fitted = jf.fit(y, jf.cycle(), restricted=False)
     grid = jf.Params(
         np.linspace(-0.3, 0.6, 10)[:, None, None, None],
         (),
@@ -55,7 +55,7 @@ def test_two_unknown_cycles_beside_a_unit_root():
 @pytest.mark.slow
 def test_no_fit_is_worse_than_scipys():
     y, model = baselines.fit_input(), jf.Model("1-L", jf.ARMA(1), "n")
-    fitted, theirs = jf.fit(y, model), baselines.arfima_fits(y)
+    fitted, theirs = jf.fit(y, model, penalty=False), baselines.arfima_fits(y)
     rival = jf.conditional_loglik(y, model, jf.Params(theirs[:, :1], theirs[:, 1:]))
     assert fitted.converged.mean() >= 0.995
     assert (2 * (rival - fitted.loglik) / y.shape[1]).max() < 1e-6
@@ -81,7 +81,7 @@ def test_the_estimate_maximises_the_public_likelihood(noise, tau, likelihood):
 
 
 def test_covariances_follow_from_the_derivatives_of_the_residuals():
-    fitted = jf.fit(Y, MODEL)
+    fitted = jf.fit(Y, MODEL, restricted=False)
 
     def innovations(x):
         u = direct.apply([[1, -1]], x[0], Y - x[2])
@@ -184,7 +184,8 @@ def test_scale_does_not_matter():
 def test_likelihood_ratio_and_composite_nulls():
     model = jf.Model("(1-L)(1+L)", jf.ARMA(1))
     y = jf.simulate(model, jf.Params([1, 0.4], 0.3), N)
-    full, restricted = jf.fit(y, model), jf.fit(y, model, fixed={"d": [1.2, None]})
+    full = jf.fit(y, model, restricted=False)
+    restricted = jf.fit(y, model, restricted=False, fixed={"d": [1.2, None]})
     result = jf.lr_test(y, model, [1.2, None])
     assert_allclose(result.statistic, 2 * (full.loglik - restricted.loglik))
     assert_allclose(result.d, restricted.params.d, atol=1e-5)

@@ -88,7 +88,7 @@ def test_the_bias_adjustment_is_firths():
     n, polys = 100, [[1, -1], [1, 1], [1, 0, 1]]
     model = jf.Model("(1-L)(1+L)(1+L^2)", trend="ct", seasons=4)
     y = jf.simulate(model, jf.Params([0.4, 0.3, 0.2]), n)
-    peak, fitted = jf.fit(y, model, penalty=False).params.d, jf.fit(y, model)
+    peak, fitted = jf.fit(y, model).params.d, jf.fit(y, model, bias_correction=True)
     contrasts = linalg.null_space(direct.apply(polys, peak, direct.terms("ct", n, 4)))
     lags = [direct.lower_toeplitz(direct.omega(poly, n)) for poly in polys] + [np.eye(n) / 2]
     first = np.array([contrasts.T @ (a + a.T) @ contrasts for a in lags])
@@ -103,12 +103,18 @@ def test_the_bias_adjustment_is_firths():
     firth = np.linalg.solve(inverse[:3, :3], (inverse @ firth)[:3])
     loglik = lambda d: jf.conditional_loglik(y, model, jf.Params(d), restricted=True)
     assert_allclose(direct.slopes(loglik, fitted.params.d), -firth, rtol=1e-3)
-    assert "penalty=False gives the peak" in " ".join(fitted.summary().notes)
+    assert "bias_correction=True" in " ".join(jf.fit(y, model).summary().notes)
+    assert "corrected for bias" in str(fitted)
 
 
-def test_only_the_short_series_of_a_batch_are_adjusted():
-    y = jf.simulate(jf.seasonal(4), jf.Params([0.4, 0.3, 0.2]), 250, 2)
-    y[0, 120:] = np.nan
-    moves = jf.fit(y, jf.seasonal(4)).params.d - jf.fit(y, jf.seasonal(4), penalty=False).params.d
-    assert (moves[0] > 0.005).all()
-    assert_allclose(moves[1], 0, atol=1e-6)
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"likelihood": "whittle"}, "restricted form"),
+        ({"restricted": False}, "restricted form"),
+        ({"fixed": {"d": 0}}, "memory that is estimated"),
+    ],
+)
+def test_a_bias_that_is_not_known_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        jf.fit(BATCH[0], MODEL, bias_correction=True, **options)

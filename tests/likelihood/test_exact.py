@@ -117,7 +117,7 @@ def test_a_fit_that_presses_on_the_bound_says_so():
 
 def test_an_unknown_frequency():
     y = jf.simulate(jf.cycle(1.0), jf.Params(0.4), 120, stationary=True)
-    fitted = jf.fit(y, jf.cycle(), "exact")
+    fitted = jf.fit(y, jf.cycle(), "exact", restricted=False)
     value = lambda x: jf.exact_loglik(y, jf.cycle(), jf.Params(x[:1], (), x[1:]))
     best = np.r_[fitted.params.d, fitted.params.frequencies]
     assert_allclose(value(best), fitted.loglik)

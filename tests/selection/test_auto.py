@@ -52,7 +52,8 @@ def test_the_result_is_the_ordinary_fit_of_its_model(alone, name):
     chosen, logs = alone[name], alone[name].transform == "log"
     y = np.log(TABLE[name]) if logs else TABLE[name]
     fitted = jf.fit(y, chosen.model, restricted=True, start=chosen.params)
-    assert_allclose(chosen.to_frame(), fitted.to_frame(), 1e-3, 1e-6)
+    ours, theirs = (each.to_frame().loc[:, :"sandwich_stderr"] for each in (chosen, fitted))
+    assert_allclose(ours, theirs, 1e-3, 1e-6)
     assert_allclose(chosen.aic, fitted.aic + 2 * y.sum() * logs)
     back = np.exp if logs else np.asarray
     assert_allclose(chosen.fitted, back(fitted.fitted), 1e-4, 1e-4)
