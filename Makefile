@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 REPLICATIONS := hassler_rodrigues_rubia lobato_velasco gil_alana_robinson caporale_gil_alana \
 	gil_alana_seasonality
 
-.PHONY: demo test test-all lint docs bench replicate atlas selection
+.PHONY: demo test test-all test-versions lint docs bench replicate atlas selection
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/seasonal_series.py
@@ -15,6 +15,10 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# make test-versions NEWEST_PYTHON=python3.13
+test-versions:
+	$(PYTHON) tests/versions.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

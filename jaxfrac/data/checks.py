@@ -15,6 +15,8 @@ from jaxfrac.runtime.precision import is_traced
 
 T = TypeVar("T")
 
+_MOST_COPIED = 2**22
+
 
 def choice(name: str, value: T, valid: Sequence[T]) -> T:
     """One of the listed values."""
@@ -75,6 +77,17 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     return values.reshape(array.shape)
 
 
+def _may_hide_masks(items: Sequence[object]) -> bool:
+    """Whether any item is more than a plain number or array. NumPy would drop its mask."""
+    plain = (int, float, np.generic, np.ndarray, str, type(None))
+    kinds = set(map(type, items))
+    return any(
+        issubclass(kind, np.ma.MaskedArray)
+        or (hasattr(kind, "__len__") and not issubclass(kind, plain))
+        for kind in kinds
+    )
+
+
 def real(name: str, value: object) -> Array:
     """A float64 NumPy array with NaN for missing values, or a float tracer."""
     if is_traced(value):
@@ -83,20 +96,34 @@ def real(name: str, value: object) -> Array:
         return traced.astype(float)
     if isinstance(value, range):
         check_storable(48.0 * len(value), f"the {len(value):,} values of {name}", "Give fewer.")
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, real(name, value.data))
+    if hasattr(value, "__dask_graph__") and hasattr(value, "compute"):
+        value = value.compute()
+    if isinstance(value, list | tuple) and _may_hide_masks(value):
+        value = [real(name, row) for row in value]
     try:
-        array = np.asarray(value)
+        # A netCDF variable gives a masked array here, whose mask `asarray` would drop.
+        array = np.asanyarray(value)
     except ValueError:
         raise ValueError(
             f"{name} has rows of different lengths; pass a rectangular array."
         ) from None
+    if isinstance(array, np.ma.MaskedArray):
+        mask = np.ma.getmaskarray(array)
+        return np.where(
+            mask,
+            np.nan,
+            real(name, np.where(mask, 0, array.data) if array.dtype == object else array.data),
+        )
+    array = np.asarray(array)
     if array.dtype.kind == "c":
         raise _complex(name)
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds dates, not numbers; keep dates in the index.")
     if array.dtype.kind in "fiub":
-        return array.astype(float, copy=False).view()  # See `as_views` for why.
+        # A result must not change when the caller's array does, so all but large batches are
+        # copied; no result keeps a view of those. See `as_views` for the view.
+        is_large_batch = array.size > max(_MOST_COPIED, *array.shape, 0)
+        return array.astype(float, copy=not is_large_batch).view()
     return _from_objects(name, np.asarray(value, dtype=object))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _DAY = 86_400_000_000
+_A_MONDAY = np.datetime64("1970-01-05")
 # The days of a year without 29 February that come before each month.
 _BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
@@ -92,12 +93,21 @@ class Numbers(Clock):
         return pd.Index(counts)
 
 
+@dataclass(frozen=True)
 class Durations(Clock):
-    def count(self, times: pd.Index) -> np.ndarray:
-        return np.asarray(times.to_numpy().astype("timedelta64[ns]").astype(np.int64))
+    """They are counted in the series' own unit, because nanoseconds last only 292 years."""
+
+    unit: str
+
+    def count(self, times: pd.Index) -> np.ndarray | None:
+        try:
+            converted = times.as_unit(self.unit)
+        except (ValueError, OverflowError):
+            return None
+        return np.asarray(converted.asi8) if (converted == times).all() else None
 
     def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:
-        return pd.Index(counts.astype("timedelta64[ns]"))
+        return pd.Index(counts.astype(f"timedelta64[{self.unit}]"))
 
 
 class Periods(Clock):
@@ -130,17 +140,22 @@ class Wall(Clock):
         return _dated(counts, like)
 
 
+@dataclass(frozen=True)
 class Weekdays(Clock):
-    _MONDAY = np.datetime64("1970-01-05")
+    """Time on the working days of the week, which are marked from Monday."""
+
+    days: tuple[bool, ...] = (True,) * 5 + (False,) * 2
 
     def count(self, times: pd.Index) -> np.ndarray | None:
         wall = _wall(times)
-        if not np.is_busday(_days(wall)).all():
+        if not np.is_busday(_days(wall), self.days).all():
             return None
-        return np.asarray(np.busday_count(self._MONDAY, _days(wall)) * _DAY + wall % _DAY)
+        # Counting backwards would leave out the other end, so the origin must be a working day.
+        origin = np.busday_offset(_A_MONDAY, 0, "forward", self.days)
+        return np.asarray(np.busday_count(origin, _days(wall), self.days) * _DAY + wall % _DAY)
 
     def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:
-        days = np.busday_offset(self._MONDAY, counts // _DAY)
+        days = np.busday_offset(_A_MONDAY, counts // _DAY, "forward", self.days)
         return _dated(days.astype(np.int64) * _DAY + counts % _DAY, like)
 
 
@@ -154,7 +169,7 @@ class NoLeapDays(Clock):
     def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:
         year, day = np.divmod(counts // _DAY, 365)
         month = np.searchsorted(_BEFORE, day, "right") - 1
-        days = _first_days(12 * year + month) + (day - _BEFORE[month])
+        days = _first_days(12 * year + month) + _so_many_days(day - _BEFORE[month])
         return _dated(days.astype(np.int64) * _DAY + counts % _DAY, like)
 
 
@@ -175,6 +190,39 @@ def _first_days(months: np.ndarray) -> np.ndarray:
     return np.asarray(months - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]")
 
 
+def _so_many_days(count: np.ndarray | int) -> np.ndarray:
+    return np.asarray(count).astype("timedelta64[D]")
+
+
+def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
+    """That day of each month, or its last day if it is shorter."""
+    last = _first_days(months + 1) - _so_many_days(1)
+    return np.asarray(np.minimum(_first_days(months) + _so_many_days(day - 1), last))
+
+
+def _days_of_month(times: pd.DatetimeIndex) -> np.ndarray:
+    """The last day of any month counts as 31."""
+    return np.where(times.day == times.days_in_month, 31, times.day)
+
+
+@dataclass(frozen=True)
+class DaysOfMonth(Clock):
+    """These days of each month, where 31 stands for its last."""
+
+    days: tuple[int, ...]
+
+    def count(self, times: pd.Index) -> np.ndarray | None:
+        day = _days_of_month(times)
+        if not np.isin(day, self.days).all():
+            return None
+        return np.asarray(months_of(times) * len(self.days) + np.searchsorted(self.days, day))
+
+    def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:
+        months, part = np.divmod(counts, len(self.days))
+        days = _on_day(months, np.array(self.days)[part])
+        return _dated(days.astype(np.int64) * _DAY + _wall(like[-1:]) % _DAY, like)
+
+
 class Months(Clock):
     """Any day may stand for its month."""
 
@@ -186,15 +234,11 @@ class Months(Clock):
             return self._model_dates(counts, like)
         recent = like[-40:]
         wall, day = _wall(recent), int(recent.day.to_series().mode().max())
-
-        def last(months: np.ndarray) -> np.ndarray:
-            return np.asarray(_first_days(months + 1) - 1)
-
         rules: list[Callable[[np.ndarray], np.ndarray]] = [
-            last,
-            lambda months: np.minimum(_first_days(months) + (day - 1), last(months)),
+            lambda months: _on_day(months, 31),
+            lambda months: _on_day(months, day),
             lambda months: np.busday_offset(_first_days(months), 0, "forward"),
-            lambda months: np.busday_offset(last(months), 0, "backward"),
+            lambda months: np.busday_offset(_on_day(months, 31), 0, "backward"),
         ]
         # Holidays may have moved a date, so the rule that fits most of them will do.
         rule = max(rules, key=lambda rule: (rule(months_of(recent)) == _days(wall)).sum())
@@ -239,7 +283,7 @@ def clocks_for(times: pd.Index) -> Iterator[Clock]:
     if isinstance(times, pd.PeriodIndex):
         yield Periods()
     elif isinstance(times, pd.TimedeltaIndex):
-        yield Durations()
+        yield Durations(times.unit)
     elif model_calendar(times):
         yield from (Months(), ModelTime())
     elif not isinstance(times, pd.DatetimeIndex):
@@ -250,9 +294,31 @@ def clocks_for(times: pd.Index) -> Iterator[Clock]:
         yield from [Months()] * bool(gap >= 26 * _DAY and not _is_weekly(times))
         plain = [Wall(), Elapsed(times.unit)]
         yield from plain if gap >= _DAY else plain[::-1]
+        yield from _parts_of_months(times)
         if times.freq is not None and times.freq.n > 0:
             yield Offsets(times.freq, times[0])
         yield from (NoLeapDays(), Weekdays())
+        yield from _own_calendars(times)
+
+
+def open_days(times: pd.DatetimeIndex) -> tuple[bool, ...]:
+    """Which days of the week the times fall on, from Monday."""
+    return tuple(np.isin(np.arange(7), times.day_of_week).tolist())
+
+
+def _own_calendars(times: pd.DatetimeIndex) -> Iterator[Clock]:
+    """A working week other than Monday to Friday. A day must be missed three weeks running, so that
+    one skipped date is not taken for a weekly closure."""
+    days = open_days(times)
+    if 1 < sum(days) < 7 and len(np.unique(_wall(times) // _DAY)) > 3 * sum(days):
+        yield Weekdays(days)
+
+
+def _parts_of_months(times: pd.DatetimeIndex) -> Iterator[Clock]:
+    """The same two or three days of each month, as in half-monthly and ten-day data."""
+    days = np.unique(_days_of_month(times))
+    if len(days) in (2, 3) and len(times) > 2 * len(days) and np.diff(days).min() >= 8:
+        yield DaysOfMonth(tuple(days.tolist()))
 
 
 def _is_weekly(times: pd.DatetimeIndex) -> bool:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # An object with any of these has labels or columns, so that its last axis need not be time.
 _TABLE_MARKS = ("columns", "column_names", "colnames", "dims", "schema", "__dataframe__")
-_CALENDAR_COLUMNS = ("year", "yr", "quarter", "qtr", "month", "mon", "day")
+_CALENDAR_COLUMNS = ("year", "yr", "quarter", "qtr", "month", "mon", *dates.WEEK_NAMES, "day")
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,9 @@ def _column(series: nw.Series[nw.typing.IntoSeries]) -> pd.Series:
     if isinstance(series.dtype, nw.Datetime) and (zone := series.dtype.time_zone):
         utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.Series(utc, name=series.name).dt.tz_localize("UTC").dt.tz_convert(zone)
+    if not (series.dtype.is_numeric() or series.dtype.is_temporal()) and series.is_null().any():
+        # As an array, a null among categories would become one of them.
+        return pd.Series(series.to_list(), dtype=object, name=series.name)
     return pd.Series(series.to_numpy(), name=series.name)
 
 
@@ -121,7 +124,7 @@ def _from_xarray(name: str, array: "xr.DataArray") -> Contents:
     if ordered.chunks and ordered.ndim > 1 and ordered.size > ordered.shape[-1]:
         values = Chunks.of(name, ordered.data)
     else:
-        values = checks.real(name, ordered.to_numpy())
+        values = checks.real(name, ordered.data if ordered.chunks else ordered.to_numpy())
     grid = Grid.of(array, time)
     return Contents(values, index=grid.times, name=array.name, grid=grid)
 
@@ -140,6 +143,12 @@ def unpack(name: str, container: object, several: bool = False, by_name: bool = 
     columns. With `by_name`, a column of numbers may be the time."""
     if isinstance(container, np.ndarray | list | tuple) and not _is_table(container):
         return Contents(checks.real(name, container), plain=True)
+    if (
+        hasattr(container, "__dask_graph__")
+        and hasattr(container, "npartitions")
+        and hasattr(container, "index")
+    ):
+        container = container.compute()  # type: ignore[attr-defined]
     if isinstance(container, pd.Series):
         return _from_pandas(name, container)
     if isinstance(container, _loaded("xarray", "Dataset")):

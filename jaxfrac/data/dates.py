@@ -12,6 +12,7 @@ from jaxfrac.data.clocks import Clock, Months, Numbers, clocks_for, model_calend
 _MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 _DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()  # noqa: SIM905
 _PARTS = {"month": "M", "mon": "M", "quarter": "Q", "qtr": "Q", "q": "Q"}
+WEEK_NAMES = ("week", "wk", "isoweek", "iso_week", "weekofyear")
 
 
 def show(label: object) -> str:
@@ -36,13 +37,43 @@ def _from_text(labels: list[str]) -> pd.Index | None:
     return min(valid, key=lambda dates: timeline(dates.unique().sort_values()).flaws, default=None)
 
 
+def _without_coarser(levels: list[pd.Index]) -> list[pd.Index]:
+    """A quarter says nothing beside its month, nor either of them beside a week of the year. A week
+    says nothing beside a month and its day."""
+    names = [str(level.name).lower() for level in levels]
+    spare: set[str] = set()
+    if {"month", "mon"} & set(names):
+        spare = {name for name, kind in _PARTS.items() if kind == "Q"}
+        spare |= {*WEEK_NAMES, "weekday"} if "day" in names else set()
+    weeks = [level for level, name in zip(levels, names, strict=True) if name in WEEK_NAMES]
+    if "day" not in names and weeks and weeks[0].dtype.kind in "iuf" and weeks[0].max() > 6:
+        spare = set(_PARTS)
+    return [level for level, name in zip(levels, names, strict=True) if name not in spare]
+
+
+def _from_weeks(year: pd.Index, week: pd.Index) -> pd.Index | None:
+    """The Mondays of ISO weeks; or fractions of a year, if every year is taken to have 52. None if
+    the weeks are numbered in some other way."""
+    if week.dtype.kind not in "iuf" or week.hasnans:
+        return None
+    mondays = _from_text([f"{y:04.0f}-W{w:02.0f}" for y, w in zip(year, week, strict=True)])
+    if mondays is None or week.max() > 52 or not timeline(mondays.unique().sort_values()).flaws:
+        return mondays
+    fractions = pd.Index(np.asarray(year, float) + (np.asarray(week, float) - 1) / 52, name="year")
+    return mondays if timeline(fractions.unique().sort_values()).flaws else fractions
+
+
 def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
     """A year with its month, quarter or day; or one level of times beside labels that never
     vary."""
-    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    levels = _without_coarser([index.get_level_values(i) for i in range(index.nlevels)])
     named = {str(level.name).lower(): level for level in levels}
     year = next((level for level in levels if are_years(level)), None)
     rest = [level for level in levels if level is not year]
+    week = next((named[name] for name in WEEK_NAMES if name in named), None)
+    weeks = None if year is None or week is None or rest[1:] else _from_weeks(year, week)
+    if weeks is not None:
+        return weeks
     if year is not None and len(rest) in (1, 2):
         part = next((named[name] for name in _PARTS if name in named), rest[0])
         numbers = [written.month_number(str(label).upper().removeprefix("Q")) for label in part]
@@ -61,8 +92,8 @@ def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
     times = [found for level in levels if (found := as_times(level)) is not None]
     if (finest := max(times, key=lambda level: level.nunique(), default=None)) is None:
         return None
-    # Years or days in order, each with parts that are not known here such as weeks or hours, are
-    # taken as they come. Any other time that repeats is reported as such.
+    # Years or days in order, each with parts that are not known here such as hours, are taken
+    # as they come. Any other time that repeats is reported as such.
     parted = year is not None or all(level.dtype.kind in "iufM" for level in levels)
     in_order = finest.is_monotonic_increasing and finest.has_duplicates and index.is_unique
     return None if parted and in_order else finest
@@ -81,6 +112,9 @@ def as_times(index: pd.Index) -> pd.Index | None:
         return index
     if isinstance(index, pd.MultiIndex):
         return _from_levels(index)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mMO" and len(index):
+        plain = index.array.__arrow_array__().to_pandas()
+        return as_times(pd.Index(plain, name=index.name))
     if isinstance(index, pd.CategoricalIndex):
         return as_times(pd.Index(np.asarray(index), name=index.name))
     if not len(index) or model_calendar(index):
@@ -109,6 +143,16 @@ def as_times_or_counts(index: pd.Index | None) -> pd.Index | None:
     return index if counts and index.is_monotonic_increasing and index.is_unique else None
 
 
+def _are_months_apart(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
+    """Whether these are the months of two time zones, and not the same instants written in both.
+    The first midnight of a month in Tokyo is still the month before in London."""
+    if str(times.tz) == str(other.tz) or other.isin(times).any():
+        return False
+    return any(isinstance(timeline(x).clock, Months) for x in (times, other) if len(x) > 1) and (
+        not set(other.tz_convert(times.tz).time) <= set(times.time)
+    )
+
+
 def _comparable(times: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] | None:
     """Two indexes of times as the same kind, if they can be compared."""
     if isinstance(other, pd.PeriodIndex) and not isinstance(times, pd.PeriodIndex):
@@ -126,8 +170,10 @@ def _comparable(times: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] |
         zones = {str(each.tz) for each in (times, other)}
         if not aware and zones - {"None", "UTC"} and len(set(times.time) | set(other.time)) > 1:
             return None
-        return times, other.tz_convert(times.tz) if aware else other.tz_localize(None).tz_localize(
-            times.tz
+        if aware and not _are_months_apart(times, other):
+            return times, other.tz_convert(times.tz)
+        return times, other.tz_localize(None).tz_localize(
+            times.tz, ambiguous=np.ones(len(other), bool), nonexistent="shift_forward"
         )
     numbers = times.dtype.kind in "iuf" and other.dtype.kind in "iuf"
     same = times.dtype.kind == other.dtype.kind and model_calendar(times) == model_calendar(other)
@@ -226,8 +272,9 @@ def timeline(times: pd.Index) -> Timeline:
     return min(lines, key=lambda line: line.flaws)
 
 
-def check_regular(name: str, index: pd.Index) -> None:
-    """Refuse a time index that is unsorted, repeats or skips periods."""
+def check_regular(name: str, index: pd.Index, dropped: int = 0) -> None:
+    """Refuse a time index that is unsorted, repeats, or skips more periods than the number that
+    were `dropped` on purpose."""
     times = as_times(index) if len(index) > 1 else None
     if times is None or (isinstance(times, pd.DatetimeIndex) and times.freq and times.freq.n > 0):
         return
@@ -246,7 +293,8 @@ def check_regular(name: str, index: pd.Index) -> None:
             f"after a later date. Sort it by time, as with {name}.sort_index() on an index of "
             "dates."
         )
-    if (skips := timeline(times).gaps != 1).any():
+    gaps = timeline(times).gaps
+    if (skips := gaps != 1).any() and (np.ceil(gaps) - 1).sum() > dropped:
         first = int(np.argmax(skips))
         raise ValueError(
             f"The index of {name} skips periods in {skips.sum():,} place(s), first between "

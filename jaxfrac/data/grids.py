@@ -12,7 +12,7 @@ from jaxfrac.data import dates
 if TYPE_CHECKING:
     import xarray as xr
 
-_TIME_NAMES = ("time", "valid_time", "date", "t", "period", "year")
+TIME_NAMES = ("time", "valid_time", "date", "t", "period", "year")
 
 
 def _holds_dates(coordinate: "xr.DataArray") -> bool:
@@ -25,7 +25,7 @@ def _holds_dates(coordinate: "xr.DataArray") -> bool:
 
 def time_dimension(name: str, array: "xr.DataArray") -> Hashable:
     """By its name, by the CF attributes of its coordinate, or by its holding dates."""
-    named = [dim for dim in array.dims if str(dim).lower() in _TIME_NAMES]
+    named = [dim for dim in array.dims if str(dim).lower() in TIME_NAMES]
     own = [array[dim] for dim in array.dims if dim in array.coords]
     clues: list[list[Hashable]] = [
         [dim for dim in named if str(dim).lower() == "time"],
@@ -39,7 +39,7 @@ def time_dimension(name: str, array: "xr.DataArray") -> Hashable:
         [
             c.dims[0]
             for key, c in array.coords.items()
-            if str(key).lower() in _TIME_NAMES and _holds_dates(c)
+            if str(key).lower() in TIME_NAMES and _holds_dates(c)
         ],
         list(array.dims),
     ]
@@ -75,7 +75,7 @@ class Grid:
         indexes += [
             pd.Index(array[name].to_numpy(), name=name)
             for name in along
-            if array[name].ndim == 1 and str(name).lower() in _TIME_NAMES and name != time
+            if array[name].ndim == 1 and str(name).lower() in TIME_NAMES and name != time
         ]
         dated = [index for index in indexes if dates.as_times(index) is not None]
         shape = tuple(size for dim, size in array.sizes.items() if dim != time)

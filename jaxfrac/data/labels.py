@@ -28,6 +28,7 @@ class Labels:
             span of another series.
         missing: How many values each series lacks inside its span; None if none lacks any.
         first_missing: Where the first of those is, in words.
+        short: Which of the `empty` series have some observations, but too few; None if none has.
     """
 
     length: int
@@ -42,6 +43,7 @@ class Labels:
     empty: np.ndarray | None = None
     missing: np.ndarray | None = None
     first_missing: str = ""
+    short: np.ndarray | None = None
 
     @property
     def key(self) -> Hashable:
@@ -216,7 +218,8 @@ class Labels:
         """A batch's status, with that of the skipped series filled in."""
         if self.empty is None:
             return status
-        return status + np.where(self.empty, np.int8(Status.NO_DATA) - status, np.int8(0))
+        code = np.where(self.short is not None and self.short, Status.TOO_SHORT, Status.NO_DATA)
+        return status + np.where(self.empty, code.astype(np.int8) - status, np.int8(0))
 
     def frame(self, shape: Shape) -> dict[str, ArrayLike]:
         """Table columns that say which series each element of a batch came from."""

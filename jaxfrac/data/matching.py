@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data import dates
+from jaxfrac.data.grids import TIME_NAMES
 from jaxfrac.data.labels import Labels
 
 
 def is_numbering(index: pd.Index) -> bool:
-    """Whether the labels are only 0, 1, 2 and so on, as pandas gives to rows that have none."""
-    return index.inferred_type == "integer" and bool(index.equals(pd.RangeIndex(len(index))))
+    """Whether the labels are only 0, 1, 2 and so on, as pandas gives to rows that have none. Those
+    of an index that is called time are times like any others."""
+    counted = index.inferred_type == "integer" and bool(index.equals(pd.RangeIndex(len(index))))
+    return counted and str(index.name).lower() not in TIME_NAMES
 
 
 def _found(wanted: pd.Index, offered: pd.Index) -> np.ndarray:

@@ -4,10 +4,19 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data import dates
-from jaxfrac.data.clocks import Months, NoLeapDays, Numbers, Weekdays, model_calendar
+from jaxfrac.data.clocks import (
+    DaysOfMonth,
+    Months,
+    NoLeapDays,
+    Numbers,
+    Weekdays,
+    model_calendar,
+    open_days,
+)
 
 _DAY = 86_400
 _YEAR = 365.25
+_DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 _PERIODS_IN_A_YEAR = {"Y": 1, "Q": 4, "M": 12}
 
 
@@ -20,25 +29,34 @@ def _seconds(line: dates.Timeline) -> float:
     return float(np.median((times[1:] - times[:-1]).total_seconds()))
 
 
+def _working_days(line: dates.Timeline) -> int:
+    """How many a week has; zero if the series does not keep to some of them."""
+    if isinstance(line.clock, Weekdays):
+        return sum(line.clock.days)
+    if isinstance(line.times, pd.TimedeltaIndex):
+        return 0
+    count = sum(open_days(line.times))
+    return count if 1 < count < 7 and len(line.times) >= 2 * count else 0
+
+
 def _candidates(line: dates.Timeline) -> list[float]:
     times, calendar = line.times, model_calendar(line.times)
     if isinstance(line.clock, Numbers):
         return [1 / line.step] * dates.are_years(times)
     if isinstance(line.clock, Months):
         return [12 / line.step]
+    if isinstance(line.clock, DaysOfMonth):
+        return [12 * len(line.clock.days) / line.step]
     if isinstance(times, pd.PeriodIndex) and times.freqstr[0] in _PERIODS_IN_A_YEAR:
         return [_PERIODS_IN_A_YEAR[times.freqstr[0]] / line.step]
     in_a_day = _DAY / _seconds(line)
     if calendar:
         # A climate model has no working week.
-        days = {"360_day": 360, "noleap": 365, "365_day": 365}.get(calendar, _YEAR)
+        days = _DAYS_IN_A_YEAR.get(calendar, _YEAR)
         return [in_a_day if in_a_day > 1 else days * in_a_day]
-    dated = not isinstance(times, pd.TimedeltaIndex)
-    if dated and (
-        isinstance(line.clock, Weekdays) or times.day_of_week.max() < 5 <= len(times) / 2
-    ):
-        if in_a_day == 1:
-            return [5]
+    if days_open := _working_days(line):
+        if in_a_day == 1 or (isinstance(line.clock, Weekdays) and line.step == _DAY * 10**6):
+            return [days_open]
         if in_a_day > 1 and (times[-1] - times[0]) / (times[1] - times[0]) > 1.2 * len(times):
             # Nights or weekends are left out, so a day has as many as are seen in one.
             return [float(pd.Series(times.day_of_year).value_counts().mode().iloc[0])]

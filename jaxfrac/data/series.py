@@ -1,6 +1,10 @@
 """From whatever the user passes as a series to checked values with time last."""
 
+import functools
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
@@ -12,6 +16,18 @@ from jaxfrac.data.types import SeriesLike
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.precision import is_traced
+
+# With fewer values than this, or than a tenth of the fullest series, a series is nearly empty.
+_NEARLY_EMPTY = 10
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class TooShortError(ValueError):
+    """A series has fewer than the `needed` observations."""
+
+    needed = 0
 
 
 @dataclass(frozen=True)
@@ -49,11 +65,15 @@ def as_series(y: SeriesLike | Series, gaps: bool = False) -> Series:
 def refuse_gaps(labels: Labels) -> None:
     """For a method that cannot take them."""
     if labels.missing is not None:
-        raise ValueError(
+        error = TooShortError(
             f"y has gaps: {labels.missing.sum():,} missing value(s) inside the sample, the first "
             f"at {labels.first_missing}. This method cannot take them; fit, lm_test and lr_test "
             "can, and fit(...).interpolate() estimates them."
         )
+        # A few scattered values are no reason to refuse the rest of a batch.
+        most = int(np.max(np.where(labels.missing > 0, labels.observed, 0)))
+        error.needed = most + 1 if most < max(_NEARLY_EMPTY, np.max(labels.observed) / 10) else 0
+        raise error
 
 
 def _read(name: str, y: SeriesLike) -> Series:
@@ -69,9 +89,16 @@ def _read(name: str, y: SeriesLike) -> Series:
     )
     if isinstance(values, Chunks) or not (is_traced(values) or np.isfinite(values).all()):
         labels = _find_spans(name, values, labels)
-    if labels.used is not None and not labels.gaps.endswith("dropped"):
-        dates.check_regular(name, labels.used)
+    if labels.used is not None:
+        dates.check_regular(name, labels.used, _dropped(labels.gaps))
     return Series(values, labels)
+
+
+def _dropped(gaps: str) -> int:
+    """How many periods `read_series` says that it closed up. Pandas passes that note on to whatever
+    is made from the series, so it excuses no more than those."""
+    found = re.fullmatch(r"([\d,]+) missing dropped", gaps)
+    return int(found[1].replace(",", "")) if found else 0
 
 
 def _survey(values: np.ndarray) -> np.ndarray:
@@ -115,7 +142,13 @@ def _find_spans(name: str, values: Array | Chunks, labels: Labels) -> Labels:
         labels = replace(
             labels, missing=np.asarray(gaps), first_missing=_where(labels, gaps, first_gap)
         )
-    count, usual = np.where(empty.all(), labels.length, stop - first), np.argmin(empty)
+    return _with_spans(labels, first, np.where(empty.all(), labels.length, stop - first), empty)
+
+
+def _with_spans(labels: Labels, first: np.ndarray, count: np.ndarray, empty: np.ndarray) -> Labels:
+    """The `empty` series take the span of the fullest other one."""
+    observed = count if labels.missing is None else count - labels.missing
+    usual = np.where(empty, -1, observed).argmax()
     first, count = (np.where(empty, x.flat[usual], x) for x in (first, count))
     labels = replace(labels, first=first, count=count, empty=empty if empty.any() else None)
     if np.ptp(first) == np.ptp(count) == 0:
@@ -132,10 +165,52 @@ def require_variation(series: Series) -> None:
 
 def too_short(count: int, needed: int, purpose: str, remedy: str) -> ValueError:
     """The error for a series of `count` observations."""
-    return ValueError(
+    error = TooShortError(
         f"y has too few observations: {count:,}, where {purpose} needs at least {needed:,}. "
         f"Use a longer series (time is the last axis of an array), or {remedy}."
     )
+    error.needed = needed
+    return error
+
+
+def _without_shorter(series: Series, needed: int) -> Series | None:
+    """The batch with the series of fewer observations skipped; None if there are none, or no
+    others."""
+    labels = series.labels
+    empty = np.zeros(labels.shape, bool) if labels.empty is None else labels.empty
+    short = (labels.observed < needed) & ~empty
+    if not short.any() or (short | empty).all():
+        return None
+    missing = None if labels.missing is None else np.where(short, 0, labels.missing)
+    labels = replace(
+        labels,
+        missing=missing if missing is not None and missing.any() else None,
+        short=short if labels.short is None else short | labels.short,
+    )
+    first, count = (np.broadcast_to(x, labels.shape) for x in (labels.first, labels.count))
+    return Series(series.raw, _with_spans(labels, first, count, short | empty))
+
+
+def skips_short_series(function: Callable[P, R]) -> Callable[P, R]:
+    """Let a function of `y` go on with the rest of a batch in which some series are too short for
+    it. Those get a status. If all are too short, the error stands."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        rest, options = args[1:], {name: x for name, x in kwargs.items() if name != "y"}
+        run: Callable[..., R] = function
+        y = args[0] if args else kwargs.get("y")
+        if y is None:
+            return run(*args, **kwargs)
+        while True:
+            try:
+                return run(y, *rest, **options)
+            except TooShortError as error:
+                y = _without_shorter(as_series(y, gaps=True), error.needed)
+                if y is None:
+                    raise
+
+    return wrapper
 
 
 def require_length(labels: Labels, needed: int, purpose: str, remedy: str) -> None:

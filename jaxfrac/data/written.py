@@ -1,5 +1,6 @@
-"""Periods and dates as people write them: 622, 1955Q1, 1980M01, janv. 1980, 31.01.1980."""
+"""Times as people write them: 622, 1955Q1, 1980M01, 2020-W53, janv. 1980, 31.01.1980."""
 
+import datetime
 import functools
 import re
 import unicodedata
@@ -100,7 +101,18 @@ class Date(NamedTuple):
 Time = tuple[str, Any]
 
 
+def _in_iso_week(year: str, week: str, day: str | None) -> Date | None:
+    """A week stands for its Monday."""
+    try:
+        date = datetime.date.fromisocalendar(int(year), int(week), int(day or 1))
+    except ValueError:
+        return None
+    return Date(date.year, date.month, date.day)
+
+
 def _date(text: str) -> Date | None:
+    if week := re.fullmatch(rf"{_YEAR}{_GAP}(?:w|wk|week) ?(\d\d?)(?:-?([1-7]))?", text):
+        return _in_iso_week(*week.groups())
     seconds = offset = 0
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
@@ -154,10 +166,13 @@ def as_dates(dates: Sequence[Date], dayfirst: bool) -> pd.Index:
         fields = np.stack([year, month, day, seconds // 3600, seconds // 60 % 60, seconds % 60], -1)
         return pd.Index([Date360(*row) for row in fields.tolist()], object)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     valid = (month <= 12) & (days.astype("datetime64[M]") == months)
-    wall = days.astype("datetime64[s]") + seconds
+    wall = days.astype("datetime64[s]") + seconds.astype("timedelta64[s]")
+    offset = offset.astype("timedelta64[s]")
     # Where clocks change, daily data keeps to the wall and hourly data to universal time.
     gaps = [len(np.unique(np.diff(times))) for times in (wall, wall - offset)]
     local = not seconds.any() or (np.ptp(offset) and (not np.ptp(seconds) or gaps[0] < gaps[1]))
-    return pd.DatetimeIndex(np.where(valid, wall if local else wall - offset, np.datetime64("NaT")))
+    return pd.DatetimeIndex(
+        np.where(valid, wall if local else wall - offset, np.datetime64("NaT", "s"))
+    )

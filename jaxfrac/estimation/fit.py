@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.chunks import Chunks
-from jaxfrac.data.series import as_series, too_short
+from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
+from jaxfrac.estimation.noiseless import with_noiseless_series
 from jaxfrac.estimation.optimise import Climbing
 from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.setting import FitSetting, Rival
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 # A batch of more observations than this finds its innovations again when they are wanted.
 _MOST_INNOVATIONS = 2**24
+_USUAL = Climbing(for_estimate=True)
 
 
 class Fixed(TypedDict, total=False):
@@ -185,6 +187,7 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
 
 
 @precise
+@skips_short_series
 def fit(
     y: SeriesLike,
     model: ModelLike,
@@ -240,7 +243,38 @@ def fit(
         >>> estimates.d.round(1), estimates.frequencies.round(2)
         (array([0.4]), array([0.63]))
     """
-    model, climbing = as_model(model), _climbing(optimizer, max_steps)
+    return estimate(
+        y,
+        as_model(model),
+        likelihood,
+        restricted=restricted,
+        penalty=penalty,
+        bias_correction=bias_correction,
+        prefilter=prefilter,
+        exog=exog,
+        fixed=fixed,
+        start=start,
+        climbing=_climbing(optimizer, max_steps),
+    )
+
+
+def estimate(
+    y: SeriesLike,
+    model: Model,
+    likelihood: LikelihoodName = "conditional",
+    *,
+    restricted: bool | None,
+    penalty: bool | None,
+    exog: ExogLike | None,
+    bias_correction: bool = False,
+    prefilter: ArrayLike | None = None,
+    fixed: Fixed | None = None,
+    start: Params | None = None,
+    climbing: Climbing = _USUAL,
+    noiseless: bool = False,
+) -> Fit:
+    """The work of `fit`. With `noiseless`, a series that its regressors reproduce exactly gets
+    those coefficients, and is no failure."""
     forms = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
     series = as_series(y, forms.plain.takes_gaps)
     require_room(series.labels, model, "this fit")
@@ -248,7 +282,16 @@ def fit(
     space, starts = _space(model, fixed), _start(model, start)
     piloted = prefilter is not None and forms.plain.piloted
     pilots = rows(check_prefilter(model, cast(ArrayLike, prefilter))) if piloted else Batched(None)
-    data = prepare(series, model, exog, not is_traced(space), True, start=starts, prefilter=pilots)
+    data = prepare(
+        series,
+        model,
+        exog,
+        not is_traced(space),
+        True,
+        constant=noiseless,
+        start=starts,
+        prefilter=pilots,
+    )
     data = data.with_equation(forms.plain.equation_for(data.equation, model, data.size, prefilter))
     _require_length(model, data, forms.plain, space.size)
     free = tuple((i,) in space.directions for i in range(len(model.filter)))
@@ -272,13 +315,13 @@ def fit(
         space, data = _with_spare_orders(space, data)
     estimator = Estimator(forms.chosen(restricted), climbing, keep, adjusted)
 
-    def estimate(data: Data) -> Estimates:
+    def run(data: Data) -> Estimates:
         arguments = *data.arguments, Batched(space), starts, pilots
         # With no noise to estimate a small search is too brief to repay optimised code.
         cost = data.cost * (1 if data.small and not model.noise.size and not space.cycles else 2)
         return map_batch(estimator, *arguments, cost=cost, footprint=data.footprint(True))
 
-    found = estimate(data)
+    found = run(data)
     if (
         roots
         and roots.points > 8
@@ -288,7 +331,8 @@ def fit(
     ):
         # The search may have stopped where the spectrum was too sharp for its grid.
         roots = replace(roots, points=min(32 * roots.points, MOST_POINTS))
-        found = estimate(data.with_equation(replace(data.equation, roots=roots)))
+        found = run(data.with_equation(replace(data.equation, roots=roots)))
+    found = with_noiseless_series(found, data) if noiseless else found
     if not is_traced(found):
         require_fitted(found.status, not data.shape)
     setting = FitSetting(

@@ -25,7 +25,15 @@ from jaxfrac.estimation.intervals.result import Interval
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
 from jaxfrac.estimation.summary import Evidence, summarise
 from jaxfrac.forecasting.draws import Draws, Estimate, plausible
-from jaxfrac.forecasting.forecast import Outlook, forecast, interpolate, paths, prediction_errors
+from jaxfrac.forecasting.forecast import (
+    Outlook,
+    forecast,
+    free_directions,
+    interpolate,
+    paths,
+    prediction_errors,
+    unknown_steps,
+)
 from jaxfrac.forecasting.inputs import match_exog, match_series
 from jaxfrac.forecasting.mixture import Peaks, around_peaks
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
@@ -186,7 +194,9 @@ class Fit(Report):
         setting, own = self._setting, Aligned(self._exog, self._setting.exog)
         given = own if series is None else exog if setting.exog.names else None
         pad = not is_traced(self.params)
-        data = prepare(series or self._series(), model or self.model, given, pad, True, terms)
+        data = prepare(
+            series or self._series(), model or self.model, given, pad, True, terms, constant=True
+        )
         if setting.likelihood != "exact":
             return data
         return data.with_equation(
@@ -204,7 +214,9 @@ class Fit(Report):
     def interpolate(self, level: float | Sequence[float] = 0.95) -> Forecast:
         """The conditional means of the missing values given all the others, with normal intervals
         that take the estimates as the truth."""
-        return interpolate(self._usable, self._data(), check_levels(level), self._logs)
+        return interpolate(
+            self._usable, self._data(), check_levels(level), self._logs, self._free()
+        )
 
     @property
     def _regressors(self) -> tuple[str, ...]:
@@ -312,7 +324,9 @@ class Fit(Report):
     def _plausible(self) -> tuple[Model, Draws]:
         if (blend := self._blend) is not None:
             data = self._data(model=blend.model)
-            return blend.model, plausible(blend.estimates, blend.weights, data)
+            return blend.model, plausible(
+                blend.estimates, blend.weights, data, blend.limits and blend.limits.excess
+            )
         size, xp = len(self.model.filter) + self.model.noise.size, jnp if is_traced(self) else np
         in_use = np.ones(np.shape(self.stderr.beta))  # type: ignore[arg-type]
         own = Estimate(self.params, self.covariance[..., :size, :size], in_use)
@@ -323,6 +337,15 @@ class Fit(Report):
         peaks = Peaks(centres, found.covariances, found.heights)
         return self.model, around_peaks(own, peaks, self._data())
 
+    def _free(self) -> Draws | None:
+        """The changes of the coefficients that the data cannot tell from none, if there are any."""
+        left_out = (
+            self._setting.exog.names
+            if is_traced(self)
+            else np.isinf(np.asarray(self.stderr.beta)).any()
+        )
+        return free_directions(self._usable, self.stderr, self._data()) if left_out else None
+
     def _outlook(
         self,
         steps: int,
@@ -330,7 +353,7 @@ class Fit(Report):
         y: SeriesLike | None,
         exog: ExogLike | None,
     ) -> Outlook:
-        steps, setting, logs = checks.whole("steps", steps, 1), self._setting, self._logs
+        steps = checks.whole("steps", steps, 1)
         check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
         if uncertainty is None:
             uncertainty = "innovations" if self._blend is None else "parameters"
@@ -338,6 +361,17 @@ class Fit(Report):
             model, draws = self.model, Draws.certain(self._usable)
         else:
             model, draws = self._plausible()
+        outlook, free = self._ahead(model, draws, steps, y, exog), self._free()
+        if free is None:
+            return outlook
+        return outlook._replace(
+            unknown=unknown_steps(self._ahead(self.model, free, steps, y, exog))
+        )
+
+    def _ahead(
+        self, model: Model, draws: Draws, steps: int, y: SeriesLike | None, exog: ExogLike | None
+    ) -> Outlook:
+        setting, logs = self._setting, self._logs
         if y is None:
             future = match_exog(exog, setting.exog, setting.labels, steps, with_past=False)[1]
             return Outlook(self._data(model=model), future, draws, logs)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import require_length
+from jaxfrac.data.series import TooShortError, require_length, skips_short_series
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.memory_estimate import EXACT, PLAIN, REGRESSION, MemoryEstimate
 from jaxfrac.estimation.optimise import D, Loss, as_minimiser, descend
@@ -85,10 +85,12 @@ def checked_band(m: ArrayLike, labels: Labels, frequency: np.ndarray) -> np.ndar
     edge = np.minimum(frequency, math.pi - frequency)
     most = np.ceil(labels.count * np.where(edge > 0, edge, math.pi) / (2 * math.pi) - 1e-9) - 1
     if (steps > most).any():
-        raise ValueError(
+        error = TooShortError(
             f"m={np.max(steps)} makes the band reach frequency 0 or pi; with these "
             f"observations use at most {int(np.min(most))}."
         )
+        error.needed = int(np.max(np.where(steps > most, labels.count, 0))) + 1
+        raise error
     return steps
 
 
@@ -195,6 +197,7 @@ def _estimate(
 
 
 @precise
+@skips_short_series
 def local_whittle(
     y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0, exact: bool = False
 ) -> MemoryEstimate:
@@ -222,6 +225,7 @@ def local_whittle(
 
 
 @precise
+@skips_short_series
 def log_periodogram(
     y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0
 ) -> MemoryEstimate:

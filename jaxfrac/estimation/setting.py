@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfrac.data.exog import ExogNames
 from jaxfrac.data.labels import Labels
-from jaxfrac.estimation.space import Directions, Space
+from jaxfrac.estimation.space import Directions, Limits, Space
 from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
@@ -79,6 +79,7 @@ class Blend:
         spaces: Which of that model's memories and noise parameters each of them estimates.
         cycles: How many cycles of unknown frequency each has.
         to_chosen: The matrix from that model's parameters to the nearest ones of the chosen model.
+        limits: The memory that each series' draws must keep within, if any.
     """
 
     estimates: Estimate
@@ -86,4 +87,5 @@ class Blend:
     spaces: Space
     cycles: np.ndarray
     to_chosen: np.ndarray
+    limits: Limits | None
     model: Model = static()

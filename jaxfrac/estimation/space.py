@@ -1,6 +1,7 @@
 """The parameters that an optimiser may move."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,23 @@ def incidence(directions: Directions, factors: int) -> np.ndarray:
     return matrix
 
 
+# Memory past its limits costs this much log-likelihood, times the square of the excess.
+_WALL = 200.0
+
+
+class Limits(NamedTuple):
+    """The range that each row of `loadings` times d is kept in."""
+
+    loadings: Array
+    low: Array
+    high: Array
+
+    def excess(self, d: Array) -> Array:
+        """How far outside it each lies, for a batch of d with the shape of the ends."""
+        memory = d @ self.loadings.T
+        return (memory - self.high[..., None]).clip(0) + (self.low[..., None] - memory).clip(0)
+
+
 @record
 class Space:
     """A vector x has the moves of the memory, then the noise, then the frequencies.
@@ -38,6 +56,7 @@ class Space:
         tilt: What is added to the score of each factor's memory, to offset its bias.
         projector: If given, the moves of the memory are projected by this matrix. It is data, so
             one compiled program serves models that tie their memories in different ways.
+        limits: If given, memory outside them is penalised steeply.
     """
 
     noise: Dynamics
@@ -48,6 +67,7 @@ class Space:
     penalised: bool = static(default=False)
     tilt: Array | None = None
     projector: Array | None = None
+    limits: Limits | None = None
 
     @property
     def basis(self) -> np.ndarray:
@@ -80,6 +100,8 @@ class Space:
     def penalty(self, x: jax.Array) -> Scalar:
         """What is taken from the log-likelihood at x."""
         total: Scalar = 0.0 if self.tilt is None else -self.tilt @ self.point(x).memory
+        if self.limits is not None:
+            total += _WALL * (self.limits.excess(self.point(x).memory) ** 2).sum()
         if not (self.penalised and self.noise.size and self.noise.has_polynomials):
             return total
         if self.held:
@@ -156,7 +178,7 @@ class Space:
     def objective(self, x: jax.Array, loss: jax.Array, count: Array) -> jax.Array:
         """A likelihood's loss at x, plus the penalty shared over `count` observations. It is
         infinite where held parameters put the noise outside its range."""
-        if self.penalised or self.tilt is not None:
+        if self.penalised or self.tilt is not None or self.limits is not None:
             loss += self.penalty(x) / count
         if not self.held:
             return loss

@@ -65,6 +65,9 @@ def summarise(fit: "Fit", setting: FitSetting, evidence: Evidence) -> Summary:
             facts["Intervals"] = method_in_words(interval)
         table = _batch_table(fit, setting, interval)
         return Summary(title, facts, [table], describe_failures(fit.status) + remarks)
+    if fit.params.sigma2 == 0:
+        exact = "The regressors reproduce the series exactly, so it has no memory to measure."
+        return Summary(title, facts, [tables.by_parameter(fit, None)[["estimate"]]], [exact])
     if fit.prefilter is not None and (setting.likelihood != "exact" or setting.prefilter):
         facts["Prefilter"] = text.numbers(fit.prefilter)
     facts["Log-likelihood"] = f"{fit.loglik:.2f} (AIC {fit.aic:.2f}, BIC {fit.bic:.2f})"

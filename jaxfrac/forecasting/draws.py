@@ -7,6 +7,7 @@ one model.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple
@@ -146,9 +147,11 @@ def _root(covariance: Array, xp: ModuleType) -> Array:
     return root
 
 
-def plausible(estimates: Estimate, weights: Array, data: Data) -> Draws:
+def plausible(
+    estimates: Estimate, weights: Array, data: Data, excess: Callable[[Array], Array] | None = None
+) -> Draws:
     """The estimates, which lie along a first axis, and then draws around them in proportion to
-    their weights."""
+    their weights. A draw counts for nothing if its d has any `excess`."""
     xp = jnp if is_traced(estimates, weights) else np
     count, *shape = weights.shape
     first = (-1, *[1] * len(shape))
@@ -174,6 +177,8 @@ def plausible(estimates: Estimate, weights: Array, data: Data) -> Draws:
     drawn = jax.tree.map(lambda a, b: xp.concatenate([a, b[count:]]), estimates.params, drawn)
     with np.errstate(invalid="ignore"):
         ratios = xp.minimum(heights - taken(heights), _HEAVIEST)
+    if excess is not None:
+        ratios = xp.where((excess(drawn.d) > 0).any(-1), -np.inf, ratios)
     ratios = xp.concatenate([xp.ones_like(weights), xp.nan_to_num(xp.exp(ratios[count:]))])
     totals = (ratios * (owners == own[:, None])).sum(1)
     centre = xp.concatenate([weights, xp.zeros_like(ratios[count:])])

@@ -1,20 +1,22 @@
 """Forecasts, paths, interpolations and prediction errors from given parameters."""
 
 import math
-from typing import NamedTuple
+import warnings
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.forecasting import prediction
+from jaxfrac.forecasting import identified, prediction
 from jaxfrac.forecasting.draws import Draws
-from jaxfrac.forecasting.result import Forecast, Levels
+from jaxfrac.forecasting.result import UNIDENTIFIED, Forecast, Levels
 from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
 from jaxfrac.runtime.arrays import Array, pick
-from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced
 
@@ -28,12 +30,14 @@ class Outlook(NamedTuple):
     Attributes:
         future: The rows of `exog`, a column for each step.
         logs: Which series of `data` are logarithms; None if none is.
+        unknown: Which steps the data do not identify; None if they identify all.
     """
 
     data: Data
     future: Array
     draws: Draws
     logs: Array | None
+    unknown: Array | None = None
 
     @property
     def arguments(self) -> tuple[Batched, ...]:
@@ -49,14 +53,42 @@ def _cells(params: Params) -> Batched:
     return Batched(params, params.d.shape[:-1])
 
 
+def _blanked(values: Array, unknown: Array | None) -> Array:
+    xp = jnp if is_traced(values, unknown) else np
+    return values if unknown is None else xp.where(unknown, np.nan, values)
+
+
+def free_directions(params: Params, stderr: Params, data: Data) -> Draws:
+    """The changes of the coefficients that the data cannot tell from none, as the `beta` of
+    draws."""
+    errors, traced = cast(Array, stderr.beta), is_traced(stderr)
+    in_use = rows((errors != 0) | (params.beta != 0))
+    found = map_batch(identified.free_directions, *data.arguments, in_use, cost=data.size)
+    xp = jnp if traced else np
+    beta = xp.nan_to_num(xp.moveaxis(found, -2, 0))
+    each = jax.tree.map(lambda x: xp.broadcast_to(x, (len(beta), *x.shape)), params)
+    return Draws(replace(each, beta=beta), *[np.ones(beta.shape[:-1])] * 2)
+
+
+def unknown_steps(outlook: Outlook) -> Array:
+    """Which steps move with any of the `free_directions` that are this outlook's draws."""
+    directions = rows(cast(Array, outlook.draws.params.beta))
+    return map_batch(identified.unknown_ahead, *outlook.arguments, directions, cost=1).any(0)
+
+
 def _result(
-    found: prediction.Predicted, data: Data, level: Levels, logs: Array | None, basis: str = ""
+    found: prediction.Predicted,
+    data: Data,
+    level: Levels,
+    logs: Array | None,
+    unknown: Array | None,
+    basis: str = "",
 ) -> Forecast:
     # Only a lone series is ever drawn with its past.
     history = np.zeros(0) if data.shape else data.series.aligned()
     return Forecast(
-        found.mean,
-        found.stderr,
+        _blanked(found.mean, unknown),
+        _blanked(found.stderr, unknown),
         history,
         level,
         data.labels,
@@ -64,6 +96,7 @@ def _result(
         found.places,
         basis,
         bool(data.terms.chebyshev),
+        unknown,
     )
 
 
@@ -87,12 +120,12 @@ def forecast(outlook: Outlook, level: Levels, basis: str) -> Forecast:
 
         mean = average(centre, found.mean)
         # Squares could overflow in the data's own units.
-        unit = found.stderr[0]
+        unit = xp.where(found.stderr[0] == 0, 1, found.stderr[0])
         squares = (found.stderr / unit) ** 2 + ((found.mean - mean) / unit) ** 2
         # Not knowing the parameters can never make a forecast surer than taking them as known.
         variance = xp.maximum(average(spread, squares), average(centre, squares))
         found = prediction.Predicted(mean, unit * xp.sqrt(variance))
-    return _result(found, outlook.data, level, outlook.logs, basis)
+    return _result(found, outlook.data, level, outlook.logs, outlook.unknown, basis)
 
 
 def paths(outlook: Outlook, reps: int, seed: Array) -> Array:
@@ -118,18 +151,26 @@ def paths(outlook: Outlook, reps: int, seed: Array) -> Array:
     found = map_batch(
         prediction.path, *outlook.arguments, _cells(params), *drawn, cost=outlook.cost
     )
-    return in_data_units(found, outlook.logs)
+    if outlook.unknown is not None and not is_traced(outlook.unknown) and outlook.unknown.any():
+        warnings.warn(f"The paths have NaN at some steps. {UNIDENTIFIED}", stacklevel=5)
+    return in_data_units(_blanked(found, outlook.unknown), outlook.logs)
 
 
-def interpolate(params: Params, data: Data, level: Levels, logs: Array | None) -> Forecast:
-    """The conditional means of the missing values."""
+def interpolate(
+    params: Params, data: Data, level: Levels, logs: Array | None, free: Draws | None
+) -> Forecast:
+    """The conditional means of the missing values. `free` has the fit's `free_directions`."""
     if is_traced(params) or not data.equation.gaps:
         nothing = np.zeros((*np.broadcast_shapes(data.shape, params.d.shape[:-1]), 0))
         found = prediction.Predicted(nothing, nothing, nothing.astype(int))
-        return _result(found, data, level, logs)
+        return _result(found, data, level, logs, None)
     found = map_batch(prediction.into_gaps, *data.arguments, _cells(params), cost=data.cost)
     if data.labels.empty is not None:
         found = found._replace(
             places=np.where(data.labels.empty[..., None], -1, np.asarray(found.places))
         )
-    return _result(found, data, level, logs)
+    unknown = None
+    if free is not None:
+        given = rows(cast(Array, found.places)), rows(cast(Array, free.params.beta))
+        unknown = map_batch(identified.unknown_within, *data.arguments, *given, cost=1).any(0)
+    return _result(found, data, level, logs, unknown)

@@ -25,6 +25,12 @@ if TYPE_CHECKING:
 Levels: TypeAlias = float | tuple[float, ...]
 
 
+UNIDENTIFIED = (
+    "They depend on a season or a value of a regressor that the data never showed apart from the "
+    "others. Leave that term out of the model, or use waves in place of dummies."
+)
+
+
 def check_levels(level: float | Sequence[float] | np.ndarray) -> Levels:
     """One probability, or some distinct ones in their given order."""
     if isinstance(level, str) or not np.ndim(level):
@@ -81,6 +87,7 @@ class Forecast(Report):
     _places: Array | None = None
     _basis: str = static(default="")
     _smooth_trend: bool = static(default=False)
+    _unknown: Array | None = None
 
     def _layout(self) -> tuple[pd.Index, np.ndarray]:
         """The periods that any series has a value for, and which of them each value is for; -1 if
@@ -185,7 +192,9 @@ class Forecast(Report):
             facts["Allows for"] = self._basis
         title = "Forecast" if self._places is None else "Interpolation"
         notes = ["No value is missing inside the sample."] * table.empty
-        if self._places is not None and table.iloc[:, -1].isna().any():
+        if self._unknown is not None and self._unknown.any():
+            notes.append(f"{self._unknown.sum():,} value(s) are missing. {UNIDENTIFIED}")
+        elif self._places is not None and table.iloc[:, -1].isna().any():
             notes.append("A value cannot be estimated where exog is missing too.")
         if self._places is None and self._smooth_trend:
             notes.append(

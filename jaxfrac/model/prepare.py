@@ -169,13 +169,16 @@ def prepare(
     pad: bool = True,
     gaps: bool = False,
     terms: Regressors | None = None,
+    constant: bool = False,
     **batches: Batched,
 ) -> Data:
     """Check `y` and `exog`, and that they broadcast with the named batches. `gaps` says that the
-    kernel can take them. `terms` are the model's, if they were placed by another series."""
+    kernel can take them, and `constant` that the caller can take a series that never varies.
+    `terms` are the model's, if they were placed by another series."""
     series = as_series(y, gaps)
     labels = series.labels
-    require_variation(series)
+    if not constant:
+        require_variation(series)
     require_room(labels, model, "this model")
     terms = placed_regressors(model, labels) if terms is None else terms
     unused = None

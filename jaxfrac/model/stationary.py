@@ -19,7 +19,7 @@ from jaxfrac.model.filters.filter import (
     Filter,
     check_memory,
     factors_of,
-    memory_at_poles,
+    memory_loadings,
     poles,
     unknown_cycles,
 )
@@ -173,7 +173,7 @@ def roots_of(filter: Filter, noise: Dynamics, n: int, prefilter: ArrayLike | Non
     check_storable(
         8.0 * count * (16 * points + 4 * n + k), "this filter's spectrum", "Use fewer roots."
     )
-    multiplicities = np.vstack([memory_at_poles(filter, np.eye(k)).T, np.eye(k)[unknown]])
+    multiplicities = memory_loadings(filter)
     whole = _check_prefilter(filter, prefilter)
     degrees = [
         sum(p.power * p.stride * (1 + p.paired) for p in f.pieces) for f in factors_of(filter)

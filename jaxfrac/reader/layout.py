@@ -40,7 +40,9 @@ class Clock(NamedTuple):
         texts = ["-".join(parts) for parts in cells]
         if self.form == "serial":
             days = (
-                np.datetime64("1899-12-30") + int(t) if re.fullmatch(r"\d{5}", t) else t
+                np.datetime64("1899-12-30") + np.timedelta64(int(t), "D")
+                if re.fullmatch(r"\d{5}", t)
+                else t
                 for t in texts
             )
             return list(map(str, days))

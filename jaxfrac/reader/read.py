@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data import checks
-from jaxfrac.data.clocks import NoLeapDays, model_calendar
+from jaxfrac.data.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
 from jaxfrac.data.dates import show, timeline
 from jaxfrac.data.types import FilePath
 from jaxfrac.data.written import PER_YEAR, parse_time
@@ -233,4 +233,8 @@ def natural_period(index: pd.Index) -> int | None:
     step = (index[1:] - index[:-1]).min()
     if step < pd.Timedelta(days=1):
         return int(pd.Timedelta(days=1) // step)
+    if isinstance(clock := timeline(index).clock, DaysOfMonth):
+        return 12 * len(clock.days)
+    if isinstance(clock, Weekdays):
+        return sum(clock.days)
     return {1: 5 if (index.day_of_week < 5).all() else 7, 7: 52}.get(step.days)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.clocks import NoLeapDays, model_calendar
+from jaxfrac.data.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
 from jaxfrac.data.dates import timeline
 from jaxfrac.data.written import PER_YEAR, Date, Time, as_dates, ordinal
 
@@ -75,7 +75,9 @@ def complete(index: pd.Index) -> pd.Index:
     if len(index) < 2 or isinstance(index, pd.RangeIndex):
         return index
     line = timeline(index)
-    if model_calendar(index) or (isinstance(line.clock, NoLeapDays) and (line.gaps % 1 == 0).all()):
+    own_days = isinstance(line.clock, Weekdays) and line.clock != Weekdays() and not line.flaws
+    special = own_days or isinstance(line.clock, NoLeapDays | DaysOfMonth)
+    if model_calendar(index) or (special and (line.gaps % 1 == 0).all()):
         if (count := int(line.gaps.sum()) + 1) <= _MOST_PERIODS and (line.gaps % 1 == 0).all():
             return line.at(np.arange(count))
         raise _irregular(index)

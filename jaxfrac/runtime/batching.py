@@ -107,7 +107,8 @@ def map_batch(
         return _reshape(Compiled(kernel, users_code=users_code)(*flat), 0, shape)
     if total == 1:
         packing: Callable[..., R | _Packed] = Bound(_packing, kernel)
-        result = Compiled(packing, quick=quick, users_code=users_code)(*flat)
+        alone = Compiled(packing, quick=quick, users_code=users_code)
+        result = Halving(1).attempt(lambda size: alone(*flat))
         if isinstance(result, _Packed):
             only = cast(R, result.unpack(shape))
         else:

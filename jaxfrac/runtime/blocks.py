@@ -24,6 +24,10 @@ _CPU_ROOM, _USUAL_ACCELERATOR = 2**29, 2**33
 #: A kernel holds each value of its footprint in many forms at once: transformed, differentiated.
 BYTES_PER_VALUE = 256
 _QUIET_SECONDS = 2.0
+_NO_MEMORY = re.compile(
+    "RESOURCE_EXHAUSTED|out of memory|bad_alloc|Failed to (create|make) cuFFT|CUFFT_ALLOC_FAILED",
+    re.IGNORECASE,
+)
 
 
 def usable_devices() -> list[jax.Device]:
@@ -75,22 +79,32 @@ def even_share(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """JAX reports it under several types, and cuFFT as a failure to make its plan."""
+    known = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (known and bool(_NO_MEMORY.search(str(error))))
+
+
+def on_host(result: T) -> T:
+    """Wait for a result, and then copy it. Copying one whose computation is about to fail aborts
+    the process, where waiting raises the error."""
+    return cast(T, jax.device_get(jax.block_until_ready(result)))
+
+
 class Halving:
-    """Computes blocks whole until the memory runs out, and from then on in smaller parts."""
+    """Works at a given size until the memory runs out, and from then on at half of it."""
 
     def __init__(self, block: int) -> None:
         self._block = self._part = block
 
-    def __call__(self, compute: Callable[[int, int], T], axis: int = 0) -> T:
-        """Join `compute(offset, size)` along an axis. The last part may run past the block."""
-        parts, done = [], 0
-        while done < self._block:
+    def attempt(self, compute: Callable[[int], T]) -> T:
+        """`compute(size)`, at the largest size that is not yet known to be too large."""
+        while True:
             size = self._part
             try:
-                parts.append(jax.device_get(compute(done, size)))
-                done += size
-            except jax.errors.JaxRuntimeError as error:
-                if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+                return on_host(compute(size))
+            except Exception as error:
+                if not is_out_of_memory(error):
                     raise
                 if size == 1:
                     raise MemoryError(
@@ -98,8 +112,22 @@ class Halving:
                         "shorter series, fewer regressors, or a device with more."
                     ) from error
                 self._part = min(self._part, size // 2)
+
+    def __call__(self, compute: Callable[[int, int], T], axis: int = 0) -> T:
+        """A whole block, joined from `compute(offset, size)` along an axis. The last part may run
+        past the block."""
+        parts: list[T] = []
+        done = 0
+
+        def next_part(size: int) -> tuple[int, T]:
+            return size, compute(done, size)
+
+        while done < self._block:
+            size, part = self.attempt(next_part)
+            parts.append(part)
+            done += int(size)
         if len(parts) == 1:
-            return cast(T, parts[0])
+            return parts[0]
         return cast(T, jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts))
 
 
@@ -117,7 +145,7 @@ def run_blocks(
 
     def run(number: int) -> T:
         with scope(x64):
-            return cast(T, jax.device_get(task(starts[number], places[number % len(places)])))
+            return on_host(task(starts[number], places[number % len(places)]))
 
     if len(starts) <= 1 or len(devices) == 1:
         yield from map(run, range(len(starts)))

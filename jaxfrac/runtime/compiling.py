@@ -20,7 +20,8 @@ R = TypeVar("R")
 Option = tuple[str, bool | int | str]
 
 _THOROUGH: tuple[Option, ...] = (
-    # XLA's older CPU code generator compiles these kernels in half the time.
+    # XLA's older CPU code generator compiles these kernels in half the time. JAX 0.12 has dropped
+    # it, and no other option makes up for that.
     ("xla_cpu_use_fusion_emitters", False),
     # Splitting the code for threads costs more time than it saves, and more memory maps.
     ("xla_cpu_parallel_codegen_split_count", 1),
@@ -119,7 +120,7 @@ class Compiled(Generic[R]):
     def output_shapes(self, *arguments: object) -> R:
         """The shape and dtype of each result. Arguments may be `jax.ShapeDtypeStruct`s."""
         program = self._program(as_views(arguments), usable_devices()[0])
-        return cast(R, cast(jax.stages.Compiled, program).out_info)
+        return cast(R, cast(disk_cache.Program, program).out_info)
 
     def _program(self, arguments: tuple[object, ...], device: jax.Device) -> Callable[..., Tree]:
         leaves, structure = jax.tree.flatten(arguments)
@@ -143,6 +144,12 @@ class Compiled(Generic[R]):
         )
 
 
+def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:
+    # Later versions of JAX deprecate the class in favour of this function.
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return cast(jax.sharding.Sharding, (make or jax.sharding.SingleDeviceSharding)(device))
+
+
 def _compile(
     kernel: Callable[..., object],
     structure: jax.tree_util.PyTreeDef,
@@ -153,7 +160,7 @@ def _compile(
 ) -> jax.stages.Compiled:
     """From shapes alone, so that the cache keeps no one's data alive. A `foreign` kernel may call
     a user's code."""
-    sharding, canonical = jax.sharding.SingleDeviceSharding(device), jax.dtypes.canonicalize_dtype
+    sharding, canonical = _sharding_on(device), jax.dtypes.canonicalize_dtype
     leaves = [
         jax.ShapeDtypeStruct((), canonical(leaf), sharding=sharding, weak_type=True)
         if isinstance(leaf, type)

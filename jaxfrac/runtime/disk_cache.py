@@ -6,23 +6,29 @@ whatever cannot be read or written is compiled instead.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import tempfile
+import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
-from jaxfrac.runtime.fingerprint import ForeignCodeError, fingerprint
+from jaxfrac.runtime.arrays import Tree
+from jaxfrac.runtime.blocks import is_out_of_memory
+from jaxfrac.runtime.fingerprint import fingerprint
 
 MOST_BYTES = 2**28
 _SUFFIX = ".program"
 _SWITCH = {"": True, "1": True, "on": True, "0": False, "off": False}
+_compiling = threading.local()
 
 
 def folder() -> Path | None:
@@ -38,6 +44,9 @@ def folder() -> Path | None:
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME", ""))
         path = home / "jaxfrac" if home.is_absolute() else platformdirs.user_cache_path("jaxfrac")
+        # Without a home folder the path would start with a literal ~.
+        if not path.is_absolute():
+            return None
         path.mkdir(0o700, parents=True, exist_ok=True)
         status = path.stat()
     except (OSError, RuntimeError):
@@ -109,23 +118,77 @@ def _path(key: object, device: jax.Device) -> Path | None:
     # Only a CPU's code has been tested, and a program names the device that it was built for.
     if key is None or device.platform != "cpu" or (cache := folder()) is None:
         return None
-    try:
-        return cache / (fingerprint((key, device.id)) + _SUFFIX)
-    except ForeignCodeError:
-        return None
+    name = fingerprint((key, device.id))
+    return None if name is None else cache / (name + _SUFFIX)
+
+
+class _Stored:
+    """A program from disk. One can load and still fail to run, so its first result is waited for,
+    and if that fails the entry is dropped and compiled again."""
+
+    def __init__(
+        self, program: jax.stages.Compiled, again: Callable[[], jax.stages.Compiled]
+    ) -> None:
+        self._program, self._again, self._has_run = program, again, False
+        self._lock, self.out_info = threading.Lock(), program.out_info
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        if not self._has_run:
+            with self._lock:
+                if not self._has_run:
+                    return self._first_run(arguments)
+        return self._program(*arguments)
+
+    def _first_run(self, arguments: tuple[Tree, ...]) -> Tree:
+        try:
+            result = jax.block_until_ready(self._program(*arguments))
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            self._program = self._again()
+            result = self._program(*arguments)
+        self._has_run = True
+        return result
+
+
+Program: TypeAlias = jax.stages.Compiled | _Stored
+
+
+def _note_hit(event: str, **details: str | int) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _compiling.was_in_jax_cache = True
+
+
+@functools.cache
+def _listen_for_hits() -> None:
+    jax.monitoring.register_event_listener(_note_hit)
+
+
+def _compile_and_save(
+    path: Path, compile_now: Callable[[], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    """What JAX has loaded from its own cache is serialised without its machine code, so it is not
+    stored."""
+    _listen_for_hits()
+    _compiling.was_in_jax_cache = False
+    with contextlib.suppress(OSError):
+        path.unlink(missing_ok=True)
+    program = compile_now()
+    # JAX does not say what its serialiser may raise, and no failure here should stop the work.
+    with contextlib.suppress(Exception):
+        if not _compiling.was_in_jax_cache:
+            _save(path, program)
+    return program
 
 
 def load_or_compile(
     key: object, device: jax.Device, compile_now: Callable[[], jax.stages.Compiled]
-) -> jax.stages.Compiled:
+) -> Program:
     """The program that `key` describes; a key of None is never stored."""
     if (path := _path(key, device)) is None:
         return compile_now()
-    # JAX does not say what its serialiser may raise, and no failure here should stop the work.
+    anew = functools.partial(_compile_and_save, path, compile_now)
     with contextlib.suppress(Exception):
         if (program := _load(path, device)) is not None:
-            return program
-    program = compile_now()
-    with contextlib.suppress(Exception):
-        _save(path, program)
-    return program
+            return _Stored(program, anew)
+    return anew()

@@ -6,14 +6,17 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Iterator
+from importlib import resources
 from importlib.metadata import version
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from types import FunctionType
 
 import jax
 import numpy as np
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = resources.files("jaxfrac")
 _PLAIN = (type(None), bool, int, float, str)
 _CONTAINERS = (tuple, list, dict)
 
@@ -22,15 +25,26 @@ class ForeignCodeError(Exception):
     """The program depends on code from outside the package, which may change unseen."""
 
 
+def _modules(folder: Traversable) -> Iterator[Traversable]:
+    """The package's files of code, in a folder or in a zip archive."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _modules(entry)
+
+
 def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
-    return digest.hexdigest()
+    """It is empty if the code cannot be read."""
+    try:
+        files = [entry.name.encode() + entry.read_bytes() for entry in _modules(_PACKAGE)]
+    except (OSError, ValueError):
+        return ""
+    return hashlib.sha256(b"\0".join(files)).hexdigest() if files else ""
 
 
-# Taken as the modules load: a file that is edited later is not the code that this process runs.
-_SOURCE = _source_digest()
+# It is taken once, as the modules first load, and outlives a reload of this one.
+_SOURCE: str = globals().get("_SOURCE", None) or _source_digest()
 
 
 @functools.cache
@@ -80,11 +94,17 @@ def is_ours(key: object) -> bool:
 
 def environment() -> str:
     """A digest of the package's source and its libraries' versions, on which a trace depends."""
-    return hashlib.sha256(repr((_SOURCE, _versions(), jax.default_backend())).encode()).hexdigest()
+    return hashlib.sha256(
+        repr((_SOURCE, _source_digest(), _versions(), jax.default_backend())).encode()
+    ).hexdigest()
 
 
-def fingerprint(key: object) -> str:
-    """A digest of a program's key, and of all else that its machine code depends on."""
+def fingerprint(key: object) -> str | None:
+    """A digest of a program's key, and of all else that its machine code depends on; None if that
+    cannot be known."""
+    # After an edit, this process may be running any mix of the old code and the new.
+    if not is_ours(key) or not _SOURCE or _source_digest() != _SOURCE:
+        return None
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
     parts = (
         _spell(key),

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
     NO_DATA = 6
     NOT_STATIONARY = 7
+    TOO_SHORT = 8
 
 
 REASONS = {
@@ -33,6 +34,7 @@ REASONS = {
     "use parameters nearer to it",
     Status.NOT_STATIONARY: "the exact likelihood needs a memory under 1/2 at each root; difference "
     "by whole numbers first, with prefilter=",
+    Status.TOO_SHORT: "the series has too few observations, and was skipped",
     Status.INVALID_INPUT: "d_input is more than 1/2 below the null; use a larger one",
 }
 

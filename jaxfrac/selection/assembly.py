@@ -11,10 +11,11 @@ from jaxfrac.data.series import Series
 from jaxfrac.estimation.fit import as_fit
 from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.setting import Blend, FitSetting
-from jaxfrac.estimation.space import Space
+from jaxfrac.estimation.space import Limits, Space
 from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.forecasting.units import in_model_units
 from jaxfrac.model.equation import Point
+from jaxfrac.model.filters.filter import memory_loadings
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
@@ -76,12 +77,16 @@ def _blend(
     model, shape = menu.model(menu.fullest(cycles)), (BLENDED, *shape)
     weights = [member.weight if member else 1 / BLENDED for member in members]
     estimates = _stacked([member and _estimate(member, model, exog) for member in members], shape)
+    ranges = [(each.menu if each else menu).memory_range for each in outcomes]
     return Blend(
         estimates,
         np.reshape(weights, shape),
         _stacked([member and _space(member, model, exog) for member in members], shape),
         np.reshape([member.candidate.cycles if member else 0 for member in members], shape),
         back_from(model, chosen, exog),
+        Limits(memory_loadings(model.filter), *np.reshape(ranges, (-1, 2)).T.reshape(2, *shape[1:]))
+        if menu.penalised
+        else None,
         model,
     )
 
@@ -96,7 +101,7 @@ def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome 
     nested = [nesting(w.model, model, given).estimates(w.estimates) if w else None for w in winners]
     marks = np.reshape([bool(each and each.candidate.logs) for each in winners], shape)
     logs = marks if marks.any() else None
-    data = prepare(in_model_units(series, logs), model, exog, gaps=True)
+    data = prepare(in_model_units(series, logs), model, exog, gaps=True, constant=True)
     findings = Findings(series.labels, tuple(outcomes))
     setting = FitSetting(
         model,

@@ -12,7 +12,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.seasons import seasonal_periods
-from jaxfrac.data.series import Series, as_series, too_short
+from jaxfrac.data.series import Series, as_series, require_length, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit, require_fitted
 from jaxfrac.estimation.result import Fit
@@ -24,12 +24,13 @@ from jaxfrac.model.prepare import prepare, require_room
 from jaxfrac.model.regressors import Trend
 from jaxfrac.runtime.blocks import progress, run_blocks
 from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.selection import caution
 from jaxfrac.selection.assembly import assembled
-from jaxfrac.selection.choice import Outcome, outcome
+from jaxfrac.selection.choice import Outcome, outcome, without_innovations
 from jaxfrac.selection.criterion import Ranking
 from jaxfrac.selection.menu import Menu, for_series
 from jaxfrac.selection.stepwise import Search
-from jaxfrac.selection.trials import Fitter
+from jaxfrac.selection.trials import Fitter, fewest_observations
 
 Transform: TypeAlias = Literal["auto", "log", "none"]
 PeriodLike: TypeAlias = float | Sequence[float] | np.ndarray | None
@@ -74,20 +75,39 @@ def _menu(
     return Menu(_periods(period, labels), held, noise, trend, logs, checks.flag("penalty", penalty))
 
 
-def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outcome:
-    """For one series, cut to its span."""
-    series = as_series(values, gaps=True)
-    menu = for_series(menu, len(values), bool(np.nanmin(values) > 0))
+def _best_of(menu: Menu, series: Series, exog: Aligned, alone: bool) -> tuple[Outcome, np.ndarray]:
+    """The outcome of one search, and the winner's residuals."""
     frequencies = np.zeros(0)
     if menu.filter is not None and unknown_cycles(menu.filter):
         # As a batch of one, a series that cannot be fitted gets a status and not an error.
         model = Model(menu.filter, trend=menu.start.trend)
-        pilot = fit(values[None], model, exog=exog, penalty=False)
+        pilot = fit(np.asarray(series.raw)[None], model, exog=exog, penalty=False)
         frequencies = np.nan_to_num(pilot.params.frequencies[0], nan=1)
-    search = Search(
-        Fitter(menu, series, exog, alone), Ranking(int(series.labels.observed), menu.penalised)
-    )
-    return outcome(search, search.run(frequencies), keep=alone)
+    ranking = Ranking(int(series.labels.observed), menu.penalised)
+    search = Search(Fitter(menu, series, exog, alone), ranking)
+    trials = search.run(frequencies)
+    return outcome(search, trials), np.asarray(trials[0].summit.residuals)
+
+
+def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outcome:
+    """For one series, cut to its span."""
+    series, guarded = as_series(values, gaps=True), menu.penalised
+    positive = caution.suits_logarithms(values) if guarded else np.nanmin(values) > 0
+    menu = for_series(menu, len(values), bool(positive or menu.logs))
+    if exact := caution.without_noise(menu, values, exog):
+        return exact
+    if guarded and caution.is_stepped(values):
+        # The memory comes out as one, which carries the last level on.
+        menu = replace(caution.plainest_menu(menu), periods=())
+    found, residuals = _best_of(menu, series, exog, alone)
+    while (
+        guarded
+        and (next_menu := caution.more_cautious(found))
+        and caution.is_absurd(found, residuals, series, exog)
+    ):
+        found, residuals = _best_of(next_menu, series, exog, alone)
+        found = replace(found, cautious=True)
+    return found if alone else without_innovations(found)
 
 
 def _search_each(menu: Menu, series: Series, exog: Aligned) -> list[Outcome | None]:
@@ -113,6 +133,7 @@ def _search_each(menu: Menu, series: Series, exog: Aligned) -> list[Outcome | No
 
 
 @precise
+@skips_short_series
 def auto(
     y: SeriesLike,
     period: PeriodLike = None,
@@ -142,8 +163,9 @@ def auto(
         transform: `"log"`, or None for the series as it is. Forecasts and fitted values are in the
             data's units, and so is the likelihood.
         exog: Further regressors, a row for each observation. All are kept.
-        penalty: Fit and rank the candidates with `fit`'s penalty on persistent noise. Without it, a
-            root of the noise past 0.9 has a fixed cost in the ranking instead.
+        penalty: Fit and rank the candidates with `fit`'s penalty on persistent noise, and guard
+            against absurd forecasts. Without it, a root of the noise past 0.9 has a fixed cost in
+            the ranking instead.
 
     Examples:
         >>> import jaxfrac as jf
@@ -158,7 +180,11 @@ def auto(
     menu = _menu(series.labels, period, filter, noise, trend, transform, penalty)
     if menu.logs:
         in_model_units(series, np.array(True))
-    exog_rows = prepare(series, Model("1-L", trend="n"), exog, gaps=True).aligned
+    exog_rows = prepare(series, Model("1-L", trend="n"), exog, gaps=True, constant=True).aligned
+    if series.labels.shape:
+        # Finding this out during the search would waste all that came before.
+        needed = fewest_observations(menu.model(menu.plainest), len(exog_rows.columns.names))
+        require_length(series.labels, needed, "the smallest model", "give auto less to fit")
     outcomes = _search_each(menu, series, exog_rows)
     fitted = assembled(menu, series, exog_rows, outcomes)
     require_fitted(fitted.status, not series.labels.shape)

@@ -19,7 +19,7 @@ from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.regressors import shifts
 from jaxfrac.model.sample import Sample, unfiltered
 from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array, epsilon
+from jaxfrac.runtime.arrays import Array, choose, epsilon
 from jaxfrac.runtime.fourier import convolve
 from jaxfrac.selection.kernels import ROUGHLY
 
@@ -145,4 +145,5 @@ def with_one_placed(
     if options.robust:
         observed = window.clip(1.0 - jnp.isnan(y))
         loglik += _gain_from_heavy_tails(likelihood.regression(point).residuals, observed)
-    return Regimes(dates, point, loglik)
+    exact = likelihood.sample.is_fitted_by(likelihood.sample.regression())
+    return Regimes(dates, choose(exact, regimes.point, point), jnp.where(exact, jnp.inf, loglik))

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxfrac.data import checks, dates
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import as_series
+from jaxfrac.data.series import as_series, skips_short_series
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.estimation.fit import fit, is_penalised
+from jaxfrac.estimation.fit import estimate, is_penalised
 from jaxfrac.estimation.result import Fit, chosen_by
 from jaxfrac.likelihood.forms import point_of
 from jaxfrac.model.model import Model, ModelLike, as_model, break_positions, with_breaks_at
@@ -28,6 +28,7 @@ from jaxfrac.selection.break_dates import NEVER, Options, Regimes, with_one_plac
 _COST_OF_A_DATE = 1.5
 _SHORTEST = 5
 _DOUBTFUL = 2.0
+_EXACT = 1e9
 
 
 def _dates(positions: np.ndarray, labels: Labels) -> tuple[Hashable, ...]:
@@ -58,8 +59,10 @@ class _Search:
     def criterion(self) -> np.ndarray:
         each = (1 + (self.model.trend == "ct") + _COST_OF_A_DATE) * np.log(self.labels.observed)
         count = np.arange(self.loglik.shape[-1])
-        complete = ((self.positions < NEVER).sum(-1) == count) & np.isfinite(self.loglik)
-        return np.where(complete, np.asarray(each)[..., None] * count - 2 * self.loglik, np.inf)
+        complete = ((self.positions < NEVER).sum(-1) == count) & (self.loglik > -np.inf)
+        # An exact fit has an infinite likelihood, and the fewest breaks that give one must win.
+        loglik = np.minimum(self.loglik, _EXACT)
+        return np.where(complete, np.asarray(each)[..., None] * count - 2 * loglik, np.inf)
 
     @property
     def chosen(self) -> np.ndarray:
@@ -147,7 +150,7 @@ def _search(data: Data, pilot: Fit, most: int, trim: float, options: Options) ->
         found.append(regimes)
     places = np.sort(np.stack([each.dates for each in found], -2))
     loglik = np.stack([each.loglik for each in found], -1)
-    real = (places < NEVER) & np.isfinite(loglik + np.asarray(pilot.loglik)[..., None])[..., None]
+    real = (places < NEVER) & ~np.isnan(loglik + np.asarray(pilot.loglik)[..., None])[..., None]
     return _Search(
         labels,
         model,
@@ -170,6 +173,7 @@ def _with_breaks(model: Model, found: np.ndarray, labels: Labels) -> Model:
 
 
 @precise
+@skips_short_series
 def find_breaks(
     y: SeriesLike,
     model: ModelLike,
@@ -218,13 +222,17 @@ def find_breaks(
     if checks.probability("trim", trim, 0.05) > 0.5:
         raise ValueError(f"trim={trim} leaves no room for two regimes; use at most 0.5.")
     series, model = as_series(y, gaps=True), as_model(model)
-    estimate = functools.partial(fit, series, restricted=restricted, penalty=penalty, exog=exog)
-    pilot, robust = estimate(model), checks.flag("robust", robust)
+    fit = functools.partial(
+        estimate, series, restricted=restricted, penalty=penalty, exog=exog, noiseless=True
+    )
+    pilot, robust = fit(model), checks.flag("robust", robust)
     if not most:
         return pilot
     penalised = is_penalised(penalty, restricted) and model.noise.size > 0
     options = Options(model.trend == "ct", penalised, robust)
-    search = _search(prepare(series, pilot.model, exog, gaps=True), pilot, most, trim, options)
+    search = _search(
+        prepare(series, pilot.model, exog, gaps=True, constant=True), pilot, most, trim, options
+    )
     chosen = search.chosen
-    fitted = estimate(_with_breaks(pilot.model, chosen, series.labels)) if chosen.size else pilot
+    fitted = fit(_with_breaks(pilot.model, chosen, series.labels)) if chosen.size else pilot
     return chosen_by(fitted, search)

@@ -1,7 +1,7 @@
 """What is kept of one series' search, and the table of what was tried."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +51,14 @@ class Outcome:
         members: The winner comes first.
         rows: The best comes first.
         pvalues: That of each peak of the periodogram that was looked at.
+        cautious: Whether the menu was cut down, because the first choice forecast absurdly.
     """
 
     menu: Menu
     members: list[Member]
     rows: list[Row]
     pvalues: list[float]
+    cautious: bool = False
 
     @property
     def winner(self) -> Member:
@@ -102,8 +104,8 @@ def _remark(trial: Trial) -> str:
     return "the noise has a root near the unit circle" * is_near_unit_root(trial)
 
 
-def outcome(search: Search, trials: list[Trial], keep: bool) -> Outcome:
-    """From the trials, the best first. `keep` says whether the winner's innovations are wanted."""
+def outcome(search: Search, trials: list[Trial]) -> Outcome:
+    """From the trials, the best first."""
     best, criterion = trials[0], search.ranking.criterion
     others = [
         t for t in trials[1:] if not t.summit.status and t.candidate.logs == best.candidate.logs
@@ -113,18 +115,12 @@ def outcome(search: Search, trials: list[Trial], keep: bool) -> Outcome:
     members = [Member(best.candidate, best.model, reports[0], 1.0)]
     for trial, found in zip(blended[1:], reports[1:], strict=True):
         weight = math.exp((criterion(best) - criterion(trial)) / (2 * _SOFTNESS))
-        if not found.status and np.isfinite(reports[0].loglik):
+        # A member must not lean on a coefficient that the data leave open, unless the winner does.
+        as_sure = np.isinf(found.stderr).sum() <= np.isinf(reports[0].stderr).sum()
+        if not found.status and np.isfinite(reports[0].loglik) and as_sure:
             members.append(Member(trial.candidate, trial.model, found, weight))
     total = sum(member.weight for member in members)
-    members = [
-        member._replace(
-            estimates=member.estimates
-            if keep and not rank
-            else member.estimates._replace(innovations=None),
-            weight=member.weight / total,
-        )
-        for rank, member in enumerate(members)
-    ]
+    members = [member._replace(weight=member.weight / total) for member in members]
     rows = [
         Row(
             t.candidate,
@@ -137,6 +133,12 @@ def outcome(search: Search, trials: list[Trial], keep: bool) -> Outcome:
         for t in trials
     ]
     return Outcome(search.fitter.menu, members, rows, search.pvalues)
+
+
+def without_innovations(found: Outcome) -> Outcome:
+    """In a batch they would take as much memory as the data, for each member."""
+    lean = [m._replace(estimates=m.estimates._replace(innovations=None)) for m in found.members]
+    return replace(found, members=lean)
 
 
 def on_menu(candidate: Candidate, menu: Menu) -> Candidate:

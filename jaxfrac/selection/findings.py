@@ -1,7 +1,7 @@
 """What a chosen model says about its series."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,10 @@ from jaxfrac.selection.menu import Candidate
 from jaxfrac.selection.stepwise import LEVEL
 
 _RUNNERS_UP = 3
+_CAUTIOUS = (
+    "The best model forecast values far beyond any in the data, so the choice was made among "
+    "plainer ones. The series may be too short, or have an outlier."
+)
 # A candidate this little behind, with a memory this far from the winner's, is worth a note.
 _CLOSE, _OTHER_READING = 4.0, 0.25
 
@@ -172,6 +176,8 @@ class Findings:
     def summarise(self, fit: Fit, plain: Summary) -> Summary:
         if self.labels.shape or (outcome := self.outcomes[0]) is None:
             return self._of_batch(fit, plain)
+        if fit.params.sigma2 == 0:
+            return replace(plain, title="Chosen model")
         facts = {"Data": plain.facts["Data"] + ", in logarithms" * outcome.winner.candidate.logs}
         facts |= _memory_facts(fit) | _season_fact(outcome) | _cycle_fact(outcome)
         facts |= {name: fact for name, fact in plain.facts.items() if name != "Data"}
@@ -181,6 +187,7 @@ class Findings:
             note.replace("try a richer noise model", "noise= takes a richer model")
             for note in plain.notes
         ]
+        notes += [_CAUTIOUS] if outcome.cautious else []
         tables = [*plain.tables, _runners_up(outcome)]
         return Summary(
             "Chosen model",
@@ -211,7 +218,10 @@ class Findings:
         if np.any(fit.status):
             table["status"] = status_names(fit.status)
         facts = {"Data": plain.facts["Data"], "Each a case of": plain.facts["Model"]}
-        return Summary("Chosen models", facts, [table], describe_failures(fit.status))
+        notes = describe_failures(fit.status)
+        if cautious := sum(each.cautious for each in self.outcomes if each):
+            notes.append(f"For {cautious:,} of the series: {_CAUTIOUS[0].lower()}{_CAUTIOUS[1:]}")
+        return Summary("Chosen models", facts, [table], notes)
 
 
 def _brief_seasons(candidate: Candidate) -> str:

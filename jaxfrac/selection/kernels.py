@@ -1,5 +1,6 @@
 """The two kernels of a search: a climb for each candidate, and a report for the few that count."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxfrac.estimation.estimator import Estimates, report_at
 from jaxfrac.estimation.optimise import Climbing
 from jaxfrac.estimation.search import climb
-from jaxfrac.estimation.space import whole_space
+from jaxfrac.estimation.space import Limits, whole_space
 from jaxfrac.likelihood.base import PointAt
 from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.model.describe import BOUNDARY
@@ -42,7 +43,7 @@ class Summit(NamedTuple):
     Attributes:
         loglik: The ordinary one.
         restricted: The restricted one, up to a constant that depends on the regressors.
-        penalty: That on persistent noise, which neither of those includes.
+        penalty: That on persistent noise and explosive memory, which neither of those includes.
         residuals: With gaps, those of the series as it is best filled in.
         rank: The number of regressors that are not collinear.
     """
@@ -58,9 +59,16 @@ class Summit(NamedTuple):
 
 
 def summit(
-    penalised: bool, y: jax.Array, z: jax.Array, window: Window, equation: Equation, start: Point
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    start: Point,
+    limits: Limits | None,
 ) -> Summit:
-    sample, space = unfiltered(y, z, window, equation), whole_space(equation, penalised)
+    """Without `limits` on the memory there is no penalty on the noise either."""
+    sample = unfiltered(y, z, window, equation)
+    space = replace(whole_space(equation, limits is not None), limits=limits)
     likelihood = _RoughlyScaled.of(sample)
     point, best, _ = climb(space, likelihood, space.coordinates(start)[None], ROUGHLY)
     regression = likelihood.regression(point)

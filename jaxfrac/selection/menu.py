@@ -57,6 +57,8 @@ class Menu:
     trend: Trend | None
     logs: bool | None
     penalised: bool = True
+    #: Where the memory at each frequency is kept. Past 2 a forecast bends ever more steeply.
+    memory_range: tuple[float, float] = (-1.0, 2.0)
 
     @property
     def _has_dummies(self) -> bool:

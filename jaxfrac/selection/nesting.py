@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.model.equation import Point
-from jaxfrac.model.filters.filter import Filter, factors_of, memory_at_poles, poles, unknown_cycles
+from jaxfrac.model.filters.filter import Filter, factors_of, memory_loadings, poles, unknown_cycles
 from jaxfrac.model.filters.weights import log_gains
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.runtime.arrays import Array
@@ -71,9 +71,8 @@ def memory_map(old: Filter, new: Filter) -> np.ndarray:
 def _memory_back(large: Filter, small: Filter) -> np.ndarray:
     """The matrix from a row of the larger filter's memory to the nearest one of the smaller. It
     keeps the long-run memory exactly, and matches cycles of unknown frequency in their order."""
-    nested, loadings = memory_map(small, large), memory_at_poles(large, np.eye(len(large)))
-    loadings = loadings * np.where(poles(large) == 0, 1e6, 1)
-    loadings = np.hstack([loadings, np.eye(len(large))[:, list(unknown_cycles(large))]])
+    nested, loadings = memory_map(small, large), memory_loadings(large).T.copy()
+    loadings[:, np.flatnonzero(poles(large) == 0)] *= 1e6
     return np.asarray((loadings @ np.linalg.pinv(nested @ loadings)).round(8))
 
 

@@ -10,14 +10,15 @@ import numpy as np
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series
 from jaxfrac.estimation.estimator import Estimates
+from jaxfrac.estimation.space import Limits
 from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.filters.filter import first_lag, pieces, unknown_cycles
+from jaxfrac.model.filters.filter import first_lag, memory_loadings, pieces, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.status import Status
 from jaxfrac.selection.kernels import Summit, report, summit
 from jaxfrac.selection.menu import Candidate, Menu
@@ -61,6 +62,27 @@ def _layout(menu: Menu, candidate: Candidate, exog: int, cycles: bool) -> Layout
         in_use = (np.arange(fullest.cycles) < terms.moving).astype(float)
         equation = replace(equation, first_wave=np.array(first, np.int32), waves_in_use=in_use)
     return Layout(equation, rows, own)
+
+
+@functools.lru_cache(4096)
+def _limits(menu: Menu, candidate: Candidate, exog: int) -> Limits:
+    """The menu's range for the memory at each frequency. Rows of zeros keep their number the same
+    for every candidate."""
+    to_padded = _layout(menu, candidate, exog, candidate.cycles > 0).own.memory
+    loadings = np.unique(memory_loadings(menu.model(candidate).filter), axis=0) @ to_padded.T
+    spare = max(round_up(len(loadings)), 2 * len(to_padded)) - len(loadings)
+    return Limits(np.pad(loadings, [(0, spare), (0, 0)]), *map(np.array, menu.memory_range))
+
+
+def fewest_observations(model: Model, exog: int) -> int:
+    """How many a model needs to be worth trying."""
+    size = _parameters(model, exog)
+    return max(size * 3 // 2 + 2, size + first_lag(model.filter) + 2)
+
+
+def _parameters(model: Model, exog: int) -> int:
+    dynamics = len(model.filter) + len(unknown_cycles(model.filter)) + model.noise.size
+    return dynamics + len(regressors_of(model)) + exog + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +135,9 @@ class Fitter:
         inside = np.arange(len(self._y)) < self.length
         return np.log(np.where(inside, self._y, 1))
 
-    def _size(self, model: Model) -> int:
-        dynamics = len(model.filter) + len(unknown_cycles(model.filter)) + model.noise.size
-        return dynamics + len(regressors_of(model)) + len(self._exog) + 1
-
     def needs(self, candidate: Candidate) -> int:
         """The fewest observations for which it is worth trying."""
-        model = self.menu.model(candidate)
-        return max(self._size(model) * 3 // 2 + 2, self._size(model) + first_lag(model.filter) + 2)
+        return fewest_observations(self.menu.model(candidate), len(self._exog))
 
     def _arguments(
         self, candidate: Candidate, point: Point, cycles: bool
@@ -151,15 +168,17 @@ class Fitter:
         """Climb from a point in the candidate's own parameters."""
         model = self.menu.model(candidate)
         arguments, own = self._arguments(candidate, start, candidate.cycles > 0)
-        kernel = Bound(summit, self.menu.penalised)
-        found = map_batch(kernel, *arguments, cost=self._cost(candidate.cycles > 0))
+        limits = _limits(self.menu, candidate, len(self._exog)) if self.menu.penalised else None
+        found = map_batch(
+            summit, *arguments, Batched(limits), cost=self._cost(candidate.cycles > 0)
+        )
         point = own.point(found.point)
         found = found._replace(
             point=_longest_first(point) if self.menu.filter is None else point,
             loglik=found.loglik - (np.nansum(self._logs) if candidate.logs else 0),
             residuals=found.residuals[: self.length],
         )
-        parameters = self._size(model) - own.beta.shape[1] + int(found.rank)
+        parameters = _parameters(model, len(self._exog)) - own.beta.shape[1] + int(found.rank)
         return Trial(candidate, model, found, parameters)
 
     def reports(self, trials: list[Trial]) -> list[Estimates]:

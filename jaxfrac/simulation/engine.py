@@ -128,7 +128,9 @@ class Run(Generic[R]):
             if plan.block
             else max(1, min(_CHUNKS // ((count + 7) * cost), round_up(plan.reps) // (8 * width)))
         )
-        check_storable(64 * width * shocks.length, "one block", "Use a smaller block.")
+        # A block that was not asked for is halved if it does not fit.
+        least = width if plan.block else 1
+        check_storable(64 * least * shocks.length, "one block", "Use a smaller block.")
         self.step = chunks * width
         self._chunks, self._halving = chunks, Halving(width)
         quick = plan.reps * count * size <= _BRIEF

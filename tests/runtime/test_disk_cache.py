@@ -1,18 +1,21 @@
 """Compiled code kept between processes."""
 
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import platformdirs
 import pytest
 from numpy.testing import assert_allclose
 
 import direct
 import jaxfrac as jf
 from jaxfrac.runtime import compiling, disk_cache, fingerprint
-from processes import run
+from processes import ROOT, run
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="owners and modes are POSIX's")
 
@@ -109,7 +112,12 @@ def test_the_switch_and_a_folder_that_cannot_be_made(cache, compiles, monkeypatc
 
 @pytest.mark.parametrize(
     ("name", "other"),
-    [("_SOURCE", "edited"), ("_processor", lambda: ["older"]), ("_versions", lambda: ["99"])],
+    [
+        ("_SOURCE", "edited"),
+        ("_source_digest", lambda: "edited"),
+        ("_processor", lambda: ["older"]),
+        ("_versions", lambda: ["99"]),
+    ],
 )
 def test_other_code_versions_or_processors_do_not_share(cache, compiles, monkeypatch, name, other):
     compiles()
@@ -129,3 +137,60 @@ def test_a_users_code_is_never_stored(cache):
     jf.simulate(jf.Model("1-L", Flat()), jf.Params(0.3), 7)
     jf.simulate("1-L", jf.Params(0.3), 7, innovations=lambda key, n: jax.random.normal(key, (n,)))
     assert not list(cache.glob("*"))
+
+
+def test_an_entry_that_loads_but_cannot_run_is_compiled_again(cache, compiles, monkeypatch):
+    class Broken:
+        out_info = None
+
+        def __call__(self, *arguments):
+            raise jax.errors.JaxRuntimeError("NOT_FOUND: Function main not found")
+
+    compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(disk_cache, "_load", lambda path, device: Broken())
+        assert compiles() == 1
+    assert compiles() == 0
+
+
+SMALL = "import jaxfrac as jf; print(jf.Filter('1-L').coefficients(0.4, 3)[1])"
+
+
+def test_beside_the_cache_of_jax_itself(tmp_path):
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    # The second run finds JAX's cache warm and ours empty.
+    for ours in "abb":
+        assert float(run("-c", SMALL, XDG_CACHE_HOME=str(tmp_path / ours), **theirs).stdout) == -0.4
+    assert [len(list((tmp_path / ours / "jaxfrac").iterdir())) for ours in "ab"] == [1, 0]
+
+
+def test_other_code_in_a_zip_or_after_a_reload_does_not_share(cache, tmp_path):
+    copy = tmp_path / "copy" / "jaxfrac"
+    shutil.copytree(ROOT / "jaxfrac", copy, ignore=shutil.ignore_patterns("__pycache__"))
+    source = copy / "model/filters/weights.py"
+    doubled = "\n_plain = weights\nweights = lambda *given: 2 * _plain(*given)\n"
+
+    def from_zip(name):
+        archive = shutil.make_archive(tmp_path / name, "zip", copy.parent)
+        return float(run("-c", SMALL, cwd=tmp_path, PYTHONPATH=archive).stdout)
+
+    reloading = f"""{SMALL}
+import importlib, sys
+open({str(source)!r}, "a").write({doubled!r})
+for name in "model.filters.weights", "model.filters.filter", "runtime.fingerprint", "exports":
+    importlib.reload(sys.modules["jaxfrac." + name])
+print(jf.exports.Filter("1-L").coefficients(0.4, 3)[1])"""
+    assert from_zip("before") == -0.4
+    assert run("-c", reloading, cwd=copy.parent).stdout.split() == ["-0.4", "-0.8"]
+    assert from_zip("after") == -0.8
+
+
+def test_without_a_home_no_folder_is_made(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setattr(platformdirs, "user_cache_path", lambda name: Path("~/.cache") / name)
+    assert disk_cache.folder() is None
+    assert not list(tmp_path.iterdir())

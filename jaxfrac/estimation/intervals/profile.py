@@ -89,7 +89,9 @@ class Profile:
     @functools.cached_property
     def _problem(self) -> _Problem:
         model = self.setting.model if self.blend is None else self.blend.model
-        data = prepare(self.series, model, self.exog, not is_traced(self.params), gaps=True)
+        data = prepare(
+            self.series, model, self.exog, not is_traced(self.params), gaps=True, constant=True
+        )
         return self._of_one_model(data) if self.blend is None else self._of_blend(data, self.blend)
 
     def _of_one_model(self, data: Data) -> _Problem:
@@ -129,8 +131,10 @@ class Profile:
     def _run(self, kernel: Survey | RangeFinder, *arguments: Batched) -> Tree:
         data, space, reading, *_ = self._problem
         y, *rest = data.arguments
-        if self.wanted is not None:
-            y = y._replace(turns=np.where(self.wanted, 0, -1))
+        if not is_traced(self.params):
+            # A series that failed, or that has no noise, has no likelihood to follow.
+            wanted = np.greater(self.params.sigma2, 0) & (self.wanted is None or self.wanted)  # type: ignore[arg-type]
+            y = y._replace(turns=np.where(wanted, 0 if y.turns is None else y.turns, -1))
         # A lone short series is over before optimised code could repay its wait.
         lone = not self.shape and data.cost <= SMALL // 2
         run = functools.partial(

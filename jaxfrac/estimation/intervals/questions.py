@@ -18,7 +18,7 @@ from jaxfrac.estimation.intervals.quantities import (
 from jaxfrac.estimation.intervals.response import ImpulseResponse
 from jaxfrac.estimation.intervals.result import Interval, IntervalSetting, Pieces, joined
 from jaxfrac.model.filters.factors import write_frequency
-from jaxfrac.model.filters.filter import memory_at_poles, poles, unknown_cycles
+from jaxfrac.model.filters.filter import memory_loadings, poles, unknown_cycles
 from jaxfrac.model.model import regressors_of
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.report import text
@@ -142,8 +142,7 @@ def function_intervals(
 def memory_intervals(profile: Profile, level: float) -> Interval:
     """Those of the total memory at each known frequency, and then at each estimated one."""
     filter, xp = profile.setting.model.filter, profile.xp
-    factors, cycles = np.eye(len(filter)), list(unknown_cycles(filter))
-    loadings = np.vstack([memory_at_poles(filter, factors).T, factors[cycles]])
+    loadings, cycles = memory_loadings(filter), unknown_cycles(filter)
     weights = np.pad(loadings, [(0, 0), (0, profile.covariance.shape[-1] - len(filter))])
     ranges = _weighted(profile, weights, level, "profile")._replace(
         estimate=profile.params.d @ loadings.T

@@ -1,5 +1,6 @@
 """A test's statistic and p-value as functions of the null, for one series."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +10,6 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxfrac.data.series import as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.inference.confidence.product import by_factor, nodes, suits
 from jaxfrac.inference.confidence.troughs import NullLikelihood
@@ -76,12 +76,7 @@ class Surface:
         near: np.ndarray,
         screen: NullLikelihood | None = None,
     ) -> None:
-        self.caller, self.plan, self.level, self._input = (
-            caller,
-            plan,
-            level,
-            (as_series(y, gaps=True), exog),
-        )
+        self.caller, self.plan, self.level = caller, plan, level
         self.screen = screen
         self.kernel: AtPoint
         self.plain_kernel: AtPoint
@@ -147,15 +142,24 @@ class Surface:
         rounded = next((size for size in _BLOCKS if size >= total), total)
         block = self._block(rounded, plain)
         resampled = not plain and self.caller.options.get("pvalue", "asymptotic") != "asymptotic"
-        kernel = Bound(_each, self.plain_kernel if plain else self.kernel)
-        compiled = self.compiled(kernel, total + resampled * _FEW_TESTS)
 
-        def task(start: int, size: int, device: jax.Device | None) -> tuple[Array, Array]:
-            points = points_at(np.minimum(np.arange(start, start + size), total - 1))
-            return compiled(points, self.data, device=device)
+        def with_kernel(kernel: AtPoint) -> Pair:
+            compiled = self.compiled(Bound(_each, kernel), total + resampled * _FEW_TESTS)
 
-        statistics, pvalues = collect(task, total, block, "nulls")
-        return np.asarray(statistics), np.asarray(pvalues)
+            def task(start: int, size: int, device: jax.Device | None) -> tuple[Array, Array]:
+                points = points_at(np.minimum(np.arange(start, start + size), total - 1))
+                return compiled(points, self.data, device=device)
+
+            statistics, pvalues = collect(task, total, block, "nulls")
+            return np.asarray(statistics), np.asarray(pvalues)
+
+        if plain or (plan := self.plan) is None:
+            return with_kernel(self.plain_kernel)
+        return plan.kernel.method.within_memory(
+            plan.data.size,
+            self._footprint,
+            lambda method: with_kernel(Bound(_built_in, replace(plan.kernel, method=method))),
+        )
 
     def _screened(
         self, points_at: Callable[[np.ndarray], np.ndarray], pvalues: np.ndarray
@@ -190,10 +194,13 @@ class Surface:
     def on_grid(self, axes: Sequence[np.ndarray], factorwise: bool = False) -> Pair:
         """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
+        flat: Pair | None = None
         if factorwise and self.plan and self.whole and suits(self.plan.data, axes):
-            series = prepare(self._input[0], self.caller.model, self._input[1], pad=False)
-            flat = by_factor(self.plan, series, axes)
-        else:
-            flat = self._run(functools.partial(nodes, axes), math.prod(shape))
+            given = self.plan.data
+            series = prepare(given.series, self.caller.model, given.aligned, pad=False)
+            # That way holds whole planes. The plain one can halve its blocks down to one null.
+            with contextlib.suppress(MemoryError):
+                flat = by_factor(self.plan, series, axes)
+        flat = flat or self._run(functools.partial(nodes, axes), math.prod(shape))
         pvalues = self._screened(functools.partial(nodes, axes), flat[1].ravel())
         return flat[0].reshape(shape), pvalues.reshape(shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import as_series
+from jaxfrac.data.series import as_series, skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared import brownian
 from jaxfrac.inference.shared.classical import (
@@ -134,6 +134,7 @@ class CanovaHansen(SeasonalTest):
 
 
 @precise
+@skips_short_series
 def canova_hansen_test(
     y: SeriesLike,
     seasons: int,

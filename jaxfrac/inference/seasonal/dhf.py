@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax
 
+from jaxfrac.data.series import skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared.classical import UnitRootTest, run_seasonal, unit_root_options
 from jaxfrac.inference.shared.classical_result import SeasonalResult
@@ -42,6 +43,7 @@ class DickeyHaszaFuller(UnitRootTest):
 
 
 @precise
+@skips_short_series
 def dhf_test(
     y: SeriesLike,
     seasons: int,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac.data.series import skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared import brownian
 from jaxfrac.inference.shared.classical import (
@@ -102,6 +103,7 @@ class Hegy(UnitRootTest):
 
 
 @precise
+@skips_short_series
 def hegy_test(
     y: SeriesLike,
     seasons: int,

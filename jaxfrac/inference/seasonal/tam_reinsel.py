@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.data import checks
+from jaxfrac.data.series import skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.shared import brownian
 from jaxfrac.inference.shared.classical import (
@@ -58,6 +59,7 @@ class TamReinsel(SeasonalTest):
 
 
 @precise
+@skips_short_series
 def tam_reinsel_test(
     y: SeriesLike,
     seasons: int,

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.matching import by_series
-from jaxfrac.data.series import as_series, refuse_gaps, too_short
+from jaxfrac.data.series import as_series, refuse_gaps, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.inference.shared.evaluation import coefficients, evaluate
 from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
@@ -111,19 +111,26 @@ class TestPlan:
         data, method = self.data.with_spare_regressors(), self.kernel.method
         extra = [Batched(value, np.shape(value)) for value in self.inputs]
         footprint = data.footprint(self.procedure.searches)
-        width = method.cost(data.size, footprint)
 
-        def compute(draws: Array | Draws) -> Fields:
-            arguments = (*data.arguments, rows(self.d), Batched(draws), *extra)
-            return map_batch(
-                self.kernel, *arguments, cost=data.cost * width, footprint=footprint * width
+        def with_method(method: Method) -> Fields:
+            kernel, width = Kernel(self.procedure, method), method.cost(data.size, footprint)
+
+            def compute(draws: Array | Draws) -> Fields:
+                arguments = (*data.arguments, rows(self.d), Batched(draws), *extra)
+                return map_batch(
+                    kernel, *arguments, cost=data.cost * width, footprint=footprint * width
+                )
+
+            if not method.reps or traced:
+                return compute(self.seed)
+            return bootstrap_in_stages(
+                compute, self.seed, method.reps, width, self.procedure.searches
             )
 
-        if method.reps and not is_traced(data.arguments, self.d, self.seed, extra):
-            slow = self.procedure.searches
-            fields = bootstrap_in_stages(compute, self.seed, method.reps, width, slow)
+        if traced := is_traced(data.arguments, self.d, self.seed, extra):
+            fields = with_method(method)
         else:
-            fields = compute(self.seed)
+            fields = method.within_memory(data.size, footprint, with_method)
         fields["status"] = data.labels.marked(fields["status"])
         raise_if_failed(fields["status"], one_series=not data.shape)
         fields |= {name: fields[name][..., : data.regressors] for name in ("beta", "beta_stderr")}
@@ -202,7 +209,7 @@ def memory_test(planner: Callable[P, TestPlan]) -> Callable[P, TestResult]:
 
     signature = inspect.signature(planner).replace(return_annotation=TestResult)
     run.__signature__ = signature  # type: ignore[attr-defined]
-    test = precise(run)
+    test = precise(skips_short_series(run))
     # By identity, since a user's test need not be hashable. The entry keeps its test alive.
     _PLANNERS[id(test)] = test, precise(planner)
     return test

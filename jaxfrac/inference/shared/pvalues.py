@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,11 @@ from jaxfrac.inference.shared.evaluation import Evaluation, evaluate, innovation
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.model.sample import footprint
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.blocks import block_size, even_share, progress
+from jaxfrac.runtime.blocks import Halving, block_size, even_share, progress
 from jaxfrac.runtime.status import Status
 from jaxfrac.simulation.randomness import BOOTSTRAP, key_for
 
+T = TypeVar("T")
 PValue: TypeAlias = Literal["asymptotic", "exact", "simulated", "wild"]
 BOOTSTRAPS = ("simulated", "wild")
 # How many series' worth of memory an exact p-value holds at once.
@@ -33,10 +34,11 @@ _FIRST_STAGE, _STAGE_SECONDS = 128, 0.5
 
 @dataclass(frozen=True)
 class Method:
-    """How a p-value is found."""
+    """How a p-value is found. `at_once` caps a bootstrap's block once memory has run out."""
 
     name: str
     reps: int = 0
+    at_once: int | None = None
 
     def __str__(self) -> str:
         kind = {"simulated": "parametric", "wild": "wild"}.get(self.name)
@@ -49,8 +51,19 @@ class Method:
     def cost(self, n: int, footprint: int = 0) -> int:
         """How many tests' worth of memory it holds at once: a bootstrap's draws in a block."""
         if self.name in BOOTSTRAPS:
-            return even_share(self.reps, block_size(n, self.reps, footprint))
+            return even_share(
+                self.reps, min(block_size(n, self.reps, footprint), self.at_once or self.reps)
+            )
         return 1 if self.is_asymptotic else _EXACT_COST
+
+    def within_memory(self, n: int, footprint: int, compute: Callable[["Method"], T]) -> T:
+        """`compute(method)`, with a bootstrap's block halved for as long as memory runs out."""
+        if self.name not in BOOTSTRAPS:
+            return compute(self)
+        usual = self.cost(n, footprint)
+        return Halving(usual).attempt(
+            lambda size: compute(self if size == usual else replace(self, at_once=size))
+        )
 
 
 class Draws(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import positions_of
-from jaxfrac.data.series import as_series, too_short
+from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.optimise import Climbing, descend
 from jaxfrac.estimation.search import FOR_TESTS, search
@@ -171,6 +171,7 @@ def _span(labels: Labels, date: Hashable, trim: float, fewest: int) -> np.ndarra
 
 
 @precise
+@skips_short_series
 def memory_break_test(
     y: SeriesLike,
     model: ModelLike,

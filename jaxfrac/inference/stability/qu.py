@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.seasons import seasonal_periods
-from jaxfrac.data.series import Series, as_series, require_length
+from jaxfrac.data.series import Series, as_series, require_length, skips_short_series
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.fit import fit
 from jaxfrac.estimation.semiparametric import band_estimate, checked_band, periodogram_around
 from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.qu_result import QuResult
 from jaxfrac.model.equation import Equation
-from jaxfrac.model.filters.filter import Filter, as_frequency, cycle, memory_at_poles
+from jaxfrac.model.filters.filter import Filter, as_frequency, cycle, memory_loadings
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.prepare import prepare
@@ -123,7 +123,7 @@ def _short_run(series: Series, frequency: np.ndarray, seasons: int | None) -> Ar
     orders = (0, 0), (1, 0), (0, 1), (1, 1)
     fits = [fit(series, Model(filter, ARMA(*o), trend, seasons, waves="poles")) for o in orders]
     xp = jnp if is_traced(fits) else np
-    loadings = memory_at_poles(filter, np.eye(len(filter)))
+    loadings = memory_loadings(filter).T
     # A unit root beside a moving average is a wandering level, which is the rival story itself.
     criteria = [
         xp.where(q * (each.params.d @ loadings).max(-1) > 0.5, np.inf, each.bic)
@@ -154,6 +154,7 @@ def _judged(
 
 
 @precise
+@skips_short_series
 def qu_test(
     y: SeriesLike,
     m: ArrayLike | None = None,

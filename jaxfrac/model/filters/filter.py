@@ -213,6 +213,14 @@ def memory_at_poles(filter: Filter, d: np.ndarray) -> np.ndarray:
     return total.T
 
 
+@functools.lru_cache(256)
+def memory_loadings(filter: Filter) -> np.ndarray:
+    """The matrix that takes d to the total memory at each of `poles`, and then at each unknown
+    frequency."""
+    factors = np.eye(len(filter))
+    return np.vstack([memory_at_poles(filter, factors).T, factors[list(unknown_cycles(filter))]])
+
+
 def _checked(result: Array, skipped: np.ndarray | None = None) -> Array:
     if (
         not is_traced(result)

@@ -1,0 +1,68 @@
+"""Which predictions the data can make.
+
+A regressor that is collinear with others in the sample is left out of the fit. That does no harm so
+long as it stays collinear. But the dummy of a month that was never observed, or a regressor that
+was constant and then moves, has an effect that the data say nothing about.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.model.equation import Equation
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.linalg import diagonal, inverse_root
+
+# The fit leaves out a regressor that is collinear to six digits, so this allows for that much.
+_TOLERANCE = 1e-4
+
+
+def free_directions(
+    y: jax.Array, z: jax.Array, window: Window, equation: Equation, in_use: jax.Array
+) -> jax.Array:
+    """A row for each change of the coefficients that changes nothing where y was observed, among
+    rows of zeros. Only the regressors that are `in_use` take part."""
+    z = window.clip(jnp.where(jnp.isnan(y), 0, z)) * in_use[:, None]
+    root = inverse_root(gram := z @ z.T)
+    left_out = (diagonal(root) == 0) & (in_use > 0) & _is_fixed(equation, len(z))
+    return jnp.where(left_out[:, None], jnp.eye(len(z)) - gram @ root @ root.T, 0)
+
+
+def _is_fixed(equation: Equation, rows: int) -> jax.Array:
+    """The waves that follow estimated frequencies are zeros until those are filled in."""
+    if equation.first_wave is None:
+        return jnp.ones(rows, bool)
+    offset = jnp.arange(rows) - equation.first_wave
+    return (offset < 0) | (offset >= equation.moving_rows)
+
+
+def _depends_on(direction: jax.Array, rows: jax.Array, past: jax.Array) -> jax.Array:
+    sizes = jnp.abs(rows) + jnp.abs(jnp.nan_to_num(past)).max(1, keepdims=True)
+    return jnp.abs(direction @ rows) > _TOLERANCE * (jnp.abs(direction) @ sizes)
+
+
+def unknown_ahead(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    terms: jax.Array,
+    exog: jax.Array,
+    direction: jax.Array,
+) -> jax.Array:
+    """For each step, whether the forecast moves with the coefficients along this free direction.
+    The other arguments are those of `prediction.ahead`."""
+    start = jnp.asarray(window.n).astype(int)
+    future = jax.lax.dynamic_slice_in_dim(terms, start, exog.shape[-1], 1)
+    return _depends_on(direction, jnp.vstack([future, exog]), window.clip(z))
+
+
+def unknown_within(
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    places: jax.Array,
+    direction: jax.Array,
+) -> jax.Array:
+    """The same at these places in the sample."""
+    return _depends_on(direction, z[:, places], window.clip(z))
