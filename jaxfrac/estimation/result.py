@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import Series, require_length
+from jaxfrac.data.series import Series
 from jaxfrac.data.types import ExogLike, Labelled, SeedLike, SeriesLike
 from jaxfrac.estimation import tables
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
@@ -22,39 +22,29 @@ from jaxfrac.estimation.intervals.profile import Profile
 from jaxfrac.estimation.intervals.quantities import ParamsFunction, as_vector
 from jaxfrac.estimation.intervals.response import ImpulseResponse
 from jaxfrac.estimation.intervals.result import Interval
+from jaxfrac.estimation.predictor import Predictor, Uncertainty
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
 from jaxfrac.estimation.summary import Evidence, summarise
-from jaxfrac.forecasting.draws import Draws, Estimate, plausible
 from jaxfrac.forecasting.forecast import (
-    Outlook,
     forecast,
-    free_directions,
     interpolate,
     paths,
     prediction_errors,
-    unknown_steps,
 )
-from jaxfrac.forecasting.inputs import match_exog, match_series
-from jaxfrac.forecasting.mixture import Peaks, around_peaks
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
-from jaxfrac.forecasting.units import in_data_units, in_model_units
+from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
-from jaxfrac.model.prepare import Data, prepare
-from jaxfrac.model.regressors import Regressors
+from jaxfrac.model.prepare import prepare
 from jaxfrac.report import text
 from jaxfrac.report.summary import MOST_ROWS, Report, Summary
-from jaxfrac.runtime.arrays import Array, pick
-from jaxfrac.runtime.blocks import check_storable
+from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import record, static
 from jaxfrac.simulation.randomness import as_seed
 
 if TYPE_CHECKING:
     import xarray as xr
-
-Uncertainty: TypeAlias = Literal["innovations", "parameters"]
 
 
 @record
@@ -63,7 +53,8 @@ class Fit(Report):
 
     Attributes:
         params: The estimates.
-        stderr: Their standard errors from the information. Fixed parameters have zero, and those
+        stderr: Their standard errors from the information; `interval` does better with noise.
+            Fixed parameters have zero, and those
             that the data do not identify infinity. Frequencies have NaN, because their
             estimates are not asymptotically normal.
         sandwich_stderr: The same, robust to heteroskedasticity and non-normality.
@@ -183,40 +174,23 @@ class Fit(Report):
         # `replicate` and `vmap` put more axes in front.
         return Series(self._y, replace(labels, shape=self._y.shape[:-1]))
 
-    def _data(
-        self,
-        series: Series | None = None,
-        exog: Array | None = None,
-        model: Model | None = None,
-        terms: Regressors | None = None,
-    ) -> Data:
-        """Other series ready for this fit's kernels, or else its own."""
-        setting, own = self._setting, Aligned(self._exog, self._setting.exog)
-        given = own if series is None else exog if setting.exog.names else None
-        pad = not is_traced(self.params)
-        data = prepare(
-            series or self._series(), model or self.model, given, pad, True, terms, constant=True
-        )
-        if setting.likelihood != "exact":
-            return data
-        return data.with_equation(
-            resolved(data.equation, self.model, self.params, setting.prefilter)
-        )
+    def _predictor(self) -> Predictor:
+        return Predictor(self._profile(), self._usable, self.stderr, self._logs)
 
     @precise
     def _errors(self) -> tuple[Array, Array]:
         """The errors of one-step prediction; and the same, scaled to have equal variances."""
         if self._innovations is not None:
             return self._innovations, self._innovations
-        return prediction_errors(self._usable, self._data())
+        return prediction_errors(self._usable, self._predictor().data())
 
     @precise
     def interpolate(self, level: float | Sequence[float] = 0.95) -> Forecast:
         """The conditional means of the missing values given all the others, with normal intervals
         that take the estimates as the truth."""
-        return interpolate(
-            self._usable, self._data(), check_levels(level), self._logs, self._free()
-        )
+        levels, predictor = check_levels(level), self._predictor()
+        free = predictor.free_directions()
+        return interpolate(self._usable, predictor.data(), levels, self._logs, free)
 
     @property
     def _regressors(self) -> tuple[str, ...]:
@@ -321,66 +295,6 @@ class Fit(Report):
         data = prepare(self._series(), self.model, Aligned(self._exog, setting.exog), gaps=True)
         return frequency_intervals(setting, data, self._usable, self.stderr, level)
 
-    def _plausible(self) -> tuple[Model, Draws]:
-        if (blend := self._blend) is not None:
-            data = self._data(model=blend.model)
-            return blend.model, plausible(
-                blend.estimates, blend.weights, data, blend.limits and blend.limits.excess
-            )
-        size, xp = len(self.model.filter) + self.model.noise.size, jnp if is_traced(self) else np
-        in_use = np.ones(np.shape(self.stderr.beta))  # type: ignore[arg-type]
-        own = Estimate(self.params, self.covariance[..., :size, :size], in_use)
-        if (found := self._profile().landscape) is None:
-            one = np.ones((1, *np.shape(self.loglik)))
-            return self.model, plausible(pick(own, None), one, self._data())
-        centres = xp.concatenate([found.places.memory, found.places.tau], -1)
-        peaks = Peaks(centres, found.covariances, found.heights)
-        return self.model, around_peaks(own, peaks, self._data())
-
-    def _free(self) -> Draws | None:
-        """The changes of the coefficients that the data cannot tell from none, if there are any."""
-        left_out = (
-            self._setting.exog.names
-            if is_traced(self)
-            else np.isinf(np.asarray(self.stderr.beta)).any()
-        )
-        return free_directions(self._usable, self.stderr, self._data()) if left_out else None
-
-    def _outlook(
-        self,
-        steps: int,
-        uncertainty: Uncertainty | None,
-        y: SeriesLike | None,
-        exog: ExogLike | None,
-    ) -> Outlook:
-        steps = checks.whole("steps", steps, 1)
-        check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
-        if uncertainty is None:
-            uncertainty = "innovations" if self._blend is None else "parameters"
-        if checks.option("uncertainty", uncertainty, Uncertainty) == "innovations":
-            model, draws = self.model, Draws.certain(self._usable)
-        else:
-            model, draws = self._plausible()
-        outlook, free = self._ahead(model, draws, steps, y, exog), self._free()
-        if free is None:
-            return outlook
-        return outlook._replace(
-            unknown=unknown_steps(self._ahead(self.model, free, steps, y, exog))
-        )
-
-    def _ahead(
-        self, model: Model, draws: Draws, steps: int, y: SeriesLike | None, exog: ExogLike | None
-    ) -> Outlook:
-        setting, logs = self._setting, self._logs
-        if y is None:
-            future = match_exog(exog, setting.exog, setting.labels, steps, with_past=False)[1]
-            return Outlook(self._data(model=model), future, draws, logs)
-        series, draws, logs, terms = match_series(model, draws, logs, setting.labels, y)
-        past, future = match_exog(exog, setting.exog, series.labels, steps, with_past=True)
-        data = self._data(in_model_units(series, logs), past, model, terms)
-        require_length(series.labels, data.equation.lost + 1, "this forecast", "no prefilter")
-        return Outlook(data, future, draws, logs)
-
     @precise
     def forecast(
         self,
@@ -391,7 +305,7 @@ class Fit(Report):
         y: SeriesLike | None = None,
         exog: ExogLike | None = None,
     ) -> Forecast:
-        """Forecasts with normal intervals.
+        """Forecasts with normal intervals. One that the data do not identify is NaN.
 
         Args:
             steps: How many periods ahead.
@@ -405,7 +319,10 @@ class Fit(Report):
             exog: The regressors' future values, a row for each step. With `y`, their values over
                 its span come first. Dates and names are matched where it has them.
         """
-        levels, outlook = check_levels(level), self._outlook(steps, uncertainty, y, exog)
+        levels, outlook = (
+            check_levels(level),
+            self._predictor().outlook(steps, uncertainty, y, exog),
+        )
         basis = "the error of the estimates" + ", and the choice of model" * bool(self._blend)
         return forecast(outlook, levels, basis * (len(outlook.draws.centre) > 1))
 
@@ -426,7 +343,7 @@ class Fit(Report):
         `forecast`.
         """
         reps, key = checks.whole("reps", reps, 1), as_seed(seed)
-        outlook = self._outlook(steps, uncertainty, None, exog)
+        outlook = self._predictor().outlook(steps, uncertainty, None, exog)
         return labelled_paths(paths(outlook, reps, key), self._setting.labels)
 
     def to_xarray(self) -> "xr.Dataset":

@@ -15,7 +15,8 @@ from jaxfrac.data.seasons import seasonal_periods
 from jaxfrac.data.series import Series, as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit
-from jaxfrac.estimation.result import Fit, Uncertainty
+from jaxfrac.estimation.predictor import Uncertainty
+from jaxfrac.estimation.result import Fit
 from jaxfrac.forecasting.result import by_step, check_levels
 from jaxfrac.model.model import ModelLike, as_model, settled
 from jaxfrac.runtime.blocks import check_storable

@@ -79,7 +79,7 @@ def _gain_from_heavy_tails(residuals: jax.Array, observed: jax.Array) -> jax.Arr
         ratios = (squares / variance)[:, None]
 
         def reweighted(_: int, scale: jax.Array) -> jax.Array:
-            return ((df + 1) * scale * ratios / (df * scale + ratios)).sum(0) / count
+            return jnp.sum(scale * ratios * (df + 1) / (scale * df + ratios), 0) / count
 
         scale = jax.lax.fori_loop(0, 20, reweighted, jnp.ones(len(df)))
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * scale) / 2
