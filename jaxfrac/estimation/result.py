@@ -319,10 +319,8 @@ class Fit(Report):
             exog: The regressors' future values, a row for each step. With `y`, their values over
                 its span come first. Dates and names are matched where it has them.
         """
-        levels, outlook = (
-            check_levels(level),
-            self._predictor().outlook(steps, uncertainty, y, exog),
-        )
+        levels = check_levels(level)
+        outlook = self._predictor().outlook(steps, uncertainty, y, exog)
         basis = "the error of the estimates" + ", and the choice of model" * bool(self._blend)
         return forecast(outlook, levels, basis * (len(outlook.draws.centre) > 1))
 

@@ -57,16 +57,14 @@ def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
 
 
 def impulse_response(response: ImpulseResponse, ax: Axes | None = None) -> Axes:
-    """The response at each lag with its band, and the half-life if it is within the steps. Other
-    pieces of the band, where there are any, are paler."""
+    """The response at each lag with its band, and the half-life if it is within the steps. The band
+    spans all its pieces."""
     expect(response, ImpulseResponse)
     refuse_batch(np.ndim(response.estimate) > 1)
     ax, lags = tidy_axes(ax), np.arange(len(response.names))
     ax.axhline(0, color="black", linewidth=0.5)
     band = f"{100 * response.level:g}% band"
-    ax.fill_between(lags, *response.main.T, color=PALE, linewidth=0, label=band)
-    for number, piece in enumerate(response.pieces[1:]):
-        ax.vlines(lags, *piece.T, color="0.85", label="" if number else "other pieces")
+    ax.fill_between(lags, response.lower, response.upper, color=PALE, linewidth=0, label=band)
     ax.plot(lags, response.estimate, color=BLUE, label="estimate")
     if np.isfinite(response.half_life):
         label = f"half-life {response.half_life:.3g}"

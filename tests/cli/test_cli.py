@@ -213,3 +213,12 @@ def test_the_rival_stories(tmp_path, capsys):
     assert "shift[2005Q1]" in answer("fit --breaks 2005Q1 --chebyshev 1")["names"]
     assert main(["test", str(path), "--test", "qu", "--ar", "1"]) == 1
     assert "--ar does not apply" in capsys.readouterr().err
+
+
+def test_a_fit_with_noise_has_its_profile_intervals(command):
+    model = jf.Model("1-L^4", jf.ARMA(1))
+    found = json.loads(command("fit y.csv --filter 1-L^4 --ar 1 --no-penalty --json")[1])
+    expected = jf.fit(Y, model, penalty=False).interval()
+    assert_allclose(found["interval"]["main"], expected.main, 1e-6)
+    table = pd.read_csv(io.StringIO(command("fit y.csv --filter 1-L^4 --ar 1 --csv")[1]))
+    assert_allclose(table.upper, jf.fit(Y, model).interval().upper, 1e-6)

@@ -106,3 +106,16 @@ def test_diagnostics_show_the_residuals():
     assert_allclose(tops, acf(scaled, nlags=8)[1:])
     power = signal.periodogram(scaled.to_numpy())[1][1:-1]
     assert_allclose(cumulative.lines[0].get_ydata()[1:], power.cumsum() / power.sum())
+
+
+def test_impulse_responses_and_the_memory_at_each_frequency():
+    fitted = jf.fit(jf.simulate("(1-L)(1-L^4)", jf.Params([0.2, 0.1]), 200), "(1-L)(1-L^4)")
+    response, memory = fitted.impulse_response(20), fitted.memory()
+    ax = jf.plots.impulse_response(response)
+    (line,) = (line for line in ax.lines if line.get_label() == "estimate")
+    assert np.array_equal(line.get_ydata(), response.estimate)
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (response.lower.min(), response.upper.max())
+    assert np.array_equal(jf.plots.memory(memory).lines[-1].get_ydata(), memory.estimate)
+    with pytest.raises(ValueError, match=r"fit\.memory"):
+        jf.plots.memory(response)
