@@ -200,22 +200,18 @@ def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     return np.asarray(np.minimum(_first_days(months) + _so_many_days(day - 1), last))
 
 
-def _days_of_month(times: pd.DatetimeIndex) -> np.ndarray:
-    """The last day of any month counts as 31."""
-    return np.where(times.day == times.days_in_month, 31, times.day)
-
-
 @dataclass(frozen=True)
 class DaysOfMonth(Clock):
-    """These days of each month, where 31 stands for its last."""
+    """These days of each month, or its last if it is shorter."""
 
     days: tuple[int, ...]
 
     def count(self, times: pd.Index) -> np.ndarray | None:
-        day = _days_of_month(times)
-        if not np.isin(day, self.days).all():
+        wanted = np.minimum(self.days, np.asarray(times.days_in_month)[:, None])
+        matches = wanted == np.asarray(times.day)[:, None]
+        if not matches.any(1).all():
             return None
-        return np.asarray(months_of(times) * len(self.days) + np.searchsorted(self.days, day))
+        return np.asarray(months_of(times) * len(self.days) + matches.argmax(1))
 
     def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:
         months, part = np.divmod(counts, len(self.days))
@@ -316,7 +312,9 @@ def _own_calendars(times: pd.DatetimeIndex) -> Iterator[Clock]:
 
 def _parts_of_months(times: pd.DatetimeIndex) -> Iterator[Clock]:
     """The same two or three days of each month, as in half-monthly and ten-day data."""
-    days = np.unique(_days_of_month(times))
+    day, last = np.asarray(times.day), np.asarray(times.day == times.days_in_month)
+    days = np.unique(day[~last])
+    days = np.append(days, 31) if day[last].max(initial=0) > days.max(initial=0) else days
     if len(days) in (2, 3) and len(times) > 2 * len(days) and np.diff(days).min() >= 8:
         yield DaysOfMonth(tuple(days.tolist()))
 

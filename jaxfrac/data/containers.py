@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # An object with any of these has labels or columns, so that its last axis need not be time.
 _TABLE_MARKS = ("columns", "column_names", "colnames", "dims", "schema", "__dataframe__")
-_CALENDAR_COLUMNS = ("year", "yr", "quarter", "qtr", "month", "mon", *dates.WEEK_NAMES, "day")
+_CALENDAR_COLUMNS = (*dates.YEAR_NAMES, "quarter", "qtr", "month", "mon", *dates.WEEK_NAMES, "day")
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Contents:
         names: Those of a table's columns, if it has several.
         name: That of a lone series.
         gaps: What `read_series` was told to do with gaps.
+        resumes: The first time after each gap that it dropped. Pandas passes this on to whatever is
+            made from the series, so it must excuse no other gap.
     """
 
     values: Array | Chunks
@@ -42,6 +44,7 @@ class Contents:
     name: Hashable = None
     grid: Grid | None = None
     gaps: str = ""
+    resumes: tuple[str, ...] = ()
 
 
 def _loaded(module: str, name: str) -> type | tuple[()]:
@@ -51,12 +54,13 @@ def _loaded(module: str, name: str) -> type | tuple[()]:
 
 def _from_pandas(name: str, table: pd.Series | pd.DataFrame) -> Contents:
     gaps = str(table.attrs.get("gaps", ""))
+    resumes = tuple(table.attrs.get("resumes", ()))
     if isinstance(table, pd.DataFrame) and table.shape[1] == 1:
         table = table.iloc[:, 0]
     values = checks.real(name, table.to_numpy())
     if isinstance(table, pd.Series):
-        return Contents(values, index=table.index, name=table.name, gaps=gaps)
-    return Contents(values.T, index=table.index, names=table.columns, gaps=gaps)
+        return Contents(values, index=table.index, name=table.name, gaps=gaps, resumes=resumes)
+    return Contents(values.T, index=table.index, names=table.columns, gaps=gaps, resumes=resumes)
 
 
 def _column(series: nw.Series[nw.typing.IntoSeries]) -> pd.Series:
@@ -103,7 +107,7 @@ def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
         timed = [
             lowered[part]
             for part in _CALENDAR_COLUMNS
-            if part in lowered and {"year", "yr"} & set(lowered)
+            if part in lowered and set(dates.YEAR_NAMES) & set(lowered)
         ]
         timed = (
             timed or [lowered[part] for part in ("time", "period", "date") if part in lowered][:1]

@@ -1,17 +1,28 @@
 """Time indexes: recognising them, checking that they are regular, and continuing them."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from jaxfrac.data import written
-from jaxfrac.data.clocks import Clock, Months, Numbers, clocks_for, model_calendar, months_of
+from jaxfrac.data.clocks import (
+    Clock,
+    Months,
+    Numbers,
+    Weekdays,
+    clocks_for,
+    model_calendar,
+    months_of,
+)
 
 _MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 _DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()  # noqa: SIM905
 _PARTS = {"month": "M", "mon": "M", "quarter": "Q", "qtr": "Q", "q": "Q"}
+YEAR_NAMES = ("year", "yr", "isoyear", "iso_year")
+_MONTHS = ("month", "mon")
 WEEK_NAMES = ("week", "wk", "isoweek", "iso_week", "weekofyear")
 
 
@@ -38,35 +49,65 @@ def _from_text(labels: list[str]) -> pd.Index | None:
 
 
 def _without_coarser(levels: list[pd.Index]) -> list[pd.Index]:
-    """A quarter says nothing beside its month, nor either of them beside a week of the year. A week
-    says nothing beside a month and its day."""
-    names = [str(level.name).lower() for level in levels]
-    spare: set[str] = set()
-    if {"month", "mon"} & set(names):
-        spare = {name for name, kind in _PARTS.items() if kind == "Q"}
-        spare |= {*WEEK_NAMES, "weekday"} if "day" in names else set()
-    weeks = [level for level, name in zip(levels, names, strict=True) if name in WEEK_NAMES]
-    if "day" not in names and weeks and weeks[0].dtype.kind in "iuf" and weeks[0].max() > 6:
+    """A quarter says nothing beside the month of the year, nor either of them beside its week. A
+    week says nothing beside a month and its day."""
+    named = {str(level.name).lower(): level for level in levels}
+    month, week = (
+        next((named[n] for n in names if n in named), None) for names in (_MONTHS, WEEK_NAMES)
+    )
+    spare = set() if month is None else {name for name, kind in _PARTS.items() if kind == "Q"}
+    if week is not None and month is not None and "day" in named:
+        spare |= {*WEEK_NAMES, "weekday"}
+    elif week is not None and "day" not in named:
         spare = set(_PARTS)
-    return [level for level, name in zip(levels, names, strict=True) if name not in spare]
+    kept = [level for level in levels if str(level.name).lower() not in spare]
+    # A month may be counted within its quarter, and a week within its month.
+    distinct = (len(pd.MultiIndex.from_arrays(each).unique()) for each in (kept or levels, levels))
+    return kept if kept and len(set(distinct)) == 1 else levels
+
+
+def _in_iso_years(levels: list[pd.Index]) -> list[pd.Index]:
+    """Beside a calendar's year and month, the first week may begin in the December before, and the
+    last end in the January after."""
+    named = {str(level.name).lower(): level for level in levels}
+    month, week = (
+        next((named[n] for n in names if n in named), None) for names in (_MONTHS, WEEK_NAMES)
+    )
+    if "year" not in named or "day" in named or month is None or week is None:
+        return levels
+    if week.dtype.kind not in "iu" or week.hasnans or week.max() <= 6:
+        return levels
+    late, early = (week == 1) & (month == 12), (week >= 52) & (month == 1)
+    year = named["year"] + np.asarray(late, int) - np.asarray(early, int)
+    # The year may be the ISO one already.
+    if not year.is_monotonic_increasing or pd.MultiIndex.from_arrays([year, week]).has_duplicates:
+        return levels
+    return [year if level is named["year"] else level for level in levels]
 
 
 def _from_weeks(year: pd.Index, week: pd.Index) -> pd.Index | None:
-    """The Mondays of ISO weeks; or fractions of a year, if every year is taken to have 52. None if
-    the weeks are numbered in some other way."""
+    """The Mondays of ISO weeks. Other numberings must run on without a break: they give fractions
+    of a year if every year has 52, and otherwise a date in each week."""
     if week.dtype.kind not in "iuf" or week.hasnans:
         return None
-    mondays = _from_text([f"{y:04.0f}-W{w:02.0f}" for y, w in zip(year, week, strict=True)])
-    if mondays is None or week.max() > 52 or not timeline(mondays.unique().sort_values()).flaws:
+    years, weeks = np.asarray(year, int), np.asarray(week, int)
+    mondays = _from_text([f"{y:04}-W{w:02}" for y, w in zip(years, weeks, strict=True)])
+    new_year = (np.diff(years) == 1) & (weeks[:-1] >= 52) & (weeks[1:] == 1)
+    runs_on = (new_year | ((np.diff(years) == 0) & (np.diff(weeks) == 1))).all()
+    if not runs_on or (mondays is not None and not timeline(mondays).flaws):
         return mondays
-    fractions = pd.Index(np.asarray(year, float) + (np.asarray(week, float) - 1) / 52, name="year")
-    return mondays if timeline(fractions.unique().sort_values()).flaws else fractions
+    if weeks.max() <= 52:
+        return pd.Index(years + (weeks - 1) / 52, name="year")
+    first = pd.Timestamp.fromisocalendar(years[0], 1, 1) + pd.Timedelta(weeks=weeks[0] - 1)
+    return pd.date_range(first, periods=len(weeks), freq="7D")
 
 
 def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
     """A year with its month, quarter or day; or one level of times beside labels that never
     vary."""
-    levels = _without_coarser([index.get_level_values(i) for i in range(index.nlevels)])
+    levels = _without_coarser(
+        _in_iso_years([index.get_level_values(i) for i in range(index.nlevels)])
+    )
     named = {str(level.name).lower(): level for level in levels}
     year = next((level for level in levels if are_years(level)), None)
     rest = [level for level in levels if level is not year]
@@ -102,12 +143,21 @@ def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
 def are_years(index: pd.Index) -> bool:
     if index.inferred_type not in ("integer", "floating"):
         return False
-    named = str(index.name).lower() in ("year", "period", "yr")
+    named = str(index.name).lower() in (*YEAR_NAMES, "period")
     return bool((named and index.max() <= 9999) or (index.min() >= 1000 and index.max() <= 2500))
+
+
+def _are_working_days(days: pd.PeriodIndex) -> bool:
+    if days.hasnans or len(set(np.diff(days.asi8))) < 2:
+        return False
+    line = timeline(days.to_timestamp())
+    return isinstance(line.clock, Weekdays) and not line.flaws
 
 
 def as_times(index: pd.Index) -> pd.Index | None:
     """The index as periods, dates, durations or years; None if its labels are not times."""
+    if isinstance(index, pd.PeriodIndex) and index.freqstr == "D" and _are_working_days(index):
+        return index.to_timestamp()
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex):
         return index
     if isinstance(index, pd.MultiIndex):
@@ -146,7 +196,7 @@ def as_times_or_counts(index: pd.Index | None) -> pd.Index | None:
 def _are_months_apart(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
     """Whether these are the months of two time zones, and not the same instants written in both.
     The first midnight of a month in Tokyo is still the month before in London."""
-    if str(times.tz) == str(other.tz) or other.isin(times).any():
+    if str(times.tz) == str(other.tz):
         return False
     return any(isinstance(timeline(x).clock, Months) for x in (times, other) if len(x) > 1) and (
         not set(other.tz_convert(times.tz).time) <= set(times.time)
@@ -272,9 +322,18 @@ def timeline(times: pd.Index) -> Timeline:
     return min(lines, key=lambda line: line.flaws)
 
 
-def check_regular(name: str, index: pd.Index, dropped: int = 0) -> None:
-    """Refuse a time index that is unsorted, repeats, or skips more periods than the number that
-    were `dropped` on purpose."""
+def marks_of(times: pd.Index) -> list[str]:
+    """Text for each time, which stays the same when periods become dates or gain a time zone."""
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    return list(
+        map(show, times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times)
+    )
+
+
+def check_regular(name: str, index: pd.Index, resumes: Collection[str] = ()) -> None:
+    """Refuse a time index that is unsorted, repeats or skips periods. It may skip to the times
+    whose `marks_of` are in `resumes`."""
     times = as_times(index) if len(index) > 1 else None
     if times is None or (isinstance(times, pd.DatetimeIndex) and times.freq and times.freq.n > 0):
         return
@@ -293,8 +352,10 @@ def check_regular(name: str, index: pd.Index, dropped: int = 0) -> None:
             f"after a later date. Sort it by time, as with {name}.sort_index() on an index of "
             "dates."
         )
-    gaps = timeline(times).gaps
-    if (skips := gaps != 1).any() and (np.ceil(gaps) - 1).sum() > dropped:
+    skips = timeline(times).gaps != 1
+    if resumes:
+        skips[skips] = ~np.isin(marks_of(times[1:][skips]), list(resumes))
+    if skips.any():
         first = int(np.argmax(skips))
         raise ValueError(
             f"The index of {name} skips periods in {skips.sum():,} place(s), first between "

@@ -88,9 +88,7 @@ def as_regressors(
     rows, index, used = given.rows, given.index, labels.used
     # A table without dates, from a library that has no index, is numbered from zero.
     unlabelled = index is None or (
-        is_numbering(index)
-        and index.name is None
-        and not isinstance(exog, pd.Series | pd.DataFrame)
+        is_numbering(index) and not isinstance(exog, pd.Series | pd.DataFrame)
     )
     if index is None or used is None or unlabelled or index.equals(labels.index):
         if rows.shape[-1] != labels.length:

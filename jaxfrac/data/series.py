@@ -1,7 +1,6 @@
 """From whatever the user passes as a series to checked values with time last."""
 
 import functools
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ParamSpec, TypeVar
@@ -17,7 +16,7 @@ from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.precision import is_traced
 
-# With fewer values than this, or than a tenth of the fullest series, a series is nearly empty.
+# With fewer values than this, or than a quarter of the fullest series, a series is nearly empty.
 _NEARLY_EMPTY = 10
 
 P = ParamSpec("P")
@@ -25,9 +24,10 @@ R = TypeVar("R")
 
 
 class TooShortError(ValueError):
-    """A series has fewer than the `needed` observations."""
+    """Some series have too few observations: fewer than are `needed`, or those in `which`."""
 
     needed = 0
+    which: np.ndarray | bool = False
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ def refuse_gaps(labels: Labels) -> None:
             "can, and fit(...).interpolate() estimates them."
         )
         # A few scattered values are no reason to refuse the rest of a batch.
-        most = int(np.max(np.where(labels.missing > 0, labels.observed, 0)))
-        error.needed = most + 1 if most < max(_NEARLY_EMPTY, np.max(labels.observed) / 10) else 0
+        thin = labels.observed < max(_NEARLY_EMPTY, np.max(labels.observed) / 4)
+        error.which = (labels.missing > 0) & thin
         raise error
 
 
@@ -90,15 +90,8 @@ def _read(name: str, y: SeriesLike) -> Series:
     if isinstance(values, Chunks) or not (is_traced(values) or np.isfinite(values).all()):
         labels = _find_spans(name, values, labels)
     if labels.used is not None:
-        dates.check_regular(name, labels.used, _dropped(labels.gaps))
+        dates.check_regular(name, labels.used, found.resumes)
     return Series(values, labels)
-
-
-def _dropped(gaps: str) -> int:
-    """How many periods `read_series` says that it closed up. Pandas passes that note on to whatever
-    is made from the series, so it excuses no more than those."""
-    found = re.fullmatch(r"([\d,]+) missing dropped", gaps)
-    return int(found[1].replace(",", "")) if found else 0
 
 
 def _survey(values: np.ndarray) -> np.ndarray:
@@ -173,12 +166,11 @@ def too_short(count: int, needed: int, purpose: str, remedy: str) -> ValueError:
     return error
 
 
-def _without_shorter(series: Series, needed: int) -> Series | None:
-    """The batch with the series of fewer observations skipped; None if there are none, or no
-    others."""
+def _without_shorter(series: Series, error: TooShortError) -> Series | None:
+    """The batch with the series at fault skipped; None if there are none, or no others."""
     labels = series.labels
     empty = np.zeros(labels.shape, bool) if labels.empty is None else labels.empty
-    short = (labels.observed < needed) & ~empty
+    short = ((labels.observed < error.needed) | error.which) & ~empty
     if not short.any() or (short | empty).all():
         return None
     missing = None if labels.missing is None else np.where(short, 0, labels.missing)
@@ -206,7 +198,7 @@ def skips_short_series(function: Callable[P, R]) -> Callable[P, R]:
             try:
                 return run(y, *rest, **options)
             except TooShortError as error:
-                y = _without_shorter(as_series(y, gaps=True), error.needed)
+                y = _without_shorter(as_series(y, gaps=True), error)
                 if y is None:
                     raise
 

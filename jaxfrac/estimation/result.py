@@ -53,10 +53,9 @@ class Fit(Report):
 
     Attributes:
         params: The estimates.
-        stderr: Their standard errors from the information; `interval` does better with noise.
-            Fixed parameters have zero, and those
-            that the data do not identify infinity. Frequencies have NaN, because their
-            estimates are not asymptotically normal.
+        stderr: Their standard errors from the information. Fixed parameters have zero, and those
+            that the data do not identify infinity. Frequencies have NaN, because their estimates
+            are not asymptotically normal. With noise parameters, `interval` is more reliable.
         sandwich_stderr: The same, robust to heteroskedasticity and non-normality.
         covariance: Over the parameters in `names`.
         sandwich_covariance: The robust version.

@@ -110,7 +110,8 @@ def around_peaks(estimate: Estimate, peaks: Peaks, data: Data) -> Draws:
         Batched(normals.reshape(*first, -1), first),
         cost=data.cost,
     )
-    ratios = xp.nan_to_num(heights - densities, nan=-np.inf, neginf=-1e30)
+    with np.errstate(invalid="ignore"):
+        ratios = xp.nan_to_num(heights - densities, nan=-1e30, neginf=-1e30)
     weights = xp.exp(ratios - ratios.max(0)) * xp.isfinite(heights)
     # Truncation keeps a single draw from taking all the weight.
     weights = xp.minimum(weights, weights.mean(0) * len(weights) ** 0.5)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfrac.data import checks
 from jaxfrac.data.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
-from jaxfrac.data.dates import show, timeline
+from jaxfrac.data.dates import marks_of, show, timeline
 from jaxfrac.data.types import FilePath
 from jaxfrac.data.written import PER_YEAR, parse_time
 from jaxfrac.reader import cells, layout, numbers, times, wide, workbooks
@@ -128,6 +128,9 @@ def _mend(y: pd.Series, gaps: str) -> pd.Series:
         return y
     y = inside.dropna() if gaps == "drop" else inside.interpolate()
     y.attrs["gaps"] = f"{count:,} missing {'dropped' if gaps == 'drop' else 'interpolated'}"
+    if gaps == "drop":
+        resumed = inside.notna() & inside.isna().shift(fill_value=False)
+        y.attrs["resumes"] = tuple(marks_of(inside.index[resumed]))
     return y
 
 

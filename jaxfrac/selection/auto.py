@@ -1,6 +1,7 @@
 """From a series to a fitted model."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, TypeAlias
@@ -100,11 +101,10 @@ def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outco
         # The memory comes out as one, which carries the last level on.
         menu = replace(caution.plainest_menu(menu), periods=())
     found, residuals = _best_of(menu, series, exog, alone)
-    while (
-        guarded
-        and (next_menu := caution.more_cautious(found))
-        and caution.is_absurd(found, residuals, series, exog)
-    ):
+    while guarded and caution.is_absurd(found, residuals, series, exog):
+        if (next_menu := caution.more_cautious(found)) is None:
+            found = replace(found, absurd=True)
+            break
         found, residuals = _best_of(next_menu, series, exog, alone)
         found = replace(found, cautious=True)
     return found if alone else without_innovations(found)
@@ -188,4 +188,10 @@ def auto(
     outcomes = _search_each(menu, series, exog_rows)
     fitted = assembled(menu, series, exog_rows, outcomes)
     require_fitted(fitted.status, not series.labels.shape)
+    if absurd := sum(each.absurd for each in outcomes if each):
+        warnings.warn(
+            f"For {absurd:,} series even the plainest model forecasts far beyond the data. Look "
+            "for outliers, or values near zero under transform='log'; or let auto choose more.",
+            stacklevel=5,
+        )
     return fitted

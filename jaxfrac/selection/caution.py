@@ -28,6 +28,8 @@ _SIZES, _RANGES = (2.5, 20), (5, 40)
 # A fit is beyond doubt with this many observations, no residual past so many standard deviations,
 # moderate memory, and in logarithms a small standard deviation.
 _FEWEST, _OUTLYING, _MODERATE, _SMALL = 24, 4.0, (-0.5, 1.5), 0.1
+# Past this rank correlation with time, a series has a trend that may well go on.
+_STEADY = 0.95
 # Logarithms would make one gap this wide between positive values the series' main feature.
 _WIDEST_RATIO = 50
 
@@ -51,6 +53,22 @@ def _in_doubt(outcome: Outcome, residuals: np.ndarray) -> bool:
     )
 
 
+def _reach(values: np.ndarray, logs: bool) -> tuple[float, float]:
+    """The least and the greatest value. A series that rises or falls steadily also counts where its
+    trend leads. That is the line through the medians of its first and last thirds, which ignores a
+    spike."""
+    from scipy.stats import rankdata
+
+    times = np.flatnonzero(~np.isnan(values))
+    seen, third = values[times], max(len(times) // 3, 1)
+    if abs(np.corrcoef(rankdata(seen), rankdata(times))[0, 1]) > _STEADY:
+        points = np.stack([times, np.log(seen) if logs else seen])
+        first, last = np.median(points[:, :third], 1), np.median(points[:, -third:], 1)
+        ahead = last[1] + (last - first)[1] / (last - first)[0] * (times[-1] + _STEPS - last[0])
+        seen = np.append(seen, np.exp(min(ahead, 700)) if logs else ahead)
+    return seen.min(), seen.max()
+
+
 def is_absurd(outcome: Outcome, residuals: np.ndarray, series: Series, exog: Aligned) -> bool:
     """Whether a series' forecasts go far beyond its values, with any `exog` held at its last."""
     if np.isnan(outcome.winner.estimates.loglik) or not _in_doubt(outcome, residuals):
@@ -58,7 +76,7 @@ def is_absurd(outcome: Outcome, residuals: np.ndarray, series: Series, exog: Ali
     future = np.repeat(np.asarray(exog.rows)[:, -1:], _STEPS, 1).T if len(exog.rows) else None
     ahead = assembled(outcome.menu, series, exog, [outcome]).forecast(_STEPS, exog=future)
     mean, *limits = map(np.asarray, by_step(ahead))
-    low, high = np.nanmin(series.raw), np.nanmax(series.raw)
+    low, high = _reach(np.asarray(series.raw), outcome.winner.candidate.logs)
     return any(
         (np.abs(values) > size * max(-low, high)).any()
         or (np.maximum(values - high, low - values) > ranges * (high - low)).any()

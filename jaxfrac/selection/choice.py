@@ -52,6 +52,7 @@ class Outcome:
         rows: The best comes first.
         pvalues: That of each peak of the periodogram that was looked at.
         cautious: Whether the menu was cut down, because the first choice forecast absurdly.
+        absurd: Whether the last choice still does.
     """
 
     menu: Menu
@@ -59,6 +60,7 @@ class Outcome:
     rows: list[Row]
     pvalues: list[float]
     cautious: bool = False
+    absurd: bool = False
 
     @property
     def winner(self) -> Member:

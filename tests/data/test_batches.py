@@ -38,6 +38,12 @@ def test_nearly_empty_series_get_a_status(run, field):
         run(THIN[[0, 0]])
 
 
+def test_only_the_series_at_fault_are_skipped():
+    y = direct.shocks(3, 500)
+    y[1, 90:], y[1, 5], y[2, 80:] = np.nan, np.nan, np.nan
+    assert jf.local_whittle(y).status.tolist() == [0, 8, 0]
+
+
 def test_real_gaps_still_stop_a_method_that_cannot_take_them():
     with pytest.raises(ValueError, match="has gaps"):
         jf.local_whittle(np.where(np.arange(120) == 50, np.nan, Y))

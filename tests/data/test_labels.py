@@ -43,6 +43,7 @@ def each_month(*days):
         (each_month(1, 15), (24,)),
         (each_month(1, 16), (24,)),
         (each_month(15, 31), (24,)),
+        (each_month(14, 28), (24,)),
         (pd.date_range("2001", periods=60, freq="SME"), (24,)),
         (each_month(1, 11, 21), (36,)),
     ],
@@ -72,8 +73,11 @@ ISO = WEEKS.isocalendar().astype(int).reset_index(drop=True)
         on(WEEKS.strftime("%GW%V")),
         on(pd.MultiIndex.from_frame(ISO[["year", "week"]])),
         pl.DataFrame({"year": ISO.year.tolist(), "week": ISO.week.tolist(), "y": np.ones(208)}),
+        pl.DataFrame(
+            {"iso_year": ISO.year.tolist(), "iso_week": ISO.week.tolist(), "y": np.ones(208)}
+        ),
     ],
-    ids=["text", "compact", "levels", "columns"],
+    ids=["text", "compact", "levels", "columns", "other columns"],
 )
 def test_iso_weeks(y):
     labels = as_series(y).labels
@@ -86,6 +90,33 @@ def test_iso_weeks(y):
 def test_years_of_exactly_52_weeks():
     index = pd.MultiIndex.from_product([range(2018, 2023), range(1, 53)], names=["year", "week"])
     assert seasonal_periods(as_series(on(index)).labels.used) == (52,)
+
+
+def test_other_numberings_of_weeks_and_months():
+    def levels(**parts):
+        return as_series(
+            on(pd.MultiIndex.from_arrays(list(parts.values()), names=list(parts)))
+        ).labels
+
+    weekly = (round(365.25 / 7, 6),)
+    years = np.repeat([2014, 2015, 2016], [53, 52, 52])
+    assert seasonal_periods(levels(year=years, week=np.r_[1:54, 1:53, 1:53]).used) == weekly
+    assert (
+        seasonal_periods(levels(year=WEEKS.year, month=WEEKS.month, week=ISO.week).used) == weekly
+    )
+    within = levels(year=MONTHS.year, quarter=MONTHS.quarter, month=(MONTHS.month - 1) % 3 + 1)
+    assert within.longest == 60
+
+
+def test_working_days_as_periods():
+    assert seasonal_periods(
+        as_series(on(DAYS[DAYS.day_of_week < 6].to_period("D"))).labels.used
+    ) == (6,)
+
+
+def test_a_counter_that_is_not_time_is_matched_by_position():
+    counted = xr.DataArray(X, {"obs": np.arange(60)})
+    assert_array_equal(as_regressors(counted, as_series(on(MONTHS)).labels).rows, [X])
 
 
 def test_a_calendar_of_leap_years():
@@ -140,7 +171,7 @@ def test_masks_are_kept(wrap):
 def test_months_match_across_time_zones():
     y, x = on(MONTHS[1:-1].tz_localize("UTC")), pd.Series(X, MONTHS)
     labels = as_series(y).labels
-    for zone in "Asia/Tokyo", "America/Lima":
+    for zone in "Asia/Tokyo", "America/Lima", "Europe/London":
         for there in x.tz_localize(zone), x.tz_localize("UTC").tz_convert(zone):
             assert_array_equal(as_regressors(there, labels).rows[0], X[1:-1])
 
@@ -181,7 +212,9 @@ def test_dropped_gaps_excuse_no_other_fault(tmp_path):
     pd.Series(X, MONTHS).drop(MONTHS[[5, 9]]).to_csv(tmp_path / "y.csv")
     y = jf.read_series(tmp_path / "y.csv", gaps="drop")
     assert as_series(2 * y.iloc[3:]).labels.longest == 55
-    for spoilt, fault in (y[::-1], "not sorted"), (y.drop(y.index[30]), "skips periods"):
+    assert as_series(y.to_timestamp()).labels.longest == 58
+    later = y.iloc[20:].drop(y.index[30])
+    for spoilt, fault in (y[::-1], "not sorted"), (later, "skips periods"):
         with pytest.raises(ValueError, match=fault):
             as_series(spoilt)
 

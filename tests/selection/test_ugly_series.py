@@ -53,6 +53,19 @@ def test_a_change_of_mind_is_explained():
     assert "plainer" in " ".join(jf.auto(monthly(values)).summary().notes)
 
 
+def test_a_steady_trend_is_not_absurd():
+    assert_allclose(
+        jf.auto(10 * np.arange(8) + direct.shocks(8) / 3).forecast(3).mean, [80, 90, 100], 0.05
+    )
+    ahead = jf.auto(1.1 ** np.arange(60) * np.exp(0.15 * direct.shocks(60))).forecast(12)
+    assert ahead.lower[-1] < 1.1**71 < ahead.upper[-1] < 2 * 1.1**71
+
+
+def test_it_warns_if_what_was_given_forces_an_absurd_forecast():
+    with pytest.warns(UserWarning, match="far beyond the data"):
+        jf.auto(monthly([1e-6] * 34 + [2, 90]), transform="log")
+
+
 def test_a_tiny_number_for_zero_is_not_put_in_logarithms():
     counts = np.maximum(np.random.default_rng(0).poisson(1.2, 72), 1e-6)
     assert jf.auto(monthly(counts)).transform is None
@@ -81,6 +94,7 @@ def test_a_series_without_noise_goes_on():
     assert str(alone.model) == "(1-L)^d, white noise, constant"
     assert "exactly" in str(alone)
     assert_allclose(alone.simulate(2, 3), 7)
+    assert_allclose(alone.impulse_response(2).main, [[1, 1], [0, 0]], atol=1e-12)
 
 
 def test_a_step_without_noise_stays_at_its_last_level():

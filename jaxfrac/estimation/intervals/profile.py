@@ -83,6 +83,11 @@ class Profile:
         return jnp if is_traced(self.params) else np
 
     @property
+    def _variance(self) -> Array:
+        variance: Array = self.xp.asarray(self.params.sigma2)
+        return variance
+
+    @property
     def _likelihood(self) -> type[Likelihood]:
         return LIKELIHOODS[self.setting.likelihood].chosen(self.setting.restricted)
 
@@ -132,8 +137,7 @@ class Profile:
         data, space, reading, *_ = self._problem
         y, *rest = data.arguments
         if not is_traced(self.params):
-            # A series that failed, or that has no noise, has no likelihood to follow.
-            wanted = np.greater(self.params.sigma2, 0) & (self.wanted is None or self.wanted)  # type: ignore[arg-type]
+            wanted = ~np.isnan(self._variance) & (self.wanted is None or self.wanted)
             y = y._replace(turns=np.where(wanted, 0 if y.turns is None else y.turns, -1))
         # A lone short series is over before optimised code could repay its wait.
         lone = not self.shape and data.cost <= SMALL // 2
@@ -207,7 +211,9 @@ class Profile:
         if blend is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
                 depths = depths + np.log(blend.weights / blend.weights[0])
-        depths = np.where(used, depths[..., None], -1.0)
+        # A series without noise has no likelihood to follow, and its estimates are exact.
+        exact = (self._variance == 0)[..., None]
+        depths = self.xp.where(used & ~exact, depths[..., None], -1.0)
         found: Ranges = self._run(
             RangeFinder(self._likelihood, quantities),
             Batched(self._landscapes, shape),
@@ -215,7 +221,9 @@ class Profile:
             Batched(given),
             Batched(depths, depths.shape[:-1]),
         )
-        return found if blend is None else _over_candidates(found)
+        found = found if blend is None else _over_candidates(found)
+        ends = self.xp.where(exact[..., None, None], found.estimate[..., None, :, None], found.ends)
+        return found._replace(ends=ends)
 
     def wald_ranges(self, quantities: Quantities, given: np.ndarray, level: float) -> Ranges:
         """Normal intervals by the delta method, given the model."""
