@@ -4,10 +4,10 @@ from jaxfrac.data.panel import panel as panel
 from jaxfrac.estimation.fit import fit as fit
 from jaxfrac.estimation.intervals.response import ImpulseResponse as ImpulseResponse
 from jaxfrac.estimation.intervals.result import Interval as Interval
-from jaxfrac.estimation.memory_estimate import MemoryEstimate as MemoryEstimate
+from jaxfrac.estimation.local.result import MemoryEstimate as MemoryEstimate
+from jaxfrac.estimation.local.semiparametric import local_whittle as local_whittle
+from jaxfrac.estimation.local.semiparametric import log_periodogram as log_periodogram
 from jaxfrac.estimation.result import Fit as Fit
-from jaxfrac.estimation.semiparametric import local_whittle as local_whittle
-from jaxfrac.estimation.semiparametric import log_periodogram as log_periodogram
 from jaxfrac.forecasting.result import Forecast as Forecast
 from jaxfrac.inference.confidence.inversion import confidence_set as confidence_set
 from jaxfrac.inference.confidence.result import ConfidenceSet as ConfidenceSet
@@ -21,8 +21,8 @@ from jaxfrac.inference.memory.wald import efficient_wald_test as efficient_wald_
 from jaxfrac.inference.seasonal.canova_hansen import canova_hansen_test as canova_hansen_test
 from jaxfrac.inference.seasonal.dhf import dhf_test as dhf_test
 from jaxfrac.inference.seasonal.hegy import hegy_test as hegy_test
+from jaxfrac.inference.seasonal.result import SeasonalResult as SeasonalResult
 from jaxfrac.inference.seasonal.tam_reinsel import tam_reinsel_test as tam_reinsel_test
-from jaxfrac.inference.shared.classical_result import SeasonalResult as SeasonalResult
 from jaxfrac.inference.shared.result import TestResult as TestResult
 from jaxfrac.inference.stability.break_result import BreakResult as BreakResult
 from jaxfrac.inference.stability.memory_break import memory_break_test as memory_break_test
@@ -50,9 +50,9 @@ from jaxfrac.model.noise.noise import Noise as Noise
 from jaxfrac.model.params import Params as Params
 from jaxfrac.reader.read import read_series as read_series
 from jaxfrac.selection.auto import auto as auto
-from jaxfrac.selection.backtest import backtest as backtest
-from jaxfrac.selection.backtest_result import Backtest as Backtest
-from jaxfrac.selection.breaks import find_breaks as find_breaks
+from jaxfrac.selection.backtest.result import Backtest as Backtest
+from jaxfrac.selection.backtest.run import backtest as backtest
+from jaxfrac.selection.breaks.search import find_breaks as find_breaks
 from jaxfrac.simulation.innovations import GARCH as GARCH
 from jaxfrac.simulation.innovations import StudentT as StudentT
 from jaxfrac.simulation.process import simulate as simulate

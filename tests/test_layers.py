@@ -1,9 +1,12 @@
 import ast
+import graphlib
 
 from processes import ROOT
 
 LAYERS = [
     "runtime",
+    "numerics",
+    "solvers",
     "data",
     "report",
     "model",
@@ -34,13 +37,28 @@ def test_each_layer_imports_only_those_before_it():
             assert used <= set(LAYERS[: rank + 1]), path
 
 
+def test_there_is_no_circle_of_imports():
+    paths = (ROOT / "jaxfrac").rglob("*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    graph = {
+        module: {each for name in imports(path) for each in (name, name.rpartition(".")[0])}
+        for module, path in modules.items()
+    }
+    assert set(modules) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_folder_is_crowded():
+    for folder in (ROOT / "jaxfrac").rglob("*/"):
+        assert len(list(folder.glob("*.py"))) <= 14, folder
+
+
 def test_only_public_jax_is_used():
     names = [name for path in (ROOT / "jaxfrac").rglob("*.py") for name in imports(path)]
     assert not [name for name in names if name.startswith(("jax.", "optax.")) and "._" in name]
 
 
 def test_the_runtime_and_the_kernels_layers_know_no_pandas():
-    for layer in "runtime", "likelihood", "simulation":
+    for layer in "runtime", "numerics", "solvers", "likelihood", "simulation":
         for path in (ROOT / "jaxfrac" / layer).rglob("*.py"):
             assert "pandas" not in {name.split(".")[0] for name in imports(path)}, path
 
@@ -51,6 +69,7 @@ def test_only_the_exports_know_of_a_test():
         for path in (ROOT / "jaxfrac").rglob("*.py")
         for name in imports(path)
         if name.startswith(("jaxfrac.inference.memory", "jaxfrac.inference.seasonal"))
+        and path.parent.name != "seasonal"
     }
     # Robinson's is the default test of a confidence set.
     assert users == {"exports.py", "inversion.py", "shortcuts.py"}

@@ -12,9 +12,9 @@ import jaxfrac as jf
 from jaxfrac.cli import bench as benchmark
 from jaxfrac.cli.arguments import MEMORY_TESTS, SEASONAL_TESTS
 from jaxfrac.data import checks
-from jaxfrac.data.dates import show
+from jaxfrac.data.calendars.dates import show
 from jaxfrac.forecasting.result import exponentiated
-from jaxfrac.model.regressors import WavesLike
+from jaxfrac.model.regressors.terms import WavesLike
 from jaxfrac.reader.read import natural_period, read_series
 from jaxfrac.report.summary import Report
 

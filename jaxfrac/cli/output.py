@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxfrac as jf
 from jaxfrac.cli.commands import Answer
-from jaxfrac.data import dates
+from jaxfrac.data.calendars import dates
 from jaxfrac.report.text import printable
 
 # Properties that read like fields. A study's are summaries, in place of its every replication.

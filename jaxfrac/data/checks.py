@@ -1,6 +1,7 @@
 """Checks of options and numbers. Each error names the argument, the cause and a remedy."""
 
 import numbers
+import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import TypeVar, cast, get_args
@@ -54,6 +55,18 @@ def probability(name: str, value: object, example: float) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
     return float(value)
+
+
+def size(value: object) -> float:
+    """Check the `level` of a test, which is its size. A confidence level gets a warning."""
+    level = probability("level", value, 0.05)
+    if level > 0.5:
+        warnings.warn(
+            f"level={level:g} is the size of the test, so {level:.0%} of true nulls are rejected. "
+            f"For a {level:.0%} confidence level, use {1 - level:.10g}.",
+            stacklevel=3,
+        )
+    return level
 
 
 def _complex(name: str) -> ValueError:

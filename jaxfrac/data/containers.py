@@ -9,7 +9,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import checks, dates
+from jaxfrac.data import checks
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.grids import Grid, time_dimension
 from jaxfrac.runtime.arrays import Array

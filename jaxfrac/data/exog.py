@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import dates
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.containers import unpack
 from jaxfrac.data.labels import Labels

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import dates
+from jaxfrac.data.calendars import dates
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import dates
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.grids import TIME_NAMES
 from jaxfrac.data.labels import Labels
 

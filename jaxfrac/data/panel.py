@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import checks, dates
+from jaxfrac.data import checks
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.containers import as_frame
 from jaxfrac.data.types import TableLike
 from jaxfrac.runtime.blocks import check_storable

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxfrac.data import dates
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.containers import unpack
 from jaxfrac.data.labels import Labels
@@ -46,11 +46,11 @@ class Series:
     def batch(self, size: int | None = None) -> Batched:
         """The same for `map_batch`, which is to skip the empty series and read chunks in turn."""
         labels, lazy = self.labels, self.raw if isinstance(self.raw, Chunks) else None
-        turns = None if lazy is None else lazy.tiles
+        priorities = None if lazy is None else lazy.tiles
         if labels.empty is not None:
-            turns = np.where(labels.empty, -1, 0 if turns is None else turns)
+            priorities = np.where(labels.empty, -1, 0 if priorities is None else priorities)
         values = self.aligned(size) if lazy is None else labels.align_chunks(lazy, size)
-        return Batched(values, labels.shape, turns)
+        return Batched(values, labels.shape, priorities)
 
 
 def as_series(y: SeriesLike | Series, gaps: bool = False) -> Series:

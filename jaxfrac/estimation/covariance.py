@@ -1,5 +1,13 @@
-"""The sampling covariance of a fit."""
+"""The sampling covariance of a fit's d, noise, beta and sigma2.
 
+Heteroskedasticity shows in the time domain only, so every likelihood takes its scores from the
+conditional one. The Whittle and the exact likelihood bring their own information.
+
+Frequencies are held at their estimates. They converge at the rate n, so they add nothing to the
+error of the rest, except to that of the coefficients of a wave that moves with them.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -7,102 +15,181 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Described, Likelihood, lag_weights
+from jaxfrac.estimation.search.space import Space
+from jaxfrac.likelihood.base import Evaluation, Likelihood
+from jaxfrac.likelihood.conditional import Conditional, lag_weights
+from jaxfrac.likelihood.exact import Exact
+from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.model.equation import Point
+from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
-from jaxfrac.runtime.linalg import diagonal, inverse_root, regress
+from jaxfrac.numerics.linalg import inverse_root
+from jaxfrac.runtime.arrays import epsilon
+from jaxfrac.solvers.covariance import Covariance
 
 
 class Uncertainty(NamedTuple):
-    """Over d, the noise, beta and sigma2; first from the information, then the sandwich."""
+    """The covariances and the standard errors, first from the information and then as a sandwich;
+    and whether the information about the memory and the noise is singular."""
 
     covariance: jax.Array
     stderr: jax.Array
     singular: jax.Array
 
 
-def _apart_from_drift(sample: Sample, point: Point, beta: jax.Array) -> jax.Array:
-    """The whitened regressors, less what a small change of the frequencies can imitate."""
+def _step(x: jax.Array) -> float:
+    return float(epsilon(x) ** (1 / 3))
 
-    def innovations(frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
+
+def neighbours(space: Space, point: Point) -> Point:
+    """Return the points a small step up each estimated parameter, and then a step down each."""
+    space = space.with_frequencies_of(point)
+    x = space.natural_values(point)
+    moves = _step(x) * np.vstack([np.eye(len(x)), -np.eye(len(x))])
+    return jax.vmap(space.natural_point)(x + moves)
+
+
+def _observed_curvature(space: Space, x: jax.Array, gradients: Point) -> jax.Array:
+    """Return the Hessian of the loss from its gradients at the `neighbours`. Differences keep seven
+    digits, and take far less code and memory than second derivatives would."""
+    slopes = jax.vmap(jax.vjp(space.natural_point, x)[1])(gradients)[0]
+    hessian = (slopes[: len(x)] - slopes[len(x) :]) / (2 * _step(x))
+    return jnp.asarray((hessian + hessian.T) / 2)
+
+
+def _drift(sample: Sample, point: Point) -> jax.Array:
+    """Return the derivative of the innovations in each frequency, with the coefficients held."""
+    beta = sample.whitened(point).project().fit.beta
+
+    def innovations(frequencies: jax.Array) -> jax.Array:
         white = sample.whitened(point._replace(frequencies=frequencies))
-        return white.y - beta @ white.z, white.z
+        return white.y - white.design.combination(beta)
 
-    drift, z = jax.jacfwd(innovations, has_aux=True)(point.frequencies)
-    return jax.vmap(lambda row: regress(row, drift.T).residuals)(z)
+    return jnp.asarray(jax.jacfwd(innovations)(point.frequencies).T)
 
 
-def _placed(space: Space, regressors: int) -> np.ndarray:
-    """The matrix that spreads the estimated parameters over all of d, the noise, beta, sigma2."""
-    k, q = len(space.origin.memory), space.noise.size
+def _partialled(columns: jax.Array, gram: jax.Array, nuisance: slice) -> jax.Array:
+    """Regress some columns on the `nuisance` ones. Each row of `columns` has one column's weights
+    on the vectors that have this Gram matrix, and so has each row of the result."""
+    if not len(gram[nuisance]):
+        return columns
+    root = inverse_root(gram[nuisance, nuisance])
+    return columns.at[:, nuisance].add(-columns @ gram[:, nuisance] @ root @ root.T)
+
+
+class _TimeDomain(NamedTuple):
+    """The conditional likelihood's information about the estimated memory and noise together with
+    the coefficients, and the outer product of its scores for those and for log sigma2."""
+
+    information: jax.Array
+    outer_product: jax.Array
+
+
+def _time_domain(
+    likelihood: Conditional,
+    point: Point,
+    projection: Projection,
+    weights: jax.Array,
+    sigma2: jax.Array,
+) -> _TimeDomain:
+    """Each score is a column times the standardised innovations. For the memory and the noise the
+    column is a slope, and for a coefficient it is its whitened regressor over sigma.
+
+    The design appends the slopes to its own rows, and all the sums come from its Gram matrices.
+    """
+    window, design = likelihood.sample.window, projection.design
+    slopes, errors, _ = scores_of(projection, window, weights, likelihood.restricted)
+    drift = weights[:0]
+    if likelihood.sample.design.waves is not None:
+        drift = _drift(likelihood.sample, point)
+    extended = design.with_regressors(jnp.vstack([drift, slopes.T]))
+    gram, first_slope = extended.gram(), design.size + len(drift)
+
+    # A regressor only tells of its coefficient by what neither a change of the frequencies nor the
+    # missing values can imitate.
+    identity = jnp.eye(extended.size)
+    regressors = identity[design.gaps : design.size] * projection.is_used[:, None]
+    regressors = _partialled(regressors, gram, slice(design.size, first_slope))
+    regressors = _partialled(regressors, gram, slice(design.gaps))
+    columns = jnp.vstack([identity[first_slope:], regressors * jax.lax.rsqrt(sigma2)])
+
+    of_variance = window.clip(errors**2 - 1) / 2
+    among = columns @ extended.gram(errors**2) @ columns.T
+    cross = columns @ extended.products(errors * of_variance)
+    last_row = jnp.append(cross, of_variance @ of_variance)
+    outer_product = jnp.vstack([jnp.column_stack([among, cross]), last_row])
+    return _TimeDomain(columns @ gram @ columns.T, outer_product)
+
+
+def _in_model_order(
+    covariance: Covariance, space: Space, likelihood: Likelihood, evaluation: Evaluation
+) -> Uncertainty:
+    """Give the parameters that are held a variance of zero, and go back to the original regressors
+    and the data's units."""
+    sample, to_original = likelihood.sample, evaluation.projection.design.to_original
+    k, regressors = len(space.origin.memory), len(evaluation.projection.is_used)
+    dynamics, total = k + space.noise.size, k + space.noise.size + regressors + 1
     estimated = [*(group[0] for group in space.directions), *(k + space.free_noise)]
-    return np.eye(k + q + regressors + 1)[:, [*estimated, *range(k + q, k + q + regressors + 1)]]
+    place = np.eye(total)[:, [*estimated, *range(dynamics, total)]]
 
+    # If the information about any real memory or noise parameter is singular, none can be trusted.
+    in_use = jnp.append(sample.equation.filter.in_use, space.noise.in_use)[np.array(estimated, int)]
+    singular = (covariance.unidentified[: space.size] & (in_use > 0)).any()
+    unidentified = covariance.unidentified | (singular & (np.arange(place.shape[1]) < space.size))
 
-def _apart_from_gaps(described: Described, z: jax.Array) -> jax.Array:
-    """Whitened regressors without the gaps' impulses, and less what those can imitate."""
-    if not (gaps := described.white.equation.gaps):
-        return z
-    basis = described.regression.root[:gaps, :gaps].T @ described.white.z[:gaps]
-    return z[gaps:] - z[gaps:] @ basis.T @ basis
-
-
-def _information_of_beta(described: Described, z: jax.Array) -> jax.Array:
-    """That of the columns of z, unless the estimate came from another regression."""
-    if described.estimate is described.regression:
-        return z.T @ z
-    gaps = described.white.equation.gaps
-    root = described.estimate.root[gaps:, gaps:]
-    inverse = inverse_root(root @ root.T)
-    return inverse @ inverse.T / described.maximum.sigma2
+    jacobian = jnp.asarray(place)
+    if to_original is not None:
+        jacobian = jacobian.at[dynamics:-1, space.size : -1].set(to_original)
+    covariance = covariance.transformed(jacobian, jnp.dot(place, unidentified) > 0)
+    # The units come last, because their squares may overflow where the standard errors do not.
+    sigma2 = evaluation.gaussian.sigma2 * sample.scale**2
+    units = jnp.concatenate([jnp.ones(dynamics), jnp.full(regressors, sample.scale), sigma2[None]])
+    matrices = covariance.with_infinities() * units[:, None] * units
+    return Uncertainty(matrices, covariance.standard_errors(units) * units, singular)
 
 
 def uncertainty(
-    space: Space, likelihood: Likelihood, point: Point, described: Described
+    space: Space,
+    likelihood: Likelihood,
+    point: Point,
+    evaluation: Evaluation,
+    gradients: Point | None,
 ) -> Uncertainty:
-    """Frequencies are held at their estimates: they converge at the rate n, so they add nothing,
-    except to the coefficients of a wave that moves with them."""
-    sample, _, white, regression, _, (_, sigma2, _), _ = described
-    space, moving = space.with_frequencies_of(point), sample.equation.first_wave is not None
-    x, size = space.coordinates(point, natural=True), space.size
+    """Return the covariance of an estimate, at which the likelihood has this evaluation. The exact
+    likelihood also needs its `gradients` at the `neighbours`."""
+    space = space.with_frequencies_of(point)
+    x, k, sigma2 = space.natural_values(point), space.size, evaluation.gaussian.sigma2
+    conditional, same_point = likelihood.in_time_domain(point)
+    assert isinstance(conditional, Conditional)
+    projection = evaluation.projection
+    if isinstance(likelihood, Exact):
+        # While waves move, the approximation has other regressors with the same span.
+        conditional = replace(conditional, sample=likelihood.differenced(point))
+        projection = conditional.evaluate(same_point).projection
+    weights = lag_weights(
+        conditional.sample.equation, space.natural_point, x, len(conditional.sample.y)
+    )
+    joint, outer_product = _time_domain(conditional, same_point, projection, weights, sigma2)
 
-    def point_at(x: jax.Array) -> Point:
-        return space.point(x, natural=True)
-
-    weights = lag_weights(sample.equation, point_at, x, len(sample.y))
-    slopes, errors = likelihood.score_terms(white, regression, weights)
-    z = _apart_from_drift(sample, described.point, regression.beta) if moving else white.z
-    z = _apart_from_gaps(described, z).T * jax.lax.rsqrt(sigma2)
-    columns = jnp.hstack([slopes, z])
-    scores = jnp.column_stack([columns * errors[:, None], white.window.clip(errors**2 - 1) / 2])
-    root = own = inverse_root(block_diag(*likelihood.time_domain_information(slopes, z)))
-    information = likelihood.information(point_at, x, _information_of_beta(described, z))
-    if information is not None:
-        own = inverse_root(block_diag(information, likelihood.count / 2))
-    # Heteroskedasticity shows in the time domain only, so both sandwiches take their filling there.
-    filling = scores @ root @ own.T
-    both = jnp.stack([own @ own.T, filling.T @ filling])
-
-    place, k = _placed(space, z.shape[1]), len(point.memory)
-    in_use = (
-        jnp.concatenate(
-            [sample.equation.filter.in_use, space.noise.in_use, jnp.ones(z.shape[1] + 1)]
+    # In the restricted likelihood the coefficients are orthogonal to the other parameters.
+    blocks = [joint[:k, :k], joint[k:, k:]] if likelihood.restricted else [joint]
+    of_scores = jnp.asarray(block_diag(*blocks, conditional.count / 2))
+    if isinstance(likelihood, Conditional):
+        return _in_model_order(
+            Covariance.of(of_scores, outer_product), space, likelihood, evaluation
         )
-        @ place
-    )
-    dynamic, lost = np.arange(len(own)) < size, diagonal(own) == 0
-    singular = ((lost | (diagonal(root) == 0)) & dynamic & (in_use > 0)).any()
-    unknown = jnp.dot(place, lost | (singular & dynamic)) > 0
-    units = jnp.concatenate(
-        [
-            jnp.ones(k + space.noise.size),
-            jnp.full(z.shape[1], sample.scale),
-            (sigma2 * sample.scale**2)[None],
-        ]
-    )
-    both = jnp.where(
-        unknown & np.eye(len(place), dtype=bool), jnp.inf, jnp.matmul(place, both) @ place.T
-    )
-    stderr = jnp.sqrt(jax.vmap(diagonal)(both)) * units
-    return Uncertainty(both * units[:, None] * units, stderr, singular)
+
+    if not isinstance(likelihood, Exact):
+        curvature, of_beta = likelihood.curvature(space.natural_point, x), joint[k:, k:]
+    else:
+        design = evaluation.projection.design
+        regressors, gram = jnp.eye(design.size)[design.gaps :], design.gram()
+        regressors *= evaluation.projection.is_used[:, None]
+        regressors = _partialled(regressors, gram, slice(design.gaps))
+        curvature = (
+            jnp.zeros((0, 0)) if gradients is None else _observed_curvature(space, x, gradients)
+        )
+        of_beta = regressors @ gram @ regressors.T / sigma2
+    information = block_diag(curvature * likelihood.count, of_beta, likelihood.count / 2)
+    covariance = Covariance.of(information, outer_product, of_scores)
+    return _in_model_order(covariance, space, likelihood, evaluation)

@@ -1,37 +1,43 @@
-"""The kernel of a fit: find the maximum, then say what is known there."""
+"""The kernel of a fit. It scans the likelihood, climbs to its peaks, and reports on the highest."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfrac.estimation.covariance import uncertainty
-from jaxfrac.estimation.optimise import Climbing, Solution
-from jaxfrac.estimation.penalty import bias_adjustment
-from jaxfrac.estimation.search import Peaks, climb, search, second_peak
-from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.estimation.covariance import neighbours, uncertainty
+from jaxfrac.estimation.search.peaks import Climb, highest, second_peak
+from jaxfrac.estimation.search.penalty import bias_adjustment
+from jaxfrac.estimation.search.scan import Starts, find_starts
+from jaxfrac.estimation.search.space import Space
+from jaxfrac.estimation.stages import OneProgram
+from jaxfrac.likelihood.base import Evaluation, Likelihood
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.likelihood.restricted import Restricted
-from jaxfrac.model.describe import BOUNDARY, PRESSING
+from jaxfrac.likelihood.exact import Exact
+from jaxfrac.model.describe import NEAR_NONSTATIONARY
 from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.linalg import diagonal
+from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.runtime.status import Status, first_failure
+from jaxfrac.solvers.optimise import Options
+
+#: The arguments of `unfiltered`.
+OneSeries = tuple[jax.Array, jax.Array, Window, Equation]
 
 
 class Estimates(NamedTuple):
-    """In the data's units, and with any padding of the noise and the regressors still in.
+    """A fit in the data's units, with any padding of the noise and the regressors still in.
 
     Attributes:
-        covariance: From the information, then the sandwich; over d, the noise, beta and sigma2.
-        stderr: Likewise.
-        rival: The second peak, which lies `gap` below the first.
-        pilot: The memory that a piloted likelihood started from.
-        tilt: What was added to the score of each memory, if anything was.
+        covariance: From the information and then as a sandwich, over d, the noise, beta and sigma2.
+        stderr: The same two kinds.
+        rival: The second peak, whose log-likelihood is lower by `rival_drop`.
+        prefilter: The memory that the Whittle likelihood took out.
+        bias_adjustment: What was added to the score of each memory, if anything was.
         rank: The number of regressors that are not collinear.
     """
 
@@ -43,9 +49,9 @@ class Estimates(NamedTuple):
     loglik: Array
     innovations: Array | None
     rival: Point
-    gap: Array
-    pilot: Array | None
-    tilt: Array | None
+    rival_drop: Array
+    prefilter: Array | None
+    bias_adjustment: Array | None
     converged: Array
     on_boundary: Array
     status: Array
@@ -53,26 +59,115 @@ class Estimates(NamedTuple):
     rank: Array
 
 
-class _Found(NamedTuple):
-    space: Space
-    likelihood: Likelihood
-    peaks: Peaks
-    converged: jax.Array
-    pilot: Array | None = None
-    #: The estimate, if offsetting its bias has moved it from the best peak.
-    adjusted: Point | None = None
+class Maximum(NamedTuple):
+    """The result of a search.
+
+    Attributes:
+        converged: An entry for each climb that the estimate rests on.
+        neighbours: Where the exact likelihood needs its gradient, for the information.
+    """
+
+    point: Point
+    converged: tuple[Array, ...]
+    rival: Point
+    rival_drop: Array
+    neighbours: Point | None = None
+
+
+def _scan(
+    kind: type[Likelihood],
+    restricted: bool,
+    series: OneSeries,
+    space: Space,
+    start: Point | None,
+    pilot: Point | None,
+) -> tuple[Likelihood, Starts, jax.Array]:
+    """Return the likelihood, the places to climb from, and whether the series has no noise."""
+    sample = unfiltered(*series)
+    likelihood = kind.of(sample, restricted, pilot)
+    if start is None and space.size:
+        starts = find_starts(space, likelihood, with_trades=True)
+    else:
+        starts = Starts.at(space.start_at(start or space.origin))
+    return likelihood, starts, kind.modelled(sample).is_perfectly_fitted()
+
+
+def _choose(space: Space, likelihood: Likelihood, climbs: Climb) -> Maximum:
+    """Return the highest peak. The penalty, if there is one, already guards against noise that
+    passes for memory."""
+    peak = highest(space, likelihood, climbs, prefer_invertible=not space.penalised)
+    rival = second_peak(space, peak, climbs, jnp.asarray(likelihood.count))
+    needs_gradients = likelihood.is_stationary and space.noise_part.stop > 0
+    around = neighbours(space, peak.point) if needs_gradients else None
+    return Maximum(peak.point, (peak.climb.converged,), *rival, around)
+
+
+def _adjust_bias(space: Space, likelihood: Likelihood, point: Point) -> tuple[Space, Starts]:
+    """Return the space whose scores are adjusted as they should be at a first estimate, and a start
+    there. The memory of a cycle of unknown frequency is left as it is."""
+    unknown = list(likelihood.sample.equation.filter.unknown)
+    known = space.basis[~space.basis[:, unknown].any(1)]
+    adjusted = replace(space, bias_adjustment=bias_adjustment(likelihood, point, known))
+    return adjusted, Starts.at(space.bounds.coordinates(space.free_of(point)))
+
+
+def report(
+    space: Space,
+    likelihood: Likelihood,
+    maximum: Maximum,
+    evaluation: Evaluation,
+    gradients: Point | None,
+    degenerate: jax.Array,
+) -> Estimates:
+    """Return all that is known at a maximum. A `degenerate` series has no noise, and gets NaN."""
+    point, scale, (projection, gaussian) = maximum.point, likelihood.sample.scale, evaluation
+    errors = uncertainty(space, likelihood, point, evaluation, gradients)
+    loglik, converged = likelihood.ordinary_loglik(evaluation), jnp.stack(maximum.converged).all()
+    near_half = (likelihood.memory_at_roots(point) > NEAR_NONSTATIONARY).any()
+    blank = jnp.where(degenerate, jnp.nan, 1.0)
+    # Otherwise the innovations take a pass of their own, which waits until they are wanted.
+    has_innovations = not (likelihood.is_stationary or projection.design.gaps)
+    return Estimates(
+        point=jax.tree.map(lambda value: value * blank, point),
+        beta=projection.beta * scale * blank,
+        sigma2=gaussian.sigma2 * scale**2 * blank,
+        covariance=errors.covariance * blank,
+        stderr=errors.stderr * blank,
+        loglik=loglik * blank,
+        innovations=projection.residuals * scale * blank if has_innovations else None,
+        rival=jax.tree.map(lambda value: value * blank, maximum.rival),
+        rival_drop=maximum.rival_drop * blank,
+        prefilter=None,
+        bias_adjustment=space.bias_adjustment,
+        converged=converged & ~degenerate,
+        on_boundary=space.noise.is_on_boundary(point.tau) | near_half,
+        status=first_failure(
+            (degenerate, Status.DEGENERATE),
+            (~jnp.isfinite(loglik), Status.NOT_FINITE),
+            (~converged, Status.NOT_CONVERGED),
+            (errors.singular, Status.SINGULAR),
+        ),
+        nobs=jnp.asarray(likelihood.in_time_domain(point)[0].observed).astype(int),
+        rank=projection.is_used.sum(),
+    )
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """A fit with its options settled."""
+    """A fit with its options settled.
 
-    likelihood: type[Likelihood]
-    climbing: Climbing
-    #: Whether to return the innovations, which take as much memory as the data.
+    Attributes:
+        with_innovations: Whether to return the innovations, which take as much memory as the data.
+        adjusts_bias: Whether to offset the bias of the memory.
+        stages: How the stages are run. Between them nothing is computed, so either way will do.
+    """
+
+    kind: type[Likelihood]
+    restricted: bool
+    options: Options
     with_innovations: bool = True
-    #: Whether to offset the bias of the memory.
     adjusts_bias: bool = False
+    stages: OneProgram = OneProgram()  # noqa: RUF009
 
     def __call__(
         self,
@@ -84,96 +179,49 @@ class Estimator:
         start: Point | None,
         prefilter: Array | None,
     ) -> Estimates:
-        sample = unfiltered(y, z, window, equation)
-        if self.likelihood.piloted:
-            found = self._after_pilot(sample, space, start, prefilter)
-        else:
-            found = self._maximise(space, self.likelihood.of(sample), start)
+        series, stages = (y, z, window, equation), self.stages
+        pilot: Point | None = None
+        earlier_climbs: tuple[Array, ...] = ()
+        if self.kind.needs_pilot:
+            pilot, earlier_climbs = self._pilot(series, space, start, prefilter)
+            space, start = space.with_frequencies_of(pilot), pilot if prefilter is None else start
+
+        scan = Bound(_scan, self.kind, self.restricted)
+        likelihood, starts, degenerate = stages.run(scan, series, space, start, pilot)
+        maximum = self._climb(space, likelihood, starts)
+        converged = *earlier_climbs, *maximum.converged
+
         if self.adjusts_bias:
-            found = self._with_bias_adjusted(found)
-        estimates = _report(sample, found)
-        return estimates if self.with_innovations else estimates._replace(innovations=None)
+            space, starts = stages.run(_adjust_bias, space, likelihood, maximum.point)
+            again = self._climb(space, likelihood, starts)
+            maximum = maximum._replace(point=again.point, neighbours=again.neighbours)
+            converged += again.converged
 
-    def _maximise(self, space: Space, likelihood: Likelihood, start: Point | None) -> _Found:
-        """From `start`, or else by a global search."""
-        if start is None and space.size:
-            peaks = search(space, likelihood, self.climbing)
-        else:
-            x = space.coordinates(start or space.origin)
-            peaks = climb(space, likelihood, x[None], self.climbing)
-        return _Found(space, likelihood, peaks, peaks.best.converged)
+        evaluation, gradients = stages.evaluate(likelihood, maximum.point), None
+        if isinstance(likelihood, Exact) and maximum.neighbours is not None:
+            unbarred = replace(likelihood, barrier_weight=np.zeros(()))
+            gradients = stages.gradients(unbarred, maximum.neighbours)
+        maximum = maximum._replace(converged=converged, neighbours=None)
+        found = stages.run(report, space, likelihood, maximum, evaluation, gradients, degenerate)
+        return found._replace(
+            prefilter=pilot and pilot.shift,
+            innovations=found.innovations if self.with_innovations else None,
+        )
 
-    def _with_bias_adjusted(self, found: _Found) -> _Found:
-        """Climb again from the best peak, with the score adjusted as it is there."""
-        space, likelihood, peaks = found.space, found.likelihood, found.peaks
-        unknown = list(likelihood.sample.equation.filter.unknown)
-        known = space.basis[~space.basis[:, unknown].any(1)]
-        space = replace(space, tilt=bias_adjustment(likelihood, peaks.point, known))
-        again = climb(space, likelihood, peaks.best.x[None], self.climbing)
-        converged = found.converged & again.best.converged
-        return found._replace(space=space, adjusted=again.point, converged=converged)
+    def _climb(self, space: Space, likelihood: Likelihood, starts: Starts) -> Maximum:
+        climbs = self.stages.climb(space, likelihood, starts, self.options)
+        return self.stages.run(_choose, space, likelihood, climbs, reads_data=False)
 
-    def _after_pilot(
-        self, sample: Sample, space: Space, start: Point | None, prefilter: Array | None
-    ) -> _Found:
-        """The conditional estimate gives the frequencies, and the memory if that is not given."""
-        pilot, converged = space.origin, jnp.array(True)
-        if prefilter is None or space.cycles:
-            # Estimating a mean raises the peak at which the noise stands in for memory.
-            kind = Restricted if space.penalised and space.noise.size else Conditional
-            first = self._maximise(space, kind.of(sample), start)
-            pilot, converged = first.peaks.point, first.converged
-        if prefilter is None:
-            start = pilot
-        else:
-            pilot = pilot._replace(shift=prefilter)
-        likelihood = self.likelihood.of(sample, pilot)
-        found = self._maximise(space.with_frequencies_of(pilot), likelihood, start)
-        return found._replace(converged=found.converged & converged, pilot=pilot.shift)
-
-
-def report_at(
-    sample: Sample, space: Space, likelihood: Likelihood, point: Point, converged: jax.Array
-) -> Estimates:
-    """What is known at a maximum that was found elsewhere."""
-    only = Solution(space.coordinates(point), jnp.zeros(()), converged)
-    peaks = Peaks(point, only, Solution(*(field[None] for field in only)))
-    return _report(sample, _Found(space, likelihood, peaks, converged))
-
-
-def _report(sample: Sample, found: _Found) -> Estimates:
-    space, likelihood, peaks, converged, pilot, adjusted = found
-    point, scale = adjusted or peaks.point, sample.scale
-    described = likelihood.describe(sample, point)
-    (loglik, sigma2, terms), gaps = described.maximum, sample.equation.gaps
-    errors, innovations = uncertainty(space, likelihood, point, described), described.innovations
-    degenerate = described.sample.is_fitted_by(described.sample.regression())
-    rival, gap = second_peak(space, peaks, jnp.asarray(likelihood.count))
-    on_boundary = (jnp.abs(space.noise.position(point.tau)) > BOUNDARY).any()
-    if sample.equation.roots is not None:
-        on_boundary |= (sample.equation.roots.memory(point.memory) > PRESSING).any()
-    blank = jnp.where(degenerate, jnp.nan, 1.0)
-    point, rival = jax.tree.map(lambda value: value * blank, (point, rival))
-    return Estimates(
-        point=point,
-        beta=described.estimate.beta[gaps:] * scale * blank,
-        sigma2=sigma2 * scale**2 * blank,
-        covariance=errors.covariance * blank,
-        stderr=errors.stderr * blank,
-        loglik=(loglik - terms * jnp.log(scale)) * blank,
-        innovations=None if innovations is None else innovations * scale * blank,
-        rival=rival,
-        gap=gap * blank,
-        pilot=pilot,
-        tilt=space.tilt,
-        converged=converged & ~degenerate,
-        on_boundary=on_boundary,
-        status=first_failure(
-            (degenerate, Status.DEGENERATE),
-            (~jnp.isfinite(loglik), Status.NOT_FINITE),
-            (~converged, Status.NOT_CONVERGED),
-            (errors.singular, Status.SINGULAR),
-        ),
-        nobs=jnp.asarray(described.sample.observed).astype(int),
-        rank=(diagonal(described.estimate.root)[gaps:] > 0).sum(),
-    )
+    def _pilot(
+        self, series: OneSeries, space: Space, start: Point | None, prefilter: Array | None
+    ) -> tuple[Point, tuple[Array, ...]]:
+        """Return the frequencies and the prefilter for the Whittle likelihood, and whether the
+        conditional fit converged, if they needed one."""
+        if prefilter is not None and not space.cycles:
+            return space.origin._replace(shift=prefilter), ()
+        # Estimating a mean raises the peak at which the noise stands in for memory.
+        scan = Bound(_scan, Conditional, space.penalised and space.noise.size > 0)
+        likelihood, starts, _ = self.stages.run(scan, series, space, start, None)
+        first = self._climb(space, likelihood, starts)
+        pilot = first.point if prefilter is None else first.point._replace(shift=prefilter)
+        return pilot, first.converged

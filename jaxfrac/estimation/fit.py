@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypedDict, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,16 +14,14 @@ from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
 from jaxfrac.estimation.noiseless import with_noiseless_series
-from jaxfrac.estimation.optimise import Climbing
 from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.search.space import Space
 from jaxfrac.estimation.setting import FitSetting, Rival
-from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.estimation.stages import SeparatePrograms
+from jaxfrac.likelihood.base import Likelihood, choose_restricted
 from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
-from jaxfrac.likelihood.forms import point_of
 from jaxfrac.likelihood.functions import check_prefilter
-from jaxfrac.likelihood.restricted import choose_restricted
-from jaxfrac.model.equation import Point
+from jaxfrac.model.equation import Point, point_of
 from jaxfrac.model.filters.filter import check_null, first_lag, unknown_cycles
 from jaxfrac.model.model import Model, ModelLike, as_model, settled
 from jaxfrac.model.noise.dynamics import dynamics_of
@@ -30,9 +29,11 @@ from jaxfrac.model.params import Params, check_noise, check_params
 from jaxfrac.model.prepare import Data, prepare, require_room
 from jaxfrac.model.stationary import MOST_POINTS
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.batching import Batched, map_batch, rows
+from jaxfrac.runtime.batching import SMALL, Batched, map_batch, rows
+from jaxfrac.runtime.blocks import Halving
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.status import Status, raise_if_failed
+from jaxfrac.solvers.optimise import Options
 
 if TYPE_CHECKING:
     import optax
@@ -40,7 +41,9 @@ if TYPE_CHECKING:
 
 # A batch of more observations than this finds its innovations again when they are wanted.
 _MOST_INNOVATIONS = 2**24
-_USUAL = Climbing(for_estimate=True)
+# Up to this many observations a lone fit's scan and report are over before optimised code could
+# repay its wait.
+_BRIEF = 2**13
 
 
 class Fixed(TypedDict, total=False):
@@ -81,13 +84,13 @@ def _space(model: Model, fixed: Fixed | None) -> Space:
     return Space(dynamics_of(noise), origin, directions, held, bool(unknown_cycles(filter)))
 
 
-def _climbing(optimizer: "optax.GradientTransformation | None", max_steps: int | None) -> Climbing:
+def _options(optimizer: "optax.GradientTransformation | None", max_steps: int | None) -> Options:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer must come from optax, as optax.adam(0.05), not {optimizer!r:.60}."
         )
     steps = (200 if optimizer is None else 5000) if max_steps is None else max_steps
-    return Climbing(optimizer, checks.whole("max_steps", steps, 1, 10**9), for_estimate=True)
+    return Options(optimizer, checks.whole("max_steps", steps, 1, 10**9))
 
 
 def _start(model: Model, start: Params | None) -> Batched:
@@ -102,7 +105,7 @@ def _start(model: Model, start: Params | None) -> Batched:
 def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters: int) -> None:
     needed = first_lag(model.filter) + parameters + data.regressors + data.equation.lost + 2
     for n in np.unique(data.labels.observed).tolist():
-        if (enough := kind.needs(model.filter, parameters, max(needed, n))) > n:
+        if (enough := kind.fewest_observations(model.filter, parameters, max(needed, n))) > n:
             raise too_short(n, enough, "this fit", "a smaller model")
 
 
@@ -143,27 +146,26 @@ def require_fitted(status: Array, one_series: bool) -> None:
 
 def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> Fit:
     """Drop the padding, and name the parts. `in_use` marks the noise parameters that are real."""
-    k, noise, m = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
-    kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(m), -1]
+    k, noise, regressors = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
+    kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(regressors), -1]
     covariance, stderr = found.covariance, found.stderr
     if len(kept) < stderr.shape[-1]:
         covariance, stderr = covariance[..., kept[:, None], kept], stderr[..., kept]
     (_, cycles, tau), rival = found.point, found.rival
-    raw, pilot = data.series.raw, found.pilot
+    raw, prefilter = data.series.raw, found.prefilter
     if setting.likelihood == "exact":
-        pilot = np.broadcast_to(setting.prefilter or 0.0, found.point.memory.shape)
+        prefilter = np.broadcast_to(setting.prefilter or 0.0, found.point.memory.shape)
     no_stderr = (jnp if is_traced(cycles) else np).full_like(cycles, np.nan)
 
     def as_params(values: Array) -> Params:
-        beta = values[..., k + len(noise) : -1]
-        return Params(
-            values[..., :k], values[..., k : k + len(noise)], no_stderr, beta, values[..., -1][()]
-        )
+        dynamics = k + len(noise)
+        beta, sigma2 = values[..., dynamics:-1], values[..., -1][()]
+        return Params(values[..., :k], values[..., k:dynamics], no_stderr, beta, sigma2)
 
+    beta = found.beta[..., :regressors]
+    rival_params = Params(rival.memory, rival.tau[..., noise], rival.frequencies)
     return Fit(
-        params=Params(
-            found.point.memory, tau[..., noise], cycles, found.beta[..., :m], found.sigma2
-        ),
+        params=Params(found.point.memory, tau[..., noise], cycles, beta, found.sigma2),
         stderr=as_params(stderr[..., 0, :]),
         sandwich_stderr=as_params(stderr[..., 1, :]),
         covariance=covariance[..., 0, :, :],
@@ -173,15 +175,15 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
         on_boundary=found.on_boundary,
         status=data.labels.marked(found.status),
         nobs=found.nobs,
-        prefilter=pilot,
+        prefilter=prefilter,
         _estimated=found.rank + (setting.dynamics + np.shape(cycles)[-1] + 1),
         _innovations=found.innovations,
-        _rival=Rival(Params(rival.memory, rival.tau[..., noise], rival.frequencies), found.gap),
-        # Copies, because the caller may go on to change the data.
+        _rival=Rival(rival_params, found.rival_drop),
+        # These are copies, because the caller may go on to change the data.
         _y=None if isinstance(raw, Chunks) else raw.copy(),
         _exog=data.aligned.rows.copy(),
         _setting=setting,
-        _tilt=found.tilt,
+        _bias_adjustment=found.bias_adjustment,
         _chunks=raw if isinstance(raw, Chunks) else None,
     )
 
@@ -254,8 +256,44 @@ def fit(
         exog=exog,
         fixed=fixed,
         start=start,
-        climbing=_climbing(optimizer, max_steps),
+        options=_options(optimizer, max_steps),
     )
+
+
+def _run(
+    estimator: Estimator, data: Data, space: Space, starts: Batched, pilots: Batched
+) -> Estimates:
+    """Run a fit's kernel, as one program or in the separate stages of `stages.py`."""
+    arguments = *data.arguments, Batched(space), starts, pilots
+    is_lone = not (any(given.shape for given in arguments) or is_traced(arguments))
+    # A step of a small fit takes less time than a call from the host does.
+    steps_are_slow = estimator.kind.is_stationary or data.cost > SMALL
+    is_usual = estimator.options.optimizer is None and not isinstance(data.series.raw, Chunks)
+    if is_lone and steps_are_slow and is_usual:
+        scan_is_brief = data.cost <= (SMALL // 2 if space.cycles else _BRIEF)
+        staged = replace(estimator, stages=SeparatePrograms(scan_is_brief))
+        found = Halving(1).attempt(lambda _: staged(*(given.value for given in arguments)))
+        return cast(Estimates, jax.tree.map(lambda x: np.array(x)[()], found))
+    # With no noise and no frequency to estimate, a small search cannot repay optimised code.
+    is_brief = data.small and not data.equation.noise.size and not space.cycles
+    cost = data.cost if is_brief else 2 * data.cost
+    return map_batch(estimator, *arguments, cost=cost, footprint=data.footprint(True))
+
+
+def _with_finer_spectrum(data: Data, found: Estimates) -> Data | None:
+    """Return the data for a second try, if the search of a lone exact fit may have stopped where
+    the spectrum was too sharp for its grid."""
+    roots = data.equation.roots
+    if (
+        roots is None
+        or roots.points <= 8
+        or data.shape
+        or is_traced(found)
+        or not found.status.any()
+    ):
+        return None
+    finer = replace(roots, points=min(32 * roots.points, MOST_POINTS))
+    return data.with_equation(replace(data.equation, roots=finer))
 
 
 def estimate(
@@ -270,71 +308,63 @@ def estimate(
     prefilter: ArrayLike | None = None,
     fixed: Fixed | None = None,
     start: Params | None = None,
-    climbing: Climbing = _USUAL,
+    options: Options = Options(),  # noqa: B008
     noiseless: bool = False,
 ) -> Fit:
-    """The work of `fit`. With `noiseless`, a series that its regressors reproduce exactly gets
+    """Do the work of `fit`. With `noiseless`, a series that its regressors reproduce exactly gets
     those coefficients, and is no failure."""
-    forms = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
-    series = as_series(y, forms.plain.takes_gaps)
+    # Check the series against the model.
+    kind = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
+    series = as_series(y, gaps=kind.can_integrate)
     require_room(series.labels, model, "this fit")
     model = settled(model, series.labels)
-    space, starts = _space(model, fixed), _start(model, start)
-    piloted = prefilter is not None and forms.plain.piloted
-    pilots = rows(check_prefilter(model, cast(ArrayLike, prefilter))) if piloted else Batched(None)
+    space, starts, pilots = _space(model, fixed), _start(model, start), Batched(None)
+    if prefilter is not None and kind.needs_pilot:
+        pilots = rows(check_prefilter(model, prefilter))
     data = prepare(
         series,
         model,
         exog,
-        not is_traced(space),
-        True,
+        pad=not is_traced(space),
+        gaps=True,
         constant=noiseless,
+        by_lags=not (kind.is_stationary or noiseless),
         start=starts,
         prefilter=pilots,
     )
-    data = data.with_equation(forms.plain.equation_for(data.equation, model, data.size, prefilter))
-    _require_length(model, data, forms.plain, space.size)
+    data = data.with_equation(kind.equation_for(data.equation, model, data.size, prefilter))
+    _require_length(model, data, kind, space.size)
     free = tuple((i,) in space.directions for i in range(len(model.filter)))
-    forms.plain.check_memory(data.equation, space.origin.memory, free, "fixed['d']")
+    kind.check_memory(data.equation, space.origin.memory, free, "fixed['d']")
     if start is not None:
-        forms.plain.check_memory(data.equation, starts.value.shift, (False,) * len(free), "start")
-    obstacle = "" if forms.restricted else f"likelihood={likelihood!r}"
+        kind.check_memory(data.equation, starts.value.shift, (False,) * len(free), "start")
+
+    # Settle what is maximised.
     penalised = is_penalised(penalty, restricted, bool(space.directions))
+    obstacle = "" if kind.can_integrate else f"likelihood={likelihood!r}"
     restricted = choose_restricted(restricted, data.regressors > 0, obstacle)
+    if adjusted := checks.flag("bias_correction", bias_correction):
+        _require_known_bias(model, space, kind.can_integrate, restricted or not data.regressors)
     # Fits that have nothing to penalise share their compiled code, whatever `penalty` is.
     space = replace(space, penalised=penalised and model.noise.size > 0)
-    if adjusted := checks.flag("bias_correction", bias_correction):
-        _require_known_bias(
-            model, space, forms.restricted is not None, restricted or not data.regressors
-        )
-    roots = data.equation.roots
-    large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
-    keep = not large or is_traced(data.arguments, space, starts, pilots)
-    data = data.with_spare_regressors() if keep else data
-    if keep and data.small and roots is None and start is None and not space.held:
-        space, data = _with_spare_orders(space, data)
-    estimator = Estimator(forms.chosen(restricted), climbing, keep, adjusted)
 
-    def run(data: Data) -> Estimates:
-        arguments = *data.arguments, Batched(space), starts, pilots
-        # With no noise to estimate a small search is too brief to repay optimised code.
-        cost = data.cost * (1 if data.small and not model.noise.size and not space.cycles else 2)
-        return map_batch(estimator, *arguments, cost=cost, footprint=data.footprint(True))
+    # Pad a small call, so that other models share its compiled code.
+    is_large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
+    with_innovations = not is_large or is_traced(data.arguments, space, starts, pilots)
+    if with_innovations and data.small:
+        data = data.with_spare_regressors()
+        if not kind.is_stationary and start is None and not space.held:
+            space, data = _with_spare_orders(space, data)
 
-    found = run(data)
-    if (
-        roots
-        and roots.points > 8
-        and not is_traced(found)
-        and not data.shape
-        and np.any(found.status)
-    ):
-        # The search may have stopped where the spectrum was too sharp for its grid.
-        roots = replace(roots, points=min(32 * roots.points, MOST_POINTS))
-        found = run(data.with_equation(replace(data.equation, roots=roots)))
-    found = with_noiseless_series(found, data) if noiseless else found
+    estimator = Estimator(kind, restricted, options, with_innovations, adjusted)
+    found = _run(estimator, data, space, starts, pilots)
+    if (finer := _with_finer_spectrum(data, found)) is not None:
+        data, found = finer, _run(estimator, finer, space, starts, pilots)
+    if noiseless:
+        found = with_noiseless_series(found, data)
     if not is_traced(found):
         require_fitted(found.status, not data.shape)
+    roots = data.equation.roots
     setting = FitSetting(
         model,
         likelihood,

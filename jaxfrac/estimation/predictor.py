@@ -12,13 +12,13 @@ from jaxfrac.estimation.intervals.profile import Profile
 from jaxfrac.forecasting.draws import Draws, Estimate, plausible
 from jaxfrac.forecasting.forecast import Outlook, free_directions, unknown_steps
 from jaxfrac.forecasting.inputs import match_exog, match_series
-from jaxfrac.forecasting.mixture import Peaks, around_peaks
+from jaxfrac.forecasting.mixture import Modes, around_peaks
 from jaxfrac.forecasting.units import in_model_units
 from jaxfrac.model.model import Model
 from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
-from jaxfrac.model.regressors import Regressors
+from jaxfrac.model.regressors.terms import Regressors
 from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced
@@ -77,10 +77,10 @@ class Predictor:
         size = len(model.filter) + model.noise.size
         in_use = np.ones(cast(Array, self.params.beta).shape)
         own = Estimate(self.params, profile.covariance[..., :size, :size], in_use)
-        if (found := profile.landscape) is None:
+        if (found := profile.peaks) is None:
             return model, plausible(pick(own, None), np.ones((1, *profile.shape)), self.data())
         centres = profile.xp.concatenate([found.places.memory, found.places.tau], -1)
-        peaks = Peaks(centres, found.covariances, found.heights)
+        peaks = Modes(centres, found.covariances, found.heights)
         return model, around_peaks(own, peaks, self.data())
 
     def _with_draws(

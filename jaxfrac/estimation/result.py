@@ -89,7 +89,7 @@ class Fit(Report):
     _chunks: Chunks | None = static(default=None)
     _logs: Array | None = None
     _blend: Blend | None = None
-    _tilt: Array | None = None
+    _bias_adjustment: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -215,7 +215,7 @@ class Fit(Report):
             self.covariance,
             self._rival.params,
             self.prefilter,
-            self._tilt,
+            self._bias_adjustment,
             self._blend,
         )
 
@@ -291,7 +291,8 @@ class Fit(Report):
         share of its integral on each side. A weak cycle can have a very wide one.
         """
         level, setting = checks.probability("level", level, 0.95), self._setting
-        data = prepare(self._series(), self.model, Aligned(self._exog, setting.exog), gaps=True)
+        exog = Aligned(self._exog, setting.exog)
+        data = prepare(self._series(), self.model, exog, gaps=True, by_lags=True)
         return frequency_intervals(setting, data, self._usable, self.stderr, level)
 
     @precise
@@ -377,15 +378,15 @@ class Fit(Report):
             profile, count = replace(profile, wanted=shown), len(self.model.filter)
         # The summary of a batch from `auto` lists the models, and has no intervals.
         interval = None if shape and self._blend else self._shown_interval(profile, count)
-        landscape = None if interval is None else profile.landscape
-        evidence = Evidence(self._rival, interval, landscape, self._tilt is not None)
+        peaks = None if interval is None else profile.peaks
+        evidence = Evidence(self._rival, interval, peaks, self._bias_adjustment is not None)
         plain = summarise(self, self._setting, evidence)
         return plain if choice is None else choice.summarise(self, plain)
 
 
 def peaks_of(fitted: Fit) -> np.ndarray:
     """The memory at a lone fit's estimate and at its likelihood's other peaks, a row each."""
-    if (found := fitted._profile().landscape) is None:  # noqa: SLF001
+    if (found := fitted._profile().peaks) is None:  # noqa: SLF001
         return np.asarray(fitted.params.d[None])
     return np.asarray(found.places.memory[np.isfinite(found.heights)])
 

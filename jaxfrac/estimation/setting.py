@@ -1,14 +1,16 @@
 """What a fit keeps besides its estimates."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from jaxfrac.data.exog import ExogNames
 from jaxfrac.data.labels import Labels
-from jaxfrac.estimation.space import Directions, Limits, Space
+from jaxfrac.estimation.diagnostics import LjungBox
+from jaxfrac.estimation.intervals.result import Interval
+from jaxfrac.estimation.search.space import Directions, Limits, Space
 from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
@@ -16,8 +18,36 @@ from jaxfrac.report.summary import Summary
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record, static
 
-if TYPE_CHECKING:
-    from jaxfrac.estimation.result import Fit
+
+class FitFields(Protocol):
+    """What tables and summaries read of a `Fit`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def params(self) -> Params: ...
+    @property
+    def stderr(self) -> Params: ...
+    @property
+    def sandwich_stderr(self) -> Params: ...
+    @property
+    def loglik(self) -> Array: ...
+    @property
+    def aic(self) -> Array: ...
+    @property
+    def bic(self) -> Array: ...
+    @property
+    def converged(self) -> Array: ...
+    @property
+    def status(self) -> Array: ...
+    @property
+    def nobs(self) -> Array: ...
+    @property
+    def prefilter(self) -> Array | None: ...
+    def ljung_box(self) -> LjungBox: ...
+    def memory(self) -> Interval: ...
 
 
 class Choice(Protocol):
@@ -30,7 +60,7 @@ class Choice(Protocol):
     def table(self) -> pd.DataFrame:
         """What was tried."""
 
-    def summarise(self, fit: "Fit", plain: Summary) -> Summary:
+    def summarise(self, fit: FitFields, plain: Summary) -> Summary:
         """The fit's summary, with the findings."""
 
 

@@ -1,22 +1,22 @@
 """A fit in words."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxfrac.estimation import tables
-from jaxfrac.estimation.intervals.region import Landscape
+from jaxfrac.estimation.intervals.region import Peaks
 from jaxfrac.estimation.intervals.result import (
     Interval,
     method_in_words,
     piece_notes,
     with_main_piece,
 )
-from jaxfrac.estimation.setting import FitSetting, Rival
+from jaxfrac.estimation.setting import FitFields, FitSetting, Rival
 from jaxfrac.model.case import Case
-from jaxfrac.model.describe import PRESSING, noise_notes, root_in_words
+from jaxfrac.model.describe import NEAR_NONSTATIONARY, noise_notes, root_in_words
 from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
@@ -24,9 +24,6 @@ from jaxfrac.model.past import past_notes
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
 from jaxfrac.runtime.status import REASONS, Status, describe_failures
-
-if TYPE_CHECKING:
-    from jaxfrac.estimation.result import Fit
 
 # A second peak within this much log-likelihood is one that a 5% test could not tell apart.
 CLOSE_RIVAL = 1.92
@@ -39,17 +36,17 @@ class Evidence(NamedTuple):
 
     Attributes:
         interval: The profile intervals, if they are shown; of a batch, for its first rows.
-        landscape: The likelihood's peaks, for those series.
+        peaks: The likelihood's peaks, for those series.
         adjusted: Whether the bias of the memory was corrected.
     """
 
     rival: Rival
     interval: Interval | None
-    landscape: Landscape | None
+    peaks: Peaks | None
     adjusted: bool
 
 
-def summarise(fit: "Fit", setting: FitSetting, evidence: Evidence) -> Summary:
+def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summary:
     """The estimates, and what a reader of them should know."""
     interval, remarks = evidence.interval, _notes(fit, setting, evidence)
     kind = f"restricted {setting.likelihood}" if setting.restricted else setting.likelihood
@@ -86,7 +83,7 @@ def summarise(fit: "Fit", setting: FitSetting, evidence: Evidence) -> Summary:
     return Summary(title, facts, [shown], notes)
 
 
-def _batch_table(fit: "Fit", setting: FitSetting, interval: Interval | None) -> pd.DataFrame:
+def _batch_table(fit: FitFields, setting: FitSetting, interval: Interval | None) -> pd.DataFrame:
     table, k = tables.by_series(fit, setting.labels, None), len(fit.model.filter)
     series = table.columns.intersection(list(map(str, setting.labels.axes or ["series"])))
     estimates = [*fit.names[: k + fit.model.noise.size], *tables.frequency_names(fit)]
@@ -97,13 +94,13 @@ def _batch_table(fit: "Fit", setting: FitSetting, interval: Interval | None) -> 
     return table[[*series, *estimates, *errors, "loglik", "status"]]
 
 
-def _penalty_notes(fit: "Fit", setting: FitSetting, landscape: Landscape | None) -> list[str]:
+def _penalty_notes(fit: FitFields, setting: FitSetting, peaks: Peaks | None) -> list[str]:
     """Where a fit without the penalty would end, if that is elsewhere."""
-    if landscape is None or not setting.penalised:
+    if peaks is None or not setting.penalised:
         return []
-    d, tau = landscape.highest.memory, landscape.highest.tau
+    d, tau = peaks.highest.memory, peaks.highest.tau
     moves = np.concatenate([d - fit.params.d, tau - fit.params.noise], -1)
-    changed = (np.maximum(np.abs(moves).max(-1), landscape.gain) > _CHANGED) & (landscape.gain > 0)
+    changed = (np.maximum(np.abs(moves).max(-1), peaks.gain) > _CHANGED) & (peaks.gain > 0)
     if not changed.any():
         return []
     if np.ndim(fit.loglik):
@@ -113,16 +110,16 @@ def _penalty_notes(fit: "Fit", setting: FitSetting, landscape: Landscape | None)
         ]
     return [
         "The penalty on persistent noise changed this answer: without it the likelihood is "
-        f"{landscape.gain:.2f} higher, at d = {text.numbers(d)} and noise = "
+        f"{peaks.gain:.2f} higher, at d = {text.numbers(d)} and noise = "
         f"{text.numbers(tau)}, with {root_in_words(fit.model.noise, np.asarray(tau))}."
     ]
 
 
-def _rival_notes(fit: "Fit", setting: FitSetting, evidence: Evidence) -> list[str]:
+def _rival_notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]:
     """A second peak that the intervals do not show. With the penalty they show all those at the
     estimated frequencies."""
     (rival, gap), cycles = evidence.rival, np.asarray(fit.params.frequencies)
-    if setting.penalised and evidence.landscape is not None:
+    if setting.penalised and evidence.peaks is not None:
         steps = np.abs(rival.frequencies - cycles).max(-1, initial=0) * fit.nobs
         gap = np.where(steps > 1, gap, np.inf)
     single, close = np.ndim(fit.loglik) == 0, gap < CLOSE_RIVAL
@@ -150,9 +147,9 @@ def _rival_notes(fit: "Fit", setting: FitSetting, evidence: Evidence) -> list[st
     ]
 
 
-def _notes(fit: "Fit", setting: FitSetting, evidence: Evidence) -> list[str]:
+def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]:
     notes = noise_notes(fit.model.noise, fit.params.noise, "At the estimate, ")
-    notes += _penalty_notes(fit, setting, evidence.landscape)
+    notes += _penalty_notes(fit, setting, evidence.peaks)
     if evidence.interval is not None:
         notes += piece_notes(evidence.interval)
     cycles = fit.params.frequencies
@@ -181,14 +178,14 @@ def _notes(fit: "Fit", setting: FitSetting, evidence: Evidence) -> list[str]:
     )
 
 
-def _bound_notes(fit: "Fit", setting: FitSetting) -> list[str]:
+def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:
     filter, whole = (
         fit.model.filter,
         np.zeros(len(fit.model.filter)) + (setting.prefilter or 0),
     )
     left = np.reshape(fit.params.d, (-1, len(filter))) - whole
     memory = np.hstack([memory_at_poles(filter, left), left[:, list(unknown_cycles(filter))]])
-    if not (pressing := (memory > PRESSING).any(1)).any():
+    if not (pressing := (memory > NEAR_NONSTATIONARY).any(1)).any():
         return []
     most = int(np.argmax(left[pressing].mean(0)))
     advised = (whole + (np.arange(len(filter)) == most)).astype(int).tolist()

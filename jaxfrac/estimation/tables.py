@@ -9,6 +9,7 @@ from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.estimation.intervals.quantities import as_vector
 from jaxfrac.estimation.intervals.result import Interval
+from jaxfrac.estimation.setting import FitFields
 from jaxfrac.report import text
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.status import status_names
@@ -16,15 +17,13 @@ from jaxfrac.runtime.status import status_names
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxfrac.estimation.result import Fit
 
-
-def frequency_names(fit: "Fit") -> list[str]:
+def frequency_names(fit: FitFields) -> list[str]:
     """What tables call the estimated frequencies."""
     return [f"g{i + 1}" for i in range(np.shape(fit.params.frequencies)[-1])]
 
 
-def by_parameter(fit: "Fit", interval: Interval | None) -> pd.DataFrame:
+def by_parameter(fit: FitFields, interval: Interval | None) -> pd.DataFrame:
     """A row for each parameter of one series. Without an `interval`, the normal one is given."""
     estimate, stderr = as_vector(fit.params), as_vector(fit.stderr)
     table = {
@@ -43,7 +42,7 @@ def by_parameter(fit: "Fit", interval: Interval | None) -> pd.DataFrame:
     return frame
 
 
-def by_series(fit: "Fit", labels: Labels, interval: Interval | None) -> pd.DataFrame:
+def by_series(fit: FitFields, labels: Labels, interval: Interval | None) -> pd.DataFrame:
     """A row for each series of a batch, with the ends of any `interval` last."""
     table = labels.frame(np.shape(fit.loglik))
     table |= text.columns("", fit.names, as_vector(fit.params))
@@ -63,7 +62,7 @@ def interval_columns(names: tuple[str, ...], ends: Array) -> dict[str, np.ndarra
     return text.columns("", headings, ends)
 
 
-def as_dataset(fit: "Fit", labels: Labels) -> "xr.Dataset":
+def as_dataset(fit: FitFields, labels: Labels) -> "xr.Dataset":
     """The estimates and their standard errors over the series' coordinates."""
     k, estimate, stderr = len(fit.model.filter), as_vector(fit.params), as_vector(fit.stderr)
     variables: dict[str, Array] = {"d": fit.params.d, "d_stderr": fit.stderr.d}

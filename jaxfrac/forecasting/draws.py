@@ -16,18 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.likelihood.exact import covariances, differenced, generalised
+from jaxfrac.likelihood.exact import likelihood_of
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import Sample, unfiltered
-from jaxfrac.model.whitener import Whitener
+from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array, choose
 from jaxfrac.runtime.batching import Batched, map_batch
-from jaxfrac.runtime.linalg import Regression, diagonal, half_log_determinant
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.toeplitz import inverse_of
 
 _PAIRS = 32
 #: No direction is given more variance than this, which would already span a parameter's range.
@@ -68,21 +65,6 @@ class Draws(NamedTuple):
         return Draws(jax.tree.map(lambda x: x[None], params), one, one)
 
 
-def _integrated(sample: Sample, point: Point) -> tuple[Regression, Array, jax.Array]:
-    """The regression at a point, its degrees of freedom, and the restricted log-likelihood."""
-    determinant: Array = jnp.zeros(())
-    if sample.equation.roots is None:
-        regression = Whitener.of(sample)(point).regression()
-    else:
-        values = covariances(sample.equation, point, len(sample.y)).values
-        sample = differenced(sample)
-        inverse = inverse_of(values, sample.window.n)
-        regression, determinant = generalised(sample, inverse), inverse.log_determinant
-    freedom = sample.window.n - (diagonal(regression.root) > 0).sum()
-    loglik = -(freedom * jnp.log(regression.squares) + determinant) / 2
-    return regression, freedom, loglik - half_log_determinant(regression.root)
-
-
 def drawn_at(
     y: jax.Array,
     z: jax.Array,
@@ -94,15 +76,15 @@ def drawn_at(
 ) -> tuple[Params, jax.Array]:
     """The point with a draw of the variance and the regression, and its restricted log-likelihood.
     Outside the parameters' range they are the estimate and minus infinity."""
-    z = equation.tuned(z, point.frequencies) * estimate.regressors[:, None]
-    sample = unfiltered(y, z, window, replace(equation, first_wave=None))
-    regression, freedom, loglik = _integrated(sample, point)
+    z = equation.layout.with_waves(z, point.frequencies) * estimate.regressors[:, None]
+    held = replace(equation, layout=replace(equation.layout, waves=None))
+    likelihood = likelihood_of(equation).of(unfiltered(y, z, window, held), restricted=True)
+    (projection, gaussian), scale = likelihood.evaluate(point), likelihood.sample.scale
     # This lognormal has the mean, and nearly the spread, of the variance's inverse chi-square.
-    spread = jnp.sqrt(2 / freedom)
-    sigma2 = regression.squares / jnp.maximum(freedom - 2, 1) * sample.scale**2
+    spread, loglik = jnp.sqrt(2 / gaussian.count), gaussian.loglik()
+    sigma2 = gaussian.squares / jnp.maximum(gaussian.count - 2, 1) * scale**2
     sigma2 *= jnp.exp(spread * normals[0] - spread**2 / 2)
-    errors = regression.root[equation.gaps :, equation.gaps :] @ normals[1:]
-    beta = regression.beta[equation.gaps :] * sample.scale + jnp.sqrt(sigma2) * errors
+    beta = projection.beta * scale + jnp.sqrt(sigma2) * projection.beta_root @ normals[1:]
     valid = jnp.isfinite(loglik) & (jnp.abs(equation.noise.position(point.tau)) <= 1).all()
     drawn = Params(point.memory, point.tau, point.frequencies, beta, sigma2)
     return choose(valid, drawn, estimate.params), jnp.where(valid, loglik, -jnp.inf)

@@ -160,7 +160,7 @@ def interpolate(
     params: Params, data: Data, level: Levels, logs: Array | None, free: Draws | None
 ) -> Forecast:
     """The conditional means of the missing values. `free` has the fit's `free_directions`."""
-    if is_traced(params) or not data.equation.gaps:
+    if is_traced(params) or not data.gaps:
         nothing = np.zeros((*np.broadcast_shapes(data.shape, params.d.shape[:-1]), 0))
         found = prediction.Predicted(nothing, nothing, nothing.astype(int))
         return _result(found, data, level, logs, None)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxfrac.model.equation import Equation
 from jaxfrac.model.window import Window
-from jaxfrac.runtime.linalg import diagonal, inverse_root
+from jaxfrac.numerics.linalg import diagonal, inverse_root
 
 # The fit leaves out a regressor that is collinear to six digits, so this allows for that much.
 _TOLERANCE = 1e-4
@@ -23,16 +23,11 @@ def free_directions(
     rows of zeros. Only the regressors that are `in_use` take part."""
     z = window.clip(jnp.where(jnp.isnan(y), 0, z)) * in_use[:, None]
     root = inverse_root(gram := z @ z.T)
-    left_out = (diagonal(root) == 0) & (in_use > 0) & _is_fixed(equation, len(z))
+    left_out = (diagonal(root) == 0) & (in_use > 0)
+    if (waves := equation.layout.waves) is not None:
+        # These rows are zeros only because their frequencies have not been filled in.
+        left_out &= ~waves.are_rows(len(z))
     return jnp.where(left_out[:, None], jnp.eye(len(z)) - gram @ root @ root.T, 0)
-
-
-def _is_fixed(equation: Equation, rows: int) -> jax.Array:
-    """The waves that follow estimated frequencies are zeros until those are filled in."""
-    if equation.first_wave is None:
-        return jnp.ones(rows, bool)
-    offset = jnp.arange(rows) - equation.first_wave
-    return (offset < 0) | (offset >= equation.moving_rows)
 
 
 def _depends_on(direction: jax.Array, rows: jax.Array, past: jax.Array) -> jax.Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import checks, dates
+from jaxfrac.data import checks
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.exog import ExogNames, aligned_rows, read_exog
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import is_numbering, periods_later, rows_for, series_positions
@@ -15,7 +16,7 @@ from jaxfrac.data.series import Series, as_series
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.forecasting.draws import Draws
 from jaxfrac.model.model import Model, placed_regressors
-from jaxfrac.model.regressors import Placement, Regressors
+from jaxfrac.model.regressors.terms import Placement, Regressors
 from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.precision import is_traced
 

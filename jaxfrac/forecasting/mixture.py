@@ -18,9 +18,9 @@ from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.linalg import half_log_determinant, inverse_root
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
-from jaxfrac.runtime.linalg import half_log_determinant, inverse_root
 from jaxfrac.runtime.precision import is_traced
 
 # The laws at each peak, in its standard errors, and the pairs of opposite draws from each law.
@@ -30,7 +30,7 @@ _PAIRS = 16
 _NEGLIGIBLE = 8.0
 
 
-class Peaks(NamedTuple):
+class Modes(NamedTuple):
     """The peaks of each series' likelihood, starting with the estimate.
 
     Attributes:
@@ -52,7 +52,7 @@ def _normals(laws: int, size: int) -> np.ndarray:
     return np.concatenate([half, -half], 1)
 
 
-def _proposed(peaks: Peaks, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _proposed(peaks: Modes, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A row of d and the noise for each row of each law's normals, and the logarithm of the
     mixture's density there. The peaks that matter take turns in place of those that do not."""
     count, size = peaks.centres.shape
@@ -92,7 +92,7 @@ def _drawn(
     return drawn_at(y, z, window, equation, estimate, point, normals[len(proposal) :])
 
 
-def around_peaks(estimate: Estimate, peaks: Peaks, data: Data) -> Draws:
+def around_peaks(estimate: Estimate, peaks: Modes, data: Data) -> Draws:
     """The estimate, which gives the point forecast, and then the weighted draws."""
     xp, shape = jnp if is_traced(peaks) else np, peaks.heights.shape[:-1]
     count, size = peaks.centres.shape[-2:]

@@ -2,23 +2,21 @@
 at a time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.likelihood.exact import covariances, differenced, generalised
-from jaxfrac.likelihood.forms import point_of
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.likelihood.exact import Exact, covariances, likelihood_of
+from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.weights import weights
 from jaxfrac.model.params import Params
-from jaxfrac.model.sample import Sample, gap_positions, unfiltered
+from jaxfrac.model.sample import Sample, deviations
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.fourier import convolve, each_row
+from jaxfrac.numerics.linalg import LeastSquares, inverse_root
+from jaxfrac.numerics.toeplitz import inverse_of, multiply, recursion
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import convolve, each_row
-from jaxfrac.runtime.linalg import Regression, inverse_root
-from jaxfrac.runtime.toeplitz import inverse_of, multiply, recursion
 from jaxfrac.simulation.randomness import PATHS, key_for
 
 
@@ -34,17 +32,13 @@ def _deviations(
     y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
 ) -> tuple[Sample, jax.Array]:
     """The series less its mean, with only the impulses of its gaps for regressors; and the mean."""
-    mean = window.clip(jnp.asarray(params.beta) @ equation.tuned(z, params.frequencies))
-    return unfiltered(y - mean, z[:0], window, replace(equation, first_wave=None)), mean
+    mean = jnp.asarray(params.beta) @ equation.layout.with_waves(z, params.frequencies)
+    return deviations(y, mean, window, equation), mean
 
 
-def _filling(sample: Sample, point: Point) -> Regression:
-    """The regression on the impulses, whose coefficients correct what was put in the gaps."""
-    if sample.equation.roots is None:
-        return sample.whitened(point).regression()
-    steps = differenced(sample)
-    values = covariances(sample.equation, point, len(sample.y)).values
-    return generalised(steps, inverse_of(values, steps.window.n))
+def _filling(sample: Sample, point: Point) -> LeastSquares:
+    """Return the regression on the impulses, whose coefficients correct the gaps' values."""
+    return likelihood_of(sample.equation).direct(sample, False).evaluate(point).projection.fit
 
 
 def into_gaps(
@@ -52,7 +46,7 @@ def into_gaps(
 ) -> Predicted:
     """The missing values given all the others. A place of -1 is padding."""
     sample, mean = _deviations(y, z, window, equation, params)
-    fitted, places = _filling(sample, point_of(params)), gap_positions(y, equation.gaps)
+    fitted, places = _filling(sample, point_of(params)), equation.layout.gap_positions(y)
     values = mean[places] + sample.scale * (sample.y[places] - fitted.beta)
     variance = jnp.asarray(params.sigma2) * (fitted.root**2).sum(1)
     # A prefilter can leave a gap among the first values undetermined.
@@ -78,7 +72,7 @@ def _conditional_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int
         path = convolve(jnp.pad(innovations, (0, steps)), response)
         return jax.lax.dynamic_slice_in_dim(path, start, steps)
 
-    innovations = replace(sample, z=rows).whitened(point).z
+    innovations = sample.with_rows(sample.y, rows).whitened(point).design.rows
     return _Law(
         each_row(onward, innovations, size + steps),
         jnp.cumsum(response[:steps] ** 2),
@@ -136,13 +130,13 @@ def _law(
     `errors` take a shock for each step, and then one for each gap."""
     sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
     steps, beta, rows = exog.shape[-1], jnp.asarray(params.beta), sample.y[None]
-    if equation.gaps:
+    if sample.design.gaps:
         # Forecasts are linear in the series, so the errors of its filling go through them too.
-        fitted = _filling(sample, point)
-        rows = jnp.vstack([sample.y - fitted.beta @ sample.z, fitted.root.T @ sample.z])
+        fitted, impulses = _filling(sample, point), sample.design.rows
+        rows = jnp.vstack([sample.y - fitted.beta @ impulses, fitted.root.T @ impulses])
     predict = _conditional_ahead if equation.roots is None else _exact_ahead
     paths, variance, errors = predict(sample, point, rows, steps)
-    trend = beta[: len(terms)] @ equation.tuned(terms, params.frequencies)
+    trend = beta[: len(terms)] @ equation.layout.with_waves(terms, params.frequencies)
     mean = jax.lax.dynamic_slice_in_dim(trend, jnp.asarray(window.n).astype(int), steps)
     return _Law(
         mean + sample.scale * paths[0] + beta[len(terms) :] @ exog,
@@ -179,7 +173,7 @@ def path(
     """One Gaussian future. `numbers` are those of the path and of the series."""
     mean, _, errors = _law(y, z, window, equation, terms, exog, params)
     key = jax.random.fold_in(key_for(seed, PATHS, numbers[0]), numbers[1])
-    shocks = jax.random.normal(key, (len(mean) + equation.gaps,))
+    shocks = jax.random.normal(key, (len(mean) + equation.layout.gaps,))
     return mean + jnp.sqrt(jnp.asarray(params.sigma2)) * errors(shocks)
 
 
@@ -216,15 +210,15 @@ def one_step(
     sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
     if equation.roots is None:
         white, deviation = sample.whitened(point), jnp.ones(())
-        errors, impulses = white.y, white.z
+        errors, impulses = white.y, white.design.rows
     else:
-        steps = differenced(sample)
+        steps = Exact.modelled(sample)
         values = covariances(equation, point, len(y)).values
-        found = recursion(values, steps.window.n, jnp.vstack([steps.y, steps.z]))
+        found = recursion(values, steps.window.n, jnp.vstack([steps.y, steps.design.rows]))
         deviation = jnp.sqrt(found.variances)
         errors, impulses = found.errors[0] / deviation, found.errors[1:] / deviation
     variances, lost = jnp.ones(()), equation.lost
-    if equation.gaps:
+    if sample.design.gaps:
         errors, variances = _past_gaps(errors, impulses)
     both = jnp.roll(jnp.stack([errors * deviation, errors * jax.lax.rsqrt(variances)]), lost, -1)
     unknown = jnp.isnan(y) | (jnp.arange(len(y)) < lost)

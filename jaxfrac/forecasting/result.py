@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import checks, dates
+from jaxfrac.data import checks
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled

@@ -1,4 +1,14 @@
-"""What every likelihood supplies, so that the search, `fit` and the tests can take any."""
+"""The Gaussian likelihood, which every fit, test, set and public function evaluates in three steps.
+
+1. Whiten: turn the series and its regressors into uncorrelated innovations. The conditional, exact
+   and Whittle likelihoods differ in this step alone.
+2. Project: regress out the regressors and the gaps, in `model/regressors/design.py`.
+3. Score: take the normal log density of what is left, in `Gaussian`.
+
+Estimating a trend or dummies takes power from the very frequencies that carry the memory, so the
+ordinary likelihood finds too little of it. The restricted likelihood allows for that. It integrates
+the coefficients out, which adds a log determinant and takes the regressors from the count.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,102 +19,196 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from jaxfrac.likelihood.martingale import martingale_terms
+from jaxfrac.data import checks
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import Filter
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.dynamics import Autocovariances
+from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
-from jaxfrac.model.whitener import Whitener
+from jaxfrac.numerics.linalg import diagonal
 from jaxfrac.runtime.arrays import Array, Scalar
-from jaxfrac.runtime.fourier import convolve, lag
-from jaxfrac.runtime.linalg import Regression
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.pytrees import record, static
 
-#: From an optimiser's coordinates to the parameters.
+#: A function from an optimiser's coordinates to the parameters.
 PointAt = Callable[[jax.Array], Point]
 
 
-class Linearised(NamedTuple):
-    """Row t of `slopes * errors[:, None]` is the score of term t, and `slopes' slopes` estimates
-    the information from first derivatives alone."""
-
-    slopes: jax.Array
-    errors: jax.Array
-
-
-class Maximum(NamedTuple):
-    """What a fit reports, in the units of the sample's `y`, of which there are `terms`."""
-
-    loglik: jax.Array
-    sigma2: jax.Array
-    terms: Array
-
-
-class Described(NamedTuple):
-    """A sample at an estimate.
+@record
+class Gaussian:
+    """The sufficient statistics of a normal sample, or each observation's share of them.
 
     Attributes:
-        sample: The one that is modelled, with the regressors as they were given.
-        point: The estimate, relative to that sample.
-        white: That sample after the filter and the inverse of the noise, with its `regression`.
-        estimate: The regression whose coefficients are reported.
-        innovations: Those of the series, unless they take further work.
+        squares: The sum of squares of the innovations.
+        count: Their number.
+        log_determinant: That of the sample's covariance matrix, for innovations of variance one.
     """
 
-    sample: Sample
-    point: Point
-    white: Sample
-    regression: Regression
-    estimate: Regression
-    maximum: Maximum
-    innovations: jax.Array | None
+    squares: jax.Array
+    count: Array
+    log_determinant: Scalar
+
+    @property
+    def sigma2(self) -> jax.Array:
+        """The best variance."""
+        return self.squares / self.count
+
+    def loglik(self, sigma2: Scalar | None = None, scale: Scalar = 1.0) -> jax.Array:
+        """Return the log-likelihood of a series that was divided by `scale`. The variance is in the
+        units after that division, and is the best one by default."""
+        sigma2 = self.sigma2 if sigma2 is None else sigma2
+        logarithm = jnp.log(2 * math.pi * sigma2) + 2 * jnp.log(scale)
+        return -(self.count * logarithm + self.squares / sigma2 + self.log_determinant) / 2
+
+    @property
+    def loss(self) -> jax.Array:
+        """Minus `loglik()` over the count, less its constant. An optimiser minimises this."""
+        return (jnp.log(self.sigma2) + self.log_determinant / self.count) / 2
+
+    def total(self) -> "Gaussian":
+        """Add up the observations' shares."""
+        return Gaussian(self.squares.sum(), self.count.sum(), jnp.sum(self.log_determinant))
 
 
-class Concentrated(NamedTuple):
-    """The loss at a point, and the parameters that were concentrated out of it, in the units of the
-    sample's `y`. The covariance of `beta` is `sigma2 * root @ root.T`."""
+class Evaluation(NamedTuple):
+    """A likelihood at one point: the regression of the whitened series, and its density."""
 
-    loss: jax.Array
-    beta: jax.Array
-    root: jax.Array
-    sigma2: jax.Array
+    projection: Projection
+    gaussian: Gaussian
 
 
-def lagged_products(x: jax.Array) -> Autocovariances:
-    """Ordinary, non-circular autocovariances about zero, up to scale."""
-    return lambda lags: jnp.stack([lag(x, int(steps)) for steps in lags]) @ x
+def choose_restricted(restricted: bool | None, by_default: bool, obstacle: str = "") -> bool:
+    """Return whether to restrict the likelihood. `obstacle` names any option that rules it out."""
+    if restricted is None:
+        return by_default and not obstacle
+    if checks.flag("restricted", restricted) and obstacle:
+        raise ValueError(f"restricted=True does not apply with {obstacle}; leave out one of them.")
+    return bool(restricted)
 
 
-def lag_weights(equation: Equation, point_at: PointAt, x: jax.Array, n: int) -> jax.Array:
-    """Row i has the weight of each past innovation in minus the derivative of e_t in x_i: the
-    derivative of the logarithm of the whole filter."""
-    slopes: jax.Array = jax.jacfwd(lambda x: equation.log_filter(point_at(x), n))(x)
-    return -slopes.T
+def with_orthonormal_regressors(sample: Sample) -> tuple[Sample, Array]:
+    """Return the sample as the restricted likelihood takes it, and the rank of its regressors.
+
+    Making the regressors orthonormal before they are filtered settles once which of them are
+    collinear. It also frees the likelihood of their units, so that its values can be compared as a
+    wave moves. With moving waves it must wait until they are placed.
+    """
+    design, waves = sample.design.orthonormal(), sample.design.waves
+    assert design.to_original is not None
+    rank = (diagonal(design.to_original) > 0).sum()
+    if waves is not None:
+        return sample, rank + 2 * waves.in_use.sum()
+    return replace(sample, design=design), rank
 
 
 @record
 class Likelihood:
     """A likelihood of one series, with the regression and the variance concentrated out.
 
-    A subclass must write `loss_of`. The other methods suit a likelihood of the innovations that is
-    close to the Gaussian one; one that is not overrides them.
+    A subclass writes `of`, `whiten` and `in_time_domain`.
+
+    Attributes:
+        sample: The series and its regressors.
+        observed: The number of observations that the ordinary likelihood is worth.
+        count: The same for this one, which is less by the rank of the regressors if it is
+            restricted.
     """
 
     sample: Sample
-    whitener: Whitener | None
+    observed: Array
+    count: Array
+    restricted: bool = static()
 
     #: Whether `of` needs a first estimate, which the conditional likelihood then gives.
-    piloted: ClassVar[bool] = False
-    #: Whether it integrates missing values out.
-    takes_gaps: ClassVar[bool] = True
+    needs_pilot: ClassVar[bool] = False
+    #: Whether it can integrate out missing values and regressors.
+    can_integrate: ClassVar[bool] = True
+    #: Whether it takes the series as stationary, and not as starting from zeros.
+    is_stationary: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, sample: Sample, restricted: bool, pilot: Point | None = None) -> Self:
+        """Return the likelihood, ready to be evaluated at many points."""
+        raise NotImplementedError
+
+    @classmethod
+    def direct(cls, sample: Sample, restricted: bool, pilot: Point | None = None) -> Self:
+        """Return the same without any fast path, which suits a few points and keeps every digit."""
+        return cls.of(sample, restricted, pilot)
+
+    def whiten(self, point: Point) -> tuple[Sample, Scalar]:
+        """Return the whitened sample, and the log determinant of the series' covariance matrix."""
+        raise NotImplementedError
+
+    def score(self, projection: Projection, log_determinant: Scalar = 0.0) -> Gaussian:
+        """Return the density of a whitened sample's residuals."""
+        log_determinant += projection.log_determinant(self.restricted)
+        return Gaussian(projection.squares, self.count, log_determinant)
+
+    def evaluate(self, point: Point) -> Evaluation:
+        """Whiten, project and score."""
+        white, log_determinant = self.whiten(point)
+        projection = white.project()
+        return Evaluation(projection, self.score(projection, log_determinant))
+
+    def density(self, point: Point) -> Gaussian:
+        """Return the density alone."""
+        return self.evaluate(point).gaussian
+
+    def terms(self, point: Point) -> Gaussian:
+        """Return each term's share of the density, if it is a sum of terms."""
+        raise NotImplementedError
+
+    def barrier(self, point: Point) -> Scalar:
+        """Return what is added to the loss to keep a search where the likelihood exists."""
+        return 0.0
+
+    def loss(self, point: Point) -> jax.Array:
+        """Return minus the log-likelihood over `count`, up to a constant."""
+        return self.density(point).loss + self.barrier(point)
+
+    def ordinary_loglik(self, evaluation: Evaluation) -> jax.Array:
+        """Return the log-likelihood in the data's units, without the restricted term, so that
+        models with different regressors can be compared."""
+        projection, gaussian = evaluation
+        if self.restricted:
+            added = projection.log_determinant(True) - projection.log_determinant(False)
+            gaussian = Gaussian(gaussian.squares, self.observed, gaussian.log_determinant - added)
+        return gaussian.loglik(scale=self.sample.scale)
+
+    # A search and the standard errors need approximations that are cheap, or that are sums over
+    # time. By default they come from the conditional likelihood.
+
+    def in_time_domain(self, point: Point) -> tuple["Likelihood", Point]:
+        """Return the conditional likelihood that approximates this one, and the point for it."""
+        raise NotImplementedError
+
+    def rough_loss(self, point: Point) -> tuple[jax.Array, Autocovariances]:
+        """Return a cheap loss, and the autocovariances of what the point leaves unexplained."""
+        conditional, same = self.in_time_domain(point)
+        return conditional.rough_loss(same)
+
+    def for_any_noise(self, point: Point) -> tuple[Self, Point]:
+        """Return a likelihood and a point that are quick to evaluate as the noise changes."""
+        return self, point
+
+    def curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
+        """Return roughly the Hessian of the loss in x."""
+        conditional = self.in_time_domain(point_at(x))[0]
+        return conditional.curvature(lambda x: self.in_time_domain(point_at(x))[1], x)
+
+    def memory_at_roots(self, point: Point) -> jax.Array:
+        """Return the memories that must stay under 1/2 for the likelihood to exist."""
+        return jnp.zeros(0)
+
+    # The methods below are called before any kernel runs, or to draw from the model.
 
     @classmethod
     def equation_for(
         cls, equation: Equation, model: Model, n: int, prefilter: ArrayLike | None
     ) -> Equation:
-        """The equation with whatever more this likelihood needs, for up to n observations."""
-        if prefilter is not None and not cls.piloted:
+        """Return the equation with whatever more this likelihood needs for n observations."""
+        if prefilter is not None and not cls.needs_pilot:
             raise ValueError(
                 "prefilter belongs to the Whittle and the exact likelihood; choose one with "
                 "likelihood=."
@@ -116,134 +220,16 @@ class Likelihood:
         """Refuse a d at which the likelihood does not exist, whatever its `free` entries are."""
 
     @classmethod
-    def noise_like(cls, sample: Sample, tau: Array, shocks: jax.Array) -> jax.Array:
-        """A draw of what the sample's `y` is, if all its memory has been taken out."""
-        return sample.equation.noise.colour(shocks, tau)
-
-    @classmethod
-    def of(cls, sample: Sample, pilot: Point | None = None) -> Self:
-        """The likelihood, ready to be evaluated at many points."""
-        return cls(sample, Whitener.of(sample))
-
-    @classmethod
-    def at_null(cls, sample: Sample) -> Self:
-        """The likelihood, for points at or next to the memory that has been taken out."""
-        return cls(sample, None)
-
-    @classmethod
-    def needs(cls, filter: Filter, parameters: int, n: int) -> int:
-        """n if that many observations will do, and else a larger number that will."""
+    def fewest_observations(cls, filter: Filter, parameters: int, n: int) -> int:
+        """Return n if that many observations will do, and else a larger number that will."""
         return n
 
-    @property
-    def count(self) -> Array:
-        """The number of observations that it is worth."""
-        return self.sample.observed
-
-    def whitened(self, point: Point) -> Sample:
-        """The sample after the filter and the inverse of the noise."""
-        if self.whitener is None or point.shift is None:
-            return self.sample.whitened(point)
-        return self.whitener(point)
-
-    def regression(self, point: Point) -> Regression:
-        """The innovations at the best regression coefficients."""
-        if self.whitener is None or point.shift is None:
-            return self.whitened(point).regression()
-        return self.whitener.regression(point)
-
-    def for_any_noise(self, point: Point) -> tuple[Self, Point]:
-        """The likelihood and the point, ready for the point's white noise to be changed. An
-        autoregression needs no FFT, so then the memory is taken out once and for all."""
-        whitener, noise = self.whitener, self.sample.equation.noise
-        if whitener is None or whitener.combed is not None or noise.ar_order is None:
-            return self, point
-        return replace(self, sample=whitener(point), whitener=None), point._replace(shift=None)
-
-    def loss_of(self, regression: Regression) -> jax.Array:
-        """Minus the log-likelihood over `count`, up to a constant, from the regression of the
-        whitened sample. Its residuals are zero in any padding."""
-        raise NotImplementedError
-
-    def loss(self, point: Point) -> jax.Array:
-        return self.loss_of(self.regression(point))
-
-    def concentrated(self, point: Point) -> Concentrated:
-        """The loss, with the best coefficients of `regression` and the best variance."""
-        fitted = self.regression(point)
-        return Concentrated(
-            self.loss_of(fitted), fitted.beta, fitted.root, fitted.squares / self.count
-        )
+    @classmethod
+    def modelled(cls, sample: Sample) -> Sample:
+        """Return the sample after any differences that the likelihood takes first."""
+        return sample
 
     @classmethod
-    def coefficient_basis(cls, sample: Sample) -> jax.Array:
-        """The matrix that turns the coefficients of `concentrated` into those of the sample's own
-        regressors."""
-        return jnp.eye(len(sample.z))
-
-    def probe(self, point: Point) -> tuple[jax.Array, Autocovariances]:
-        """The loss, and the autocovariances of what the point leaves unexplained."""
-        regression = self.regression(point)
-        return self.loss_of(regression), lagged_products(regression.residuals)
-
-    def handicap(self, point: Point) -> Scalar:
-        """How much higher than any other, in log-likelihood, a peak here must be to be the
-        estimate of a fit without the penalty."""
-        return 0.0
-
-    def linearise(self, point_at: PointAt, x: jax.Array) -> Linearised:
-        """The derivatives in x of the innovations, with the regression following along."""
-
-        def innovations(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return (self.regression(point_at(x)).residuals,) * 2
-
-        jacobian, e = jax.jacfwd(innovations, has_aux=True)(x)
-        sigma = jnp.sqrt(e @ e / self.count)
-        return Linearised(-jacobian / sigma, e / sigma)
-
-    def curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
-        """Roughly the Hessian of the loss in x, to scale a search by."""
-        if point_at(x).shift is None or self.sample.equation.first_wave is not None:
-            slopes = self.linearise(point_at, x).slopes
-            return slopes.T @ slopes / self.count
-        return self.expected_curvature(point_at, x)
-
-    def expected_curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
-        """It needs no pass over the data, and so far less code; but it leaves out moving waves."""
-        equation, n = self.sample.equation, self.sample.window.n
-        weights = lag_weights(equation, point_at, x, len(self.sample.y))
-        return weights * jnp.maximum(1 - jnp.arange(len(self.sample.y)) / n, 0) @ weights.T
-
-    def describe(self, sample: Sample, point: Point) -> Described:
-        """`sample` is the one that this likelihood was made from."""
-        white = Whitener.of(sample)(point)
-        fitted = white.regression()
-        innovations = None if sample.equation.gaps else fitted.residuals
-        return Described(
-            sample, point, white, fitted, fitted, self.maximum(point, fitted), innovations
-        )
-
-    def maximum(self, point: Point, regression: Regression) -> Maximum:
-        """The log-likelihood and the variance at an estimate, whose regression is given."""
-        constant = (1 + math.log(2 * math.pi)) / 2
-        loglik = -(self.loss_of(regression) + constant) * self.count
-        return Maximum(loglik, regression.squares / self.count, self.count)
-
-    def score_terms(self, white: Sample, regression: Regression, weights: jax.Array) -> Linearised:
-        """Each observation's score for the parameters with these `lag_weights`, from the whitened
-        sample and its regression."""
-        if white.equation.gaps:
-            return Linearised(*martingale_terms(white, regression, weights))
-        e = regression.residuals * jax.lax.rsqrt(regression.squares / white.window.n)
-        return Linearised(white.window.clip(convolve(e, weights)).T, e)
-
-    def time_domain_information(self, slopes: jax.Array, z: jax.Array) -> list[Array]:
-        """The diagonal blocks of the information that goes with `score_terms`: about their
-        parameters, the coefficients of the whitened regressors z, and log sigma2."""
-        columns = jnp.hstack([slopes, z])
-        return [columns.T @ columns, self.sample.observed / 2]
-
-    def information(self, point_at: PointAt, x: jax.Array, of_beta: jax.Array) -> jax.Array | None:
-        """The information about x and then beta, given the latter, if it is not the time
-        domain's."""
-        return None
+    def draw_noise(cls, sample: Sample, tau: Array, shocks: jax.Array) -> jax.Array:
+        """Return a draw of the sample's `y`, if all its memory has been taken out."""
+        return sample.equation.noise.colour(shocks, tau)

@@ -10,14 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.model.sample import Sample
-from jaxfrac.runtime.fourier import convolve
-from jaxfrac.runtime.linalg import Regression, diagonal, inverse_root
-
-
-def _transposed(x: jax.Array, weights: jax.Array) -> jax.Array:
-    """A' x, where `convolve` gives A x."""
-    return convolve(x[..., ::-1], weights)[..., ::-1]
+from jaxfrac.model.regressors.design import Projection
+from jaxfrac.model.window import Window
+from jaxfrac.numerics.fourier import convolve, correlate
+from jaxfrac.numerics.linalg import inverse_root
 
 
 class Cumulants(NamedTuple):
@@ -26,35 +22,38 @@ class Cumulants(NamedTuple):
     Attributes:
         weights: The lag weights, with a term at lag zero that makes the trace of M S_r vanish.
         cores: Q S_r Q', for each r.
-        information: Half the trace of M S_r M S_t.
+        information: Half the trace of M S_r M S_t, for those weights.
+        means: The trace of M S_r over that of M, for the original weights.
     """
 
-    white: Sample
+    window: Window
     basis: jax.Array
     weights: jax.Array
     cores: jax.Array
     information: jax.Array
+    means: jax.Array
 
     @staticmethod
-    def of(white: Sample, regression: Regression, weights: jax.Array) -> "Cumulants":
-        """From a whitened sample, its regression, and a row of lag weights for each parameter."""
-        n, basis = white.window.n, regression.root.T @ white.z
+    def of(projection: Projection, window: Window, weights: jax.Array) -> "Cumulants":
+        """Take the projection of a whitened sample, and a row of lag weights for each parameter."""
+        basis = projection.basis()
 
         def products(row: jax.Array) -> tuple[jax.Array, jax.Array]:
-            spread = white.window.clip(convolve(row, weights) + _transposed(row, weights))
+            spread = window.clip(convolve(row, weights) + correlate(row, weights))
             return spread @ basis.T, spread @ spread.T
 
         cores, overlaps = jax.lax.map(products, basis)
-        cores, count = cores.swapaxes(0, 1), n - (diagonal(regression.root) > 0).sum()
+        cores, count = cores.swapaxes(0, 1), window.n - projection.rank
         means = -jnp.trace(cores, axis1=1, axis2=2) / count
         information = (
-            weights * _pairs(white) @ weights.T
+            weights * _pairs(window, weights) @ weights.T
             - overlaps.sum(0)
             + jnp.einsum("rab,tab->rt", cores, cores) / 2
             - count * jnp.outer(means, means) / 2
         )
         cores -= means[:, None, None] * (basis @ basis.T)
-        return Cumulants(white, basis, weights.at[:, 0].add(-means / 2), cores, information)
+        centred = weights.at[:, 0].add(-means / 2)
+        return Cumulants(window, basis, centred, cores, information, means)
 
     def score_adjustment(self) -> jax.Array:
         r"""What Firth's method adds to each score, to remove the leading term of the estimates'
@@ -63,22 +62,22 @@ class Cumulants(NamedTuple):
         With U_s the combinations of the A_r that have unit information, it is a quarter of the
         trace of M W M S_r, where $W = \sum_s (U_s^2 + U_s'^2 + 2 U_s U_s')$.
         """
-        clip, pairs, weights = self.white.window.clip, _pairs(self.white), self.weights
+        clip, pairs, weights = self.window.clip, _pairs(self.window, self.weights), self.weights
         units = inverse_root(self.information).T @ weights
         squares = convolve(units, units).sum(0)
-        toeplitz = weights @ (2 * pairs * squares + 4 * _transposed(pairs * units, units).sum(0))
+        toeplitz = weights @ (2 * pairs * squares + 4 * correlate(pairs * units, units).sum(0))
         toeplitz += 2 * pairs[0] * squares[0] * weights[:, 0]
 
         def taken_by(row: jax.Array, cores: jax.Array) -> jax.Array:
-            curved = convolve(row, squares) + _transposed(row, squares)
-            curved = clip(curved + 2 * convolve(_transposed(row, units), units).sum(0))
-            spread = convolve(row, weights) + _transposed(row, weights)
+            curved = convolve(row, squares) + correlate(row, squares)
+            curved = clip(curved + 2 * convolve(correlate(row, units), units).sum(0))
+            spread = convolve(row, weights) + correlate(row, weights)
             return 2 * spread @ curved - cores @ (self.basis @ curved)
 
         taken = jax.lax.map(lambda pair: taken_by(*pair), (self.basis, self.cores.swapaxes(0, 1)))
         return jnp.asarray((toeplitz - taken.sum(0)) / 4)
 
 
-def _pairs(white: Sample) -> jax.Array:
-    """How many pairs of observations there are at each lag."""
-    return jnp.maximum(white.window.n - jnp.arange(len(white.y)), 0)
+def _pairs(window: Window, weights: jax.Array) -> jax.Array:
+    """Return how many pairs of observations there are at each lag of the weights."""
+    return jnp.maximum(window.n - jnp.arange(weights.shape[-1]), 0)

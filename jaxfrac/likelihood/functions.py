@@ -3,30 +3,26 @@
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.data.series import Series, as_series, require_length
+from jaxfrac.data.series import as_series, require_length
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.base import Likelihood, choose_restricted
 from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.derivatives import evaluate
 from jaxfrac.likelihood.exact import Exact
-from jaxfrac.likelihood.forms import Form, Spectral, TimeDomain
-from jaxfrac.likelihood.score import OBSERVED, Information
-from jaxfrac.likelihood.whole import whole_loglik
-from jaxfrac.model.equation import Equation
+from jaxfrac.likelihood.exports import LIKELIHOODS
+from jaxfrac.likelihood.score import Information
+from jaxfrac.likelihood.whittle import Whittle
 from jaxfrac.model.filters.filter import check_memory
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.moments import resolving
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.model.prepare import Data, prepare
-from jaxfrac.model.sample import Sample
 from jaxfrac.model.stationary import Roots
-from jaxfrac.model.window import Window, shortest_sample
+from jaxfrac.model.window import shortest_sample
 from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
@@ -36,40 +32,9 @@ from jaxfrac.runtime.pytrees import Bound
 Termwise: TypeAlias = Literal["conditional", "whittle"]
 
 
-def _kernel(
-    likelihood: str,
-    output: str,
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    params: Params,
-    prefilter: jax.Array,
-) -> Array:
-    z = window.clip(equation.tuned(z, params.frequencies))
-    sample = Sample(y, z, jnp.zeros_like(params.d), window, equation)
-    form: Form = TimeDomain(sample, likelihood == "restricted")
-    if likelihood == "whittle":
-        form = Spectral(sample, prefilter, params.beta)
-    if output in ("sum", "terms"):
-        each = form.terms(params)
-        if params.sigma2 is None and params.beta is None:
-            # A variance concentrated out of a perfect fit would be that of the rounding errors.
-            fixed = jax.lax.stop_gradient(replace(sample, energy=y @ y))
-            each += jnp.where(fixed.is_fitted_by(fixed.regression()), jnp.nan, 0)
-        return each.sum() if output == "sum" else each
-    x, unravel = ravel_pytree(form.completed(params))
-    if output == "expected":
-        return form.expected(unravel, x)
-
-    def terms(x: jax.Array) -> jax.Array:
-        return form.terms(unravel(x))
-
-    return jnp.asarray(jax.jacfwd(terms)(x)) if output == "scores" else OBSERVED[output](terms, x)
-
-
 def _evaluate(
-    likelihood: str,
+    kind: type[Likelihood],
+    restricted: bool,
     output: str,
     y: SeriesLike,
     model: ModelLike,
@@ -77,49 +42,32 @@ def _evaluate(
     prefilter: ArrayLike | None,
     exog: ExogLike | None,
 ) -> Array:
+    """Check the arguments, and return what `derivatives.evaluate` calls `output`."""
     model = as_model(model)
-    if likelihood == "conditional" and prefilter is not None:
+    if kind is Conditional and prefilter is not None:
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
-    start = rows(check_prefilter(model, 0 if prefilter is None else prefilter))
-    series = as_series(y, gaps=output == "sum" and likelihood != "whittle")
-    if series.labels.missing is not None:
-        return _whole(Conditional, series, model, params, exog, likelihood == "restricted", None)
-    pad = output == "sum" and not is_traced(params)
-    data = prepare(series, model, exog, pad, prefilter=start)
+    obstacle = "" if kind.can_integrate else "likelihood='whittle'"
+    restricted = choose_restricted(checks.flag("restricted", restricted), False, obstacle)
+    start = rows(
+        check_prefilter(model, prefilter if kind is Whittle and prefilter is not None else 0)
+    )
+    series, pad = as_series(y, output == "sum" and kind.can_integrate), output == "sum"
+    data = prepare(series, model, exog, pad and not is_traced(params), True, prefilter=start)
     if data.labels.ragged and output != "sum":
         raise ValueError("The series cover different spans; pass them one at a time.")
-    checked = check_params(model, params, data.exog.names)
-    shape = checks.common_shape(y=data.shape, params=checked.shape, prefilter=start.shape)
-    needed = (params.beta is None or likelihood == "restricted") * data.regressors + 1
-    if likelihood == "whittle":
-        needed = shortest_sample(model.filter, 1, max(needed, data.labels.shortest))
-    require_length(data.labels, needed, "this likelihood", "a smaller model")
-    kernel = Bound(_kernel, likelihood, output)
-    result = map_batch(kernel, *data.arguments, checked, start, cost=data.size)
-    return _if_finite(result, data, shape)
-
-
-def _whole(
-    kind: type[Likelihood],
-    series: Series,
-    model: Model,
-    params: Params,
-    exog: ExogLike | None,
-    restricted: bool,
-    prefilter: ArrayLike | None,
-) -> Array:
-    data = prepare(series, model, exog, not is_traced(params), gaps=True)
     cells = check_params(model, params, data.exog.names)
-    shape = checks.common_shape(y=data.shape, params=cells.shape)
+    shape = checks.common_shape(y=data.shape, params=cells.shape, prefilter=start.shape)
     equation = kind.equation_for(data.equation, model, 1, prefilter)
     kind.check_memory(equation, cells.value.d, (False,) * len(model.filter), "d")
-    needed = (params.beta is None or restricted) * data.regressors + equation.lost + 1
+    needed = (data.regressors if params.beta is None or restricted else 0) + equation.lost + 1
+    if kind is Whittle:
+        needed = shortest_sample(model.filter, 1, max(needed, data.labels.shortest))
     require_length(data.labels, needed, "this likelihood", "a smaller model")
 
     def compute(roots: Roots | None) -> tuple[Array, Array]:
-        arguments = data.with_equation(replace(equation, roots=roots)).arguments
+        arguments = *data.with_equation(replace(equation, roots=roots)).arguments, cells, start
         cost = data.cost + (roots.points // 4 if roots else 0)
-        return map_batch(Bound(whole_loglik, restricted), *arguments, cells, cost=cost)
+        return map_batch(Bound(evaluate, kind, restricted, output), *arguments, cost=cost)
 
     if equation.roots is None:
         return _if_finite(compute(None)[0], data, shape)
@@ -173,8 +121,7 @@ def conditional_loglik(
             contrasts of `y` that are free of it. The `terms` share the addition by their leverage.
     """
     output = "terms" if checks.flag("terms", terms) else "sum"
-    likelihood = "restricted" if checks.flag("restricted", restricted) else "conditional"
-    return _evaluate(likelihood, output, y, model, params, None, exog)
+    return _evaluate(Conditional, restricted, output, y, model, params, None, exog)
 
 
 @precise
@@ -208,8 +155,7 @@ def exact_loglik(
         >>> print(jf.exact_loglik([1.0, float("nan"), -1.0], "1-L", white).round(4))
         -2.8379
     """
-    series, restricted = as_series(y, gaps=True), checks.flag("restricted", restricted)
-    return _whole(Exact, series, as_model(model), params, exog, restricted, prefilter)
+    return _evaluate(Exact, restricted, "sum", y, model, params, prefilter, exog)
 
 
 @precise
@@ -239,7 +185,7 @@ def whittle_loglik(
             the sum.
     """
     output = "terms" if checks.flag("terms", terms) else "sum"
-    return _evaluate("whittle", output, y, model, params, prefilter, exog)
+    return _evaluate(Whittle, False, output, y, model, params, prefilter, exog)
 
 
 @precise
@@ -251,14 +197,18 @@ def scores(
     likelihood: Termwise = "conditional",
     prefilter: ArrayLike | None = None,
     exog: ExogLike | None = None,
+    restricted: bool = False,
 ) -> Array:
     """The gradient of each term of a log-likelihood, as a (terms, parameters) array.
 
     The columns are d, noise, frequencies, beta and sigma2, in that order; the Whittle likelihood
     has none for beta. Parameters that are None are set to their best values first.
+    `restricted` is as in `conditional_loglik`, and `prefilter` as in `whittle_loglik`.
     """
     checks.option("likelihood", likelihood, Termwise)
-    return _evaluate(likelihood, "scores", y, model, params, prefilter, exog)
+    return _evaluate(
+        LIKELIHOODS[likelihood], restricted, "scores", y, model, params, prefilter, exog
+    )
 
 
 @precise
@@ -271,12 +221,14 @@ def information(
     likelihood: Termwise = "conditional",
     prefilter: ArrayLike | None = None,
     exog: ExogLike | None = None,
+    restricted: bool = False,
 ) -> Array:
     """The information in the whole sample, with parameters ordered as in `scores`.
 
     `kind` is `"expected"`, `"opg"` (the outer product of the scores) or `"hessian"` (minus the
-    second derivatives).
+    second derivatives). The other arguments are those of `scores`. With `restricted`, the expected
+    information about all but beta is that of the contrasts of `y` which are free of beta.
     """
     checks.option("kind", kind, Information)
     checks.option("likelihood", likelihood, Termwise)
-    return _evaluate(likelihood, kind, y, model, params, prefilter, exog)
+    return _evaluate(LIKELIHOODS[likelihood], restricted, kind, y, model, params, prefilter, exog)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.runtime.linalg import inverse_root, is_full_rank
+from jaxfrac.numerics.linalg import inverse_root, is_full_rank
 from jaxfrac.runtime.status import Status, first_failure
 
 Terms = Callable[[jax.Array], jax.Array]

@@ -9,16 +9,16 @@ from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.model.filters.filter import Filter, factors_of
 from jaxfrac.model.filters.weights import Frequencies
 from jaxfrac.model.noise.arma import ARMA, inverse_roots
+from jaxfrac.model.noise.dynamics import BOUNDARY
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.params import noise_position
 from jaxfrac.report.text import few, number, numbers
 from jaxfrac.runtime.arrays import Array
 
-BOUNDARY = 0.999
 #: Past this modulus a root of the noise can stand in for memory.
 NEAR_UNIT_ROOT = 0.9
 #: The exact likelihood keeps the memory under 1/2, so that of a non-stationary series ends here.
-PRESSING = 0.47
+NEAR_NONSTATIONARY = 0.47
 
 
 def factor_frequencies(filter: Filter, frequencies: Frequencies = ()) -> list[np.ndarray]:

@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data import checks, dates
+from jaxfrac.data import checks
+from jaxfrac.data.calendars import dates
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import is_numbering, positions_of
 from jaxfrac.model.filters.filter import Filter, poles, unknown_cycles
@@ -18,7 +19,7 @@ from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.model.regressors import (
+from jaxfrac.model.regressors.terms import (
     Placement,
     Regressors,
     Trend,

@@ -6,12 +6,11 @@ from dataclasses import replace
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.model.equation import Equation, Point, equation_of
+from jaxfrac.model.equation import Equation, equation_of, point_of
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.params import Params, check_params
@@ -38,8 +37,7 @@ def _variance(params: Params) -> Array | float:
 
 def _autocovariances(n: int, roots: Roots, noise: Dynamics, params: Params) -> tuple[Array, Array]:
     found = roots.autocovariances(noise, params.d, params.frequencies, params.noise, n)
-    valid = found.resolved & (roots.memory(params.d) < 0.5).all()
-    return jnp.where(valid, found.values, jnp.nan) * _variance(params), found.error
+    return found.values * _variance(params), found.error
 
 
 def resolving(roots: Roots, compute: Callable[[Roots], tuple[R, Array]], traced: bool) -> R:
@@ -147,7 +145,7 @@ def spectral_density(model: ModelLike, params: Params, frequencies: ArrayLike) -
 
 
 def _response(steps: int, equation: Equation, params: Params) -> jax.Array:
-    return equation.response(Point(params.d, params.frequencies, params.noise), steps).at[0].set(1)
+    return equation.response(point_of(params), steps).at[0].set(1)
 
 
 @precise

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfrac.model.case import Case
 from jaxfrac.model.filters.filter import memory_at_poles, poles, unknown_cycles
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.regressors import Regressors
+from jaxfrac.model.regressors.terms import Regressors
 from jaxfrac.report.text import few, number
 
 # From about this memory the past distorts a test; one unit higher it leaves a slope as well.

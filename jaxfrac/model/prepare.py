@@ -16,8 +16,9 @@ from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import Filter, first_lag
 from jaxfrac.model.model import Model, placed_regressors, regressors_of
-from jaxfrac.model.periodic import periodic_part
-from jaxfrac.model.regressors import Regressors
+from jaxfrac.model.regressors.lagged import split_periodic
+from jaxfrac.model.regressors.layout import Layout
+from jaxfrac.model.regressors.terms import Regressors
 from jaxfrac.model.sample import footprint
 from jaxfrac.model.window import Window, window
 from jaxfrac.runtime.arrays import Array, Shape
@@ -32,6 +33,8 @@ _MOST_ROUNDED = 2**22
 _SHORTEST = 128
 # Up to this many values of the regressors in a call, filtering each is quicker than compiling more.
 _DENSE_UP_TO = 2**18
+# The same for the impulses of one series' gaps.
+_DENSE_GAPS_UP_TO = 2**20
 # Each gap is a regressor, so memory grows with their number times the length.
 MOST_GAPS, MOST_GAPS_TIMES_LENGTH = 2000, 30_000_000
 # A constant and a trend; those with quarterly dummies; those with monthly ones.
@@ -83,11 +86,16 @@ class Data:
     @property
     def cost(self) -> int:
         """The work for one series, in observations."""
-        return self.size * (1 + self.equation.gaps // 4)
+        return self.size * (1 + self.gaps // 4)
+
+    @property
+    def gaps(self) -> int:
+        """At least the number of missing values in any series."""
+        return self.equation.layout.gaps
 
     def footprint(self, searches: bool = False) -> int:
         """The values that one series holds, with its regressors."""
-        return footprint(self.size, self.regressors + self.equation.gaps, self.equation, searches)
+        return footprint(self.size, self.regressors + self.gaps, self.equation, searches)
 
     @property
     def shape(self) -> Shape:
@@ -170,11 +178,19 @@ def prepare(
     gaps: bool = False,
     terms: Regressors | None = None,
     constant: bool = False,
+    by_lags: bool = False,
     **batches: Batched,
 ) -> Data:
-    """Check `y` and `exog`, and that they broadcast with the named batches. `gaps` says that the
-    kernel can take them, and `constant` that the caller can take a series that never varies.
-    `terms` are the model's, if they were placed by another series."""
+    """Check `y` and `exog`, and that they broadcast with the named batches.
+
+    Args:
+        pad: Whether a small call may be padded to a length that other calls share.
+        gaps: Whether the kernel can take missing values.
+        terms: The model's regressors, if another series has placed them.
+        constant: Whether the caller can take a series that never varies.
+        by_lags: Whether the kernel reads its regressors only through their `Design`. Many dummies
+            or gaps then get a `LaggedDesign`.
+    """
     series = as_series(y, gaps)
     labels = series.labels
     if not constant:
@@ -197,19 +213,24 @@ def prepare(
         # A large batch of different lengths needs its padding, but no more than the longest.
         size = size if n * total <= _MOST_ROUNDED else n
         z = _padded(z, size)
+    regressors, room = len(terms) + z.shape[-2], _room_for_gaps(labels)
+    periodic, formed = None, terms
+    if by_lags and n * total * regressors > _DENSE_UP_TO:
+        periodic, formed = split_periodic(terms, z.shape[-2], labels.shortest)
+    lagged = periodic is not None or (by_lags and n * room > _DENSE_GAPS_UP_TO)
+    layout = replace(Layout.of(formed), periodic=periodic, gaps=room, lagged=lagged)
     own = () if terms.placement is None else terms.placement.breaks.shape[:-1]
-    rows_needed = len(terms) * math.prod(np.broadcast_shapes(z.shape[:-2], own)) + len(model.filter)
+    rows_needed = len(formed) * math.prod(np.broadcast_shapes(z.shape[:-2], own)) + len(
+        model.filter
+    )
     check_storable(8.0 * rows_needed * n, "this model's terms", "Use fewer factors or dummies.")
     # Series of different lengths share the model's terms, which are zeroed in their padding.
-    z = terms.beside(z, traced=not concrete)
+    z = formed.beside(z, traced=not concrete)
     small = pad and concrete and (size or n) * total <= SMALL
-    periodic = None
-    if n * total * z.shape[-2] > _DENSE_UP_TO:
-        periodic = periodic_part(terms, z.shape[-2], labels.shortest)
     arguments = Arguments(
         series.batch(size),
         Batched(z, z.shape[:-2]),
         _windows(model.filter, labels, size, concrete),
-        Batched(replace(equation_of(model), gaps=_room_for_gaps(labels), periodic=periodic)),
+        Batched(replace(equation_of(model), layout=layout)),
     )
-    return Data(arguments, series, aligned, terms, z.shape[-2], small)
+    return Data(arguments, series, aligned, terms, regressors, small)

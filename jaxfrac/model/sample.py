@@ -1,7 +1,6 @@
-"""One series inside a kernel: scaled, and filtered with its regressors."""
+"""One series inside a kernel: scaled, and filtered together with its regressors."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -9,36 +8,33 @@ import jax.numpy as jnp
 
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.weights import Frequencies, weights
+from jaxfrac.model.regressors.design import Design, Projection
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.fourier import convolve, each_row
 from jaxfrac.runtime.arrays import Array, Scalar, epsilon
-from jaxfrac.runtime.fourier import convolve, each_row
-from jaxfrac.runtime.linalg import Regression, orthonormal, regress, regress_spectra
 from jaxfrac.runtime.pytrees import record
 
-_FEW_REGRESSORS = 2
 #: A search filters a sample at as many points side by side as make up this many values.
 SCANNED_AT_ONCE = 2**15
 
 
 @record
 class Sample:
-    """One series and its regressors after filtering at memory `d`.
+    """One series and its design matrix, after filtering at memory `d`.
 
     Attributes:
-        y: The filtered series, in units of `scale`.
-        z: The filtered regressors, a row each. Rows of zeros may pad them. The first
-            `equation.gaps` are impulses, one at each missing value, so that what was put there
-            does not matter.
+        y: The filtered series, in units of `scale`. Any value may stand in a gap.
+        design: The filtered regressors.
         d: The memory that has been taken out.
-        window: The sample size and its frequencies.
+        window: The sample size and its Fourier frequencies.
         equation: The model.
         scale: What the series was divided by, so that fourth powers cannot overflow.
         energy: The sum of squares that rounding errors in `y` are relative to.
-        dfts: The DFTs of `y` and `z`, where they came more cheaply than `y` and `z` themselves.
+        dfts: The DFTs of `y` and of each regressor, if they came more cheaply than `y` itself.
     """
 
     y: jax.Array
-    z: jax.Array
+    design: Design
     d: jax.Array
     window: Window
     equation: Equation
@@ -46,96 +42,84 @@ class Sample:
     energy: Scalar = 0.0
     dfts: tuple[jax.Array, ...] | None = None
 
-    def filtered(self, shift: Array, frequencies: Frequencies = ()) -> "Sample":
-        """This sample with `shift` more memory taken out."""
-        taps = weights(self.equation.filter, len(self.y), shift, frequencies)
-        z = each_row(lambda row: convolve(row, taps), self.z, len(taps)) if len(self.z) else self.z
-        clip = self.window.clip
-        return replace(self, y=clip(convolve(self.y, taps)), z=clip(z), d=self.d + shift, dfts=None)
-
-    def tuned(self, frequencies: Frequencies) -> "Sample":
-        """This sample, not yet filtered, with its moving waves at `frequencies`."""
-        if self.equation.first_wave is None:
-            return self
-        return replace(
-            self, z=self.window.clip(self.equation.tuned(self.z, frequencies, self.equation.gaps))
-        )
-
-    def whitened(self, point: Point) -> "Sample":
-        """This sample after the point's filter and the inverse of its noise."""
-        sample = self
-        if point.shift is not None:
-            sample = self.tuned(point.frequencies).filtered(point.shift, point.frequencies)
-        whiten, clip = self.equation.noise.whiten, self.window.clip
-        return replace(
-            sample, y=clip(whiten(sample.y, point.tau)), z=clip(whiten(sample.z, point.tau))
-        )
-
-    def alone(self, y: jax.Array) -> "Sample":
-        """Another series in this one's place, with no regressors but the gaps' impulses."""
-        return replace(self, y=y, z=self.z[: self.equation.gaps], dfts=None)
-
     @property
     def observed(self) -> Array:
         """The number of values that are not missing."""
-        gaps = self.equation.gaps
-        return self.window.n - self.z[:gaps].any(1).sum() if gaps else self.window.n
+        return self.window.n - self.design.missing
 
-    def with_orthonormal_regressors(self) -> "Sample":
-        """Made so over the values that were observed. The impulses stay as they are."""
-        if not (gaps := self.equation.gaps):
-            return replace(self, z=orthonormal(self.z))
-        return replace(self, z=jnp.vstack([self.z[:gaps], orthonormal(self.z)[gaps:]]))
+    def with_rows(self, y: jax.Array, rows: jax.Array) -> "Sample":
+        """Return this sample with another series, and other `rows` in its design."""
+        design = replace(self.design, rows=self.window.clip(rows))
+        return replace(self, y=self.window.clip(y), design=design, dfts=None)
 
-    def regression(self) -> Regression:
-        """Least squares of the filtered series on the filtered regressors."""
-        return regress(self.y, self.z)
+    def _through(self, filter: Callable[[jax.Array], jax.Array]) -> "Sample":
+        rows = self.design.rows
+        return self.with_rows(filter(self.y), each_row(filter, rows, len(self.y)))
 
-    def periodogram(self, residuals: jax.Array) -> tuple[jax.Array, Scalar]:
-        """The periodogram of `regression().residuals`, and the sum of squares of the fit."""
-        if self.dfts is None:
-            return self.window.periodogram(residuals), 0.0
-        weights = jnp.maximum(self.window.counts, 1) / self.window.n
-        dft, size = regress_spectra(self.dfts[0], self.dfts[1:], weights)
-        return (dft.real**2 + dft.imag**2) * (1 / (2 * math.pi * self.window.n)), size
+    def filtered(self, shift: Array, frequencies: Frequencies = ()) -> "Sample":
+        """Return this sample with `shift` more memory taken out."""
+        taps = weights(self.equation.filter, len(self.y), shift, frequencies)
+        return replace(self._through(lambda x: convolve(x, taps)), d=self.d + shift)
 
-    def with_dfts(self, dfts: Sequence[jax.Array]) -> "Sample":
-        """Offer the DFTs of `y` and of each row of `z`. With many rows they would not help."""
-        return replace(self, dfts=tuple(dfts)) if len(self.z) <= _FEW_REGRESSORS else self
+    def whitened(self, point: Point) -> "Sample":
+        """Return this sample after the point's filter and the inverse of its noise."""
+        if point.shift is not None:
+            sample = self.with_waves_at(point.frequencies).filtered(point.shift, point.frequencies)
+            return sample.whitened(point._replace(shift=None))
+        noise = self.equation.noise
+        return self._through(lambda x: noise.whiten(x, point.tau)) if noise.size else self
+
+    def with_waves_at(self, frequencies: Frequencies) -> "Sample":
+        """Return this sample, which is not filtered yet, with its moving waves held at these
+        frequencies."""
+        if (waves := self.design.waves) is None:
+            return self
+        rows = self.window.clip(waves.placed_in(self.design.rows, frequencies))
+        return replace(self, design=replace(self.design, rows=rows, waves=None))
+
+    def without_regressors(self, y: jax.Array) -> "Sample":
+        """Return a sample of another series, with the same gaps and no regressors."""
+        return replace(self, y=y, design=self.design.without_regressors(), dfts=None)
+
+    def project(self) -> Projection:
+        """Regress the series on its design."""
+        return self.design.project(self.y)
 
     def is_rounding_error(self, sum_of_squares: jax.Array, size: Scalar) -> jax.Array:
-        """Whether a sum of squares is just the rounding left by a computation of that `size`."""
+        """Return whether a sum of squares is just the rounding that a computation of this size
+        leaves."""
         tolerance = (100 * epsilon(self.y)) ** 2
         return sum_of_squares <= tolerance * (self.energy + size)
 
-    def is_fitted_by(self, regression: Regression) -> jax.Array:
-        """Whether the residuals are nothing but rounding error."""
-        return self.is_rounding_error(regression.squares, regression.size)
+    def is_perfectly_fitted(self, projection: Projection | None = None) -> jax.Array:
+        """Return whether the residuals, by default those of `project`, are only rounding error."""
+        fit = (projection or jax.lax.stop_gradient(self).project()).fit
+        return self.is_rounding_error(fit.squares, fit.size)
 
 
-def footprint(n: int, regressors: int, equation: Equation, searches: bool) -> int:
-    """The values that a kernel holds for one sample, as `block_size` counts them. Each score has
-    forms of its own, and a scan keeps few forms of each value."""
+def footprint(n: int, rows: int, equation: Equation, searches: bool) -> int:
+    """Return how many values a kernel holds for one sample with so many rows in its design, as
+    `block_size` counts them. Each score needs its own copies of the rows."""
     scores = equation.filter.factors + equation.noise.size
-    rows = (1 + regressors) * (4 + scores) // 4 + 2 * scores
-    return n * rows + searches * SCANNED_AT_ONCE // 4
-
-
-def gap_positions(y: jax.Array, count: int) -> jax.Array:
-    """Where y is NaN, and then -1 up to `count` values."""
-    return jnp.flatnonzero(jnp.isnan(y), size=count, fill_value=-1)
+    copies = (1 + rows) * (4 + scores) // 4 + 2 * scores
+    return n * copies + (SCANNED_AT_ONCE // 4 if searches else 0)
 
 
 def unfiltered(y: jax.Array, z: jax.Array, window: Window, equation: Equation) -> Sample:
-    """The sample at d = 0, from the `arguments` of checked data."""
-    if equation.gaps:
-        impulses = gap_positions(y, equation.gaps)[:, None] == jnp.arange(len(y))
-        z = jnp.vstack([impulses.astype(z.dtype), jnp.where(jnp.isnan(y), 0, z)])
+    """Return the sample at d = 0, from the `arguments` of checked data."""
+    design = equation.layout.design(y, z, window)
+    if design.gaps:
         y = jnp.where(jnp.isnan(y), y[0], y)
     largest = jax.lax.stop_gradient(jnp.abs(y).max())
     scale = jnp.where(largest > 0, largest, 1)
-    constant = (window.clip(y - y[0]) == 0).all()
+    is_constant = (window.clip(y - y[0]) == 0).all()
     y = y / scale
-    energy = jnp.where(constant, jnp.inf, jax.lax.stop_gradient(y @ y))
-    d = jnp.zeros(equation.filter.factors)
-    return Sample(y, window.clip(z), d, window, equation, scale, energy)
+    energy = jnp.where(is_constant, jnp.inf, jax.lax.stop_gradient(y @ y))
+    return Sample(y, design, jnp.zeros(equation.filter.factors), window, equation, scale, energy)
+
+
+def deviations(y: jax.Array, mean: jax.Array, window: Window, equation: Equation) -> Sample:
+    """Return the sample of a series less its known mean. It has its gaps, and no regressors."""
+    layout = replace(equation.layout, waves=None, periodic=None, lagged=False)
+    nothing = jnp.zeros((0, len(y)))
+    return unfiltered(y - window.clip(mean), nothing, window, replace(equation, layout=layout))

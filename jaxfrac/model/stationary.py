@@ -25,9 +25,9 @@ from jaxfrac.model.filters.filter import (
 )
 from jaxfrac.model.filters.weights import Frequencies
 from jaxfrac.model.noise.dynamics import Dynamics
+from jaxfrac.numerics.fourier import fast_length
 from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.blocks import check_storable, round_up
-from jaxfrac.runtime.fourier import fast_length
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import record, static
 
@@ -36,19 +36,17 @@ _SHARING = 8
 # The points that resolve the shares of two roots one radian apart.
 _POINTS_PER_GAP = 280
 MOST_POINTS = 2**22
+# So many of the ratios of successive autocovariances may be zero or negative, and still be smooth.
+_FIRST_RATIOS = 5
 _REMEDY = "Difference by whole numbers first, with prefilter="
 
 
 class Covariances(NamedTuple):
-    """Autocovariances for unit shocks, and an estimate of their error relative to the first."""
+    """Autocovariances for unit shocks, and an estimate of their error relative to the first. They
+    are NaN if the process is not stationary, or if that error is too large for a likelihood."""
 
     values: jax.Array
     error: jax.Array
-
-    @property
-    def resolved(self) -> jax.Array:
-        """Whether they are good enough for a likelihood."""
-        return self.error < max(1e-7, 100 * epsilon(self.values))
 
 
 @record
@@ -99,12 +97,13 @@ class Roots:
         memory, distances = self.memory(d), self._distances(frequencies, grid)[1]
         density = jnp.exp(self._log_poles(memory, distances) + noise.log_spectrum(grid, tau))
         at_root = memory @ (distances.min(0) < math.log(10 * epsilon())).astype(float)
-        return jnp.where(at_root > 0, jnp.inf, jnp.where(at_root < 0, 0, density))
+        density = jnp.where(at_root > 0, jnp.inf, jnp.where(at_root < 0, 0, density))
+        return jnp.where(noise.is_stationary(tau), density, jnp.nan)
 
     def autocovariances(
         self, noise: Dynamics, d: Array, frequencies: Frequencies, tau: Array, n: int
     ) -> Covariances:
-        """At the lags 0, ..., n - 1. The memory at each root must be under 1/2."""
+        """Return the autocovariances at the lags 0, ..., n - 1."""
         points, half = self.points, self.points // 2
         grid = (jnp.arange(points) + 0.5) * (2 * math.pi / points)
         memory, (angles, distances) = self.memory(d), self._distances(frequencies, grid)
@@ -127,16 +126,27 @@ class Roots:
             return copies * values, tail * jax.lax.stop_gradient(positive[0])
 
         values, tails = jax.lax.map(share, (angles, memory, distances[0], 1.0 + self._paired))
-        return Covariances(values.sum(0), tails.sum() / jnp.abs(values[:, 0].sum()))
+        error = tails.sum() / jnp.abs(values[:, 0].sum())
+        valid = (error < max(1e-7, 100 * epsilon(values))) & (memory < 0.5).all()
+        valid &= noise.is_stationary(jax.lax.stop_gradient(tau))
+        return Covariances(values.sum(0) * jnp.where(valid, 1, jnp.nan), error)
 
 
 def _fractional_noise(delta: jax.Array, n: int) -> jax.Array:
-    """The autocovariances of ARFIMA(0, delta, 0)."""
+    """Return the autocovariances of ARFIMA(0, delta, 0), which are running products.
+
+    The derivative of a long running product takes much code, so after the first few ratios it is
+    the exponential of a running sum.
+    """
     lags = jnp.arange(1.0, n)
-    variance = jnp.exp(gammaln(1 - 2 * delta) - 2 * gammaln(1 - delta))
-    return variance * jnp.cumprod(
-        jnp.concatenate([jnp.ones(1), (lags - 1 + delta) / (lags - delta)])
-    )
+    ratios = (lags - 1 + delta) / (lags - delta)
+    products = [jnp.exp(gammaln(1 - 2 * delta) - 2 * gammaln(1 - delta))]
+    for lag in range(min(_FIRST_RATIOS, n - 1)):
+        products.append(products[-1] * ratios[lag])
+    later = ratios[_FIRST_RATIOS:]
+    negatives = jnp.clip(jnp.ceil(1 - delta) - 1 - _FIRST_RATIOS, 0, lags[: len(later)])
+    sizes = jnp.exp(jnp.log(jnp.maximum(jnp.abs(later), 1e-30)).cumsum())
+    return jnp.append(jnp.stack(products), products[-1] * (1 - 2 * (negatives % 2)) * sizes)
 
 
 def _check_prefilter(filter: Filter, prefilter: ArrayLike | None) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfrac.data.dates import as_times
+from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.inference.stability.break_result import BreakResult, path_of
 from jaxfrac.plots.style import (
     BLUE,

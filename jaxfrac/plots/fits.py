@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
 
-from jaxfrac.data.dates import as_times
+from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.estimation.diagnostics import autocorrelations, fitted_spectra
 from jaxfrac.estimation.intervals.response import ImpulseResponse
 from jaxfrac.estimation.result import Fit, standardised_residuals

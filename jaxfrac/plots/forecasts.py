@@ -6,7 +6,7 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
 from jaxfrac.data import checks
-from jaxfrac.data.dates import as_times
+from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.forecasting.result import Forecast, by_step, history_of, is_interpolation, percent
 from jaxfrac.plots.style import (
     BLUE,

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from jaxfrac.estimation.intervals.result import Interval
-from jaxfrac.estimation.memory_estimate import MemoryEstimate
+from jaxfrac.estimation.local.result import MemoryEstimate
 from jaxfrac.estimation.result import Fit
 from jaxfrac.inference.confidence.result import ConfidenceSet, surface_of
 from jaxfrac.model.describe import factor_frequencies

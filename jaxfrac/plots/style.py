@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-from jaxfrac.data.clocks import model_calendar
+from jaxfrac.data.calendars.clocks import model_calendar
 from jaxfrac.model.filters.factors import write_frequency
 
 BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac.data.written import Time, month_number, parse_time
+from jaxfrac.data.calendars.written import Time, month_number, parse_time
 from jaxfrac.reader.cells import DELIMITERS, Row, split
 from jaxfrac.reader.numbers import MISSING, is_number
 from jaxfrac.reader.times import from_fractions

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data import checks
-from jaxfrac.data.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
-from jaxfrac.data.dates import marks_of, show, timeline
+from jaxfrac.data.calendars.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
+from jaxfrac.data.calendars.dates import marks_of, show, timeline
+from jaxfrac.data.calendars.written import PER_YEAR, parse_time
 from jaxfrac.data.types import FilePath
-from jaxfrac.data.written import PER_YEAR, parse_time
 from jaxfrac.reader import cells, layout, numbers, times, wide, workbooks
 
 #: The first or the last period to read.

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
-from jaxfrac.data.dates import timeline
-from jaxfrac.data.written import PER_YEAR, Date, Time, as_dates, ordinal
+from jaxfrac.data.calendars.clocks import DaysOfMonth, NoLeapDays, Weekdays, model_calendar
+from jaxfrac.data.calendars.dates import timeline
+from jaxfrac.data.calendars.written import PER_YEAR, Date, Time, as_dates, ordinal
 
 _MOST_PERIODS = 5_000_000
 

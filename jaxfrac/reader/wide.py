@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jaxfrac.data.written import month_number, ordinal
+from jaxfrac.data.calendars.written import month_number, ordinal
 from jaxfrac.reader.cells import Row
 from jaxfrac.reader.layout import Table
 from jaxfrac.reader.numbers import MISSING, is_number

@@ -24,7 +24,7 @@ class Batched(NamedTuple):
     """A pytree, and the leading axes that all its leaves share.
 
     Attributes:
-        turns: For each element, when to compute it; lower first, and never if negative. The
+        priorities: For each element, when to compute it; lower first, and never if negative. The
             results of those that are skipped are NaN, or zero if they are not floats.
         lookup: If given, the leaves have one leading axis of distinct values, and this says which
             each element has.
@@ -32,7 +32,7 @@ class Batched(NamedTuple):
 
     value: Tree
     shape: Shape = ()
-    turns: np.ndarray | None = None
+    priorities: np.ndarray | None = None
     lookup: np.ndarray | None = None
 
 
@@ -148,10 +148,12 @@ def map_batch(
 
 def _order(arguments: tuple[Batched, ...], shape: Shape) -> np.ndarray | None:
     """The flat positions to compute, in turn; None for all of them as they come."""
-    turns = next((given.turns for given in arguments if given.turns is not None), None)
-    if turns is None:
+    priorities = next(
+        (given.priorities for given in arguments if given.priorities is not None), None
+    )
+    if priorities is None:
         return None
-    flat = np.broadcast_to(turns, shape).ravel()
+    flat = np.broadcast_to(priorities, shape).ravel()
     return np.argsort(flat, kind="stable")[(flat < 0).sum() :]
 
 

@@ -1,9 +1,11 @@
 """Running kernels: the one place that compiles them, and keeps what it has compiled."""
 
 import functools
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Generic, TypeVar, cast
 
 import jax
@@ -117,6 +119,18 @@ class Compiled(Generic[R]):
             arguments = jax.device_put(arguments, device)
         return cast(R, self._program(arguments, device or usable_devices()[0])(*arguments))
 
+    def for_one_shape(self) -> Callable[..., R]:
+        """Return this kernel for a loop whose concrete arguments keep their shapes. It looks its
+        program up once, which would otherwise take longer than a small call does."""
+        programs: list[Callable[..., R]] = []
+
+        def call(*arguments: object) -> R:
+            if not programs:
+                programs.append(self._program(arguments, usable_devices()[0]))
+            return programs[0](*arguments)
+
+        return call
+
     def output_shapes(self, *arguments: object) -> R:
         """The shape and dtype of each result. Arguments may be `jax.ShapeDtypeStruct`s."""
         program = self._program(as_views(arguments), usable_devices()[0])
@@ -150,6 +164,19 @@ def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:
     return cast(jax.sharding.Sharding, (make or jax.sharding.SingleDeviceSharding)(device))
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and the collector would spend a tenth of the
+    time walking through them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _compile(
     kernel: Callable[..., object],
     structure: jax.tree_util.PyTreeDef,
@@ -173,6 +200,6 @@ def _compile(
         jitted = jax.jit(lambda *given: kernel(*given), compiler_options=settings)
         return jitted.trace(*jax.tree.unflatten(structure, leaves))
 
-    with jax.default_device(device):
+    with jax.default_device(device), _without_garbage_collection():
         traced = trace_in_this_precision(trace) if foreign else trace()
         return cast(jax.stages.Compiled, traced.lower().compile())

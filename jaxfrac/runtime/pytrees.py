@@ -33,9 +33,9 @@ class Bound(Generic[T]):
     """`functools.partial` that compares by value, so that equal settings share a compilation."""
 
     function: Callable[..., T]
-    settings: tuple[Hashable, ...]
+    settings: tuple[Hashable | type, ...]
 
-    def __init__(self, function: Callable[..., T], *settings: Hashable) -> None:
+    def __init__(self, function: Callable[..., T], *settings: Hashable | type) -> None:
         object.__setattr__(self, "function", function)
         object.__setattr__(self, "settings", settings)
 

@@ -10,8 +10,8 @@ from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series
 from jaxfrac.estimation.fit import as_fit
 from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.search.space import Limits, Space
 from jaxfrac.estimation.setting import Blend, FitSetting
-from jaxfrac.estimation.space import Limits, Space
 from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.forecasting.units import in_model_units
 from jaxfrac.model.equation import Point

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.data.calendars.seasons import seasonal_periods
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.seasons import seasonal_periods
 from jaxfrac.data.series import Series, as_series, require_length, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit, require_fitted
@@ -22,7 +22,7 @@ from jaxfrac.model.filters.filter import Filter, unknown_cycles
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.prepare import prepare, require_room
-from jaxfrac.model.regressors import Trend
+from jaxfrac.model.regressors.terms import Trend
 from jaxfrac.runtime.blocks import progress, run_blocks
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.selection import caution
@@ -87,7 +87,7 @@ def _best_of(menu: Menu, series: Series, exog: Aligned, alone: bool) -> tuple[Ou
     ranking = Ranking(int(series.labels.observed), menu.penalised)
     search = Search(Fitter(menu, series, exog, alone), ranking)
     trials = search.run(frequencies)
-    return outcome(search, trials), np.asarray(trials[0].summit.residuals)
+    return outcome(search, trials), np.asarray(trials[0].fit.residuals)
 
 
 def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outcome:

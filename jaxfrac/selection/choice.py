@@ -99,9 +99,9 @@ def _long_run(trial: Trial) -> float:
 
 
 def _remark(trial: Trial) -> str:
-    if trial.summit.status:
-        return REASONS[Status(int(trial.summit.status))].split(";")[0]
-    if trial.summit.on_boundary:
+    if trial.fit.status:
+        return REASONS[Status(int(trial.fit.status))].split(";")[0]
+    if trial.fit.on_boundary:
         return "the noise is on its boundary"
     return "the noise has a root near the unit circle" * is_near_unit_root(trial)
 
@@ -109,9 +109,7 @@ def _remark(trial: Trial) -> str:
 def outcome(search: Search, trials: list[Trial]) -> Outcome:
     """From the trials, the best first."""
     best, criterion = trials[0], search.ranking.criterion
-    others = [
-        t for t in trials[1:] if not t.summit.status and t.candidate.logs == best.candidate.logs
-    ]
+    others = [t for t in trials[1:] if not t.fit.status and t.candidate.logs == best.candidate.logs]
     blended = [best, *others][:BLENDED]
     reports = search.fitter.reports(blended)
     members = [Member(best.candidate, best.model, reports[0], 1.0)]
@@ -127,7 +125,7 @@ def outcome(search: Search, trials: list[Trial]) -> Outcome:
         Row(
             t.candidate,
             _long_run(t),
-            float(t.summit.loglik),
+            float(t.fit.loglik),
             t.parameters,
             criterion(t),
             _remark(t),

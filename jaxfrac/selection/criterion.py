@@ -47,7 +47,7 @@ def _redundancy(trial: Trial, n: int) -> float:
 
 
 def _doubts(trial: Trial) -> float:
-    found = trial.summit
+    found = trial.fit
     return 2 * float(found.penalty) + _HANDICAP * bool(found.status or found.on_boundary)
 
 
@@ -87,9 +87,9 @@ class Ranking:
 
     def enter(self, trial: Trial) -> Trial:
         if not trial.has_failed:
-            cost, summit = _penalty(trial, self._n) + _doubts(trial), trial.summit
+            cost, fit = _penalty(trial, self._n) + _doubts(trial), trial.fit
             cost += _redundancy(trial, self._n) if self._penalised else _in_place_of_penalty(trial)
-            scores = _Scores(cost - 2 * float(summit.restricted), cost - 2 * float(summit.loglik))
+            scores = _Scores(cost - 2 * float(fit.restricted), cost - 2 * float(fit.loglik))
             self._scores[trial] = scores
             self._leaders[_terms(trial)] = min(scores, self._leaders.get(_terms(trial), scores))
         return trial

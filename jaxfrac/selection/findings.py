@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data.labels import Labels
-from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.setting import FitFields
 from jaxfrac.model.filters.filter import poles
 from jaxfrac.model.model import regressors_of
 from jaxfrac.model.noise.dynamics import dynamics_of
@@ -44,7 +44,7 @@ def _reading(d: float, low: float, high: float) -> str:
     return f"d = {d:.2f} ({low:.2f} to {high:.2f}): {next(t for holds, t in verdicts if holds)}"
 
 
-def _memory_facts(fit: Fit) -> dict[str, str]:
+def _memory_facts(fit: FitFields) -> dict[str, str]:
     memory, known = fit.memory(), poles(fit.model.filter).tolist()
     readings = [_reading(d, *ends) for d, ends in zip(memory.estimate, memory.main, strict=True)]
     facts: dict[str, str] = {}
@@ -134,7 +134,7 @@ def _rival_notes(outcome: Outcome) -> list[str]:
     ]
 
 
-def _season_notes(outcome: Outcome, fit: Fit) -> list[str]:
+def _season_notes(outcome: Outcome, fit: FitFields) -> list[str]:
     """A series without dates may have seasons that were taken for cycles."""
     n, periods = int(fit.nobs), 2 * math.pi / np.asarray(fit.params.frequencies)
     if outcome.menu.periods or len(periods) < 2:
@@ -173,7 +173,7 @@ class Findings:
         series = self._series().iloc[joined.pop("number")].reset_index(drop=True)
         return pd.concat([series, joined], axis=1)
 
-    def summarise(self, fit: Fit, plain: Summary) -> Summary:
+    def summarise(self, fit: FitFields, plain: Summary) -> Summary:
         if self.labels.shape or (outcome := self.outcomes[0]) is None:
             return self._of_batch(fit, plain)
         if fit.params.sigma2 == 0:
@@ -196,7 +196,7 @@ class Findings:
             notes + _rival_notes(outcome) + _season_notes(outcome, fit),
         )
 
-    def _of_batch(self, fit: Fit, plain: Summary) -> Summary:
+    def _of_batch(self, fit: FitFields, plain: Summary) -> Summary:
         rows: list[dict[str, object]] = []
         for each in self.outcomes:
             if each is None:

@@ -1,4 +1,4 @@
-"""The two kernels of a search: a climb for each candidate, and a report for the few that count."""
+"""The two kernels of `auto`: a climb for each candidate, and a report for the few that count."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,45 +6,46 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.estimation.estimator import Estimates, report_at
-from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.search import climb
-from jaxfrac.estimation.space import Limits, whole_space
+from jaxfrac.estimation.estimator import Estimates, Maximum, report
+from jaxfrac.estimation.search.peaks import climb
+from jaxfrac.estimation.search.space import Limits, whole_space
 from jaxfrac.likelihood.base import PointAt
-from jaxfrac.likelihood.restricted import Restricted
-from jaxfrac.model.describe import BOUNDARY
+from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.pytrees import record
 from jaxfrac.runtime.status import Status, first_failure
+from jaxfrac.solvers.optimise import Options
 
 #: This is far past statistical accuracy, and saves a few steps in each of many climbs.
-ROUGHLY = Climbing(digits=0.32)
+ROUGHLY = Options(digits=0.32)
 
 
 @record
-class _RoughlyScaled(Restricted):
+class _RoughlyScaled(Conditional):
     """Half the code of a climb with moving waves is their curvature. A guess at it, for a wave half
     the size of the noise, only costs a few more steps."""
 
     def curvature(self, point_at: PointAt, x: jax.Array) -> jax.Array:
-        waves, expected = self.sample.equation.waves_in_use, self.expected_curvature(point_at, x)
+        waves, expected = self.sample.design.waves, self.expected_curvature(point_at, x)
         if waves is None:
             return expected
-        guess = jnp.pad(waves * self.sample.window.n**2 / 100, (len(x) - len(waves), 0))
+        guess = jnp.pad(
+            waves.in_use * self.sample.window.n**2 / 100, (len(x) - len(waves.in_use), 0)
+        )
         return expected + jnp.diag(guess)
 
 
-class Summit(NamedTuple):
-    """Where a climb ended.
+class QuickFit(NamedTuple):
+    """Where a climb ended, with just what is needed to rank it.
 
     Attributes:
-        loglik: The ordinary one.
+        loglik: The ordinary log-likelihood.
         restricted: The restricted one, up to a constant that depends on the regressors.
         penalty: That on persistent noise and explosive memory, which neither of those includes.
-        residuals: With gaps, those of the series as it is best filled in.
+        residuals: With gaps, these are the residuals of the series as it is best filled in.
         rank: The number of regressors that are not collinear.
     """
 
@@ -58,39 +59,39 @@ class Summit(NamedTuple):
     status: Array
 
 
-def summit(
+def quick_fit(
     y: jax.Array,
     z: jax.Array,
     window: Window,
     equation: Equation,
     start: Point,
     limits: Limits | None,
-) -> Summit:
-    """Without `limits` on the memory there is no penalty on the noise either."""
+) -> QuickFit:
+    """Climb from a start. Without `limits` on the memory there is no penalty on the noise."""
     sample = unfiltered(y, z, window, equation)
     space = replace(whole_space(equation, limits is not None), limits=limits)
-    likelihood = _RoughlyScaled.of(sample)
-    point, best, _ = climb(space, likelihood, space.coordinates(start)[None], ROUGHLY)
-    regression = likelihood.regression(point)
-    loglik, _, terms = likelihood.maximum(point, regression)
-    penalty = jnp.asarray(space.penalty(best.x))
-    return Summit(
+    likelihood = _RoughlyScaled.of(sample, restricted=True)
+    point, best = climb(space, likelihood, space.start_at(start), ROUGHLY)
+    evaluation = likelihood.evaluate(point)
+    loglik = likelihood.ordinary_loglik(evaluation)
+    penalty = jnp.asarray(space.penalty(space.bounds.parameters(best.x)))
+    return QuickFit(
         point,
-        loglik - terms * jnp.log(sample.scale),
+        loglik,
         penalty - best.value * likelihood.count,
         penalty,
-        regression.residuals,
-        sample.observed - likelihood.count,
-        (jnp.abs(equation.noise.position(point.tau)) > BOUNDARY).any(),
+        evaluation.projection.residuals,
+        likelihood.observed - likelihood.count,
+        equation.noise.is_on_boundary(point.tau),
         first_failure(
-            (sample.is_fitted_by(regression), Status.DEGENERATE),
+            (sample.is_perfectly_fitted(evaluation.projection), Status.DEGENERATE),
             (~jnp.isfinite(loglik), Status.NOT_FINITE),
             (~best.converged, Status.NOT_CONVERGED),
         ),
     )
 
 
-def report(
+def full_report(
     y: jax.Array,
     z: jax.Array,
     window: Window,
@@ -98,5 +99,9 @@ def report(
     point: Point,
     converged: jax.Array,
 ) -> Estimates:
+    """Return all that a fit says at a maximum which `quick_fit` has found."""
     sample = unfiltered(y, z, window, equation)
-    return report_at(sample, whole_space(equation), Restricted.of(sample), point, converged)
+    likelihood = Conditional.of(sample, restricted=True)
+    maximum = Maximum(point, (converged,), rival=point, rival_drop=jnp.array(jnp.inf))
+    evaluation, degenerate = likelihood.evaluate(point), sample.is_perfectly_fitted()
+    return report(whole_space(equation), likelihood, maximum, evaluation, None, degenerate)

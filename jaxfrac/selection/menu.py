@@ -10,7 +10,7 @@ from jaxfrac.model.filters.filter import Filter, cycle, seasonal, unknown_cycles
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.model.regressors import Trend
+from jaxfrac.model.regressors.terms import Trend
 from jaxfrac.runtime.arrays import Tree
 
 MOST_CYCLES = 4

@@ -106,7 +106,7 @@ class Search:
             terms.periods, (terms.seasons or 1) / np.arange(1, (terms.seasons or 0) // 2 + 1)
         ]
         taken = np.r_[poles(trial.model.filter), trial.point.frequencies, 2 * math.pi / fixed]
-        return highest_peak(np.asarray(trial.summit.residuals), taken)
+        return highest_peak(np.asarray(trial.fit.residuals), taken)
 
     def _with_a_cycle(self, best: Trial) -> Trial | None:
         """The best model with one more cycle, if there is a significant peak. Noise can flatten a

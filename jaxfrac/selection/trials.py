@@ -1,5 +1,10 @@
-"""Fitting candidates to one series. Each is padded to the fullest model of the menu, with room for
-cycles or without, so that they share their compiled code."""
+"""Fitting `auto`'s candidates to one series.
+
+Compiling a fit takes far longer than running it. So every candidate is written as a special case of
+the fullest model on the menu, in which the factors, noise parameters and regressors that it lacks
+are zeros. One compiled program then fits all the candidates without cycles, and a second fits all
+those with cycles.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -10,98 +15,129 @@ import numpy as np
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series
 from jaxfrac.estimation.estimator import Estimates
-from jaxfrac.estimation.space import Limits
+from jaxfrac.estimation.search.space import Limits
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import first_lag, memory_loadings, pieces, unknown_cycles
+from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.prepare import prepare
+from jaxfrac.model.regressors.design import MovingWaves
+from jaxfrac.model.regressors.layout import Layout
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.status import Status
-from jaxfrac.selection.kernels import Summit, report, summit
+from jaxfrac.selection.kernels import QuickFit, full_report, quick_fit
 from jaxfrac.selection.menu import Candidate, Menu
 from jaxfrac.selection.nesting import Nesting, placing
 
 
-class Layout(NamedTuple):
-    """A candidate as the shared kernel takes it, and the way back to its own parameters."""
+class _Padded(NamedTuple):
+    """A candidate as a special case of the fullest model.
+
+    Attributes:
+        equation: The padded model, for a series without gaps.
+        regressors: How many rows its regressors have. They are the candidate's fixed terms, then
+            the user's regressors, then zeros, and last a pair for each cycle's wave.
+        to_own: The matrices that take the padded parameters back to the candidate's own.
+    """
 
     equation: Equation
-    rows: int
-    own: Nesting
+    regressors: int
+    to_own: Nesting
+
+
+def _padded_filter(
+    menu: Menu, candidate: Candidate, fullest: Candidate
+) -> tuple[Pieces, np.ndarray]:
+    """Return the padded filter, and the place in it of each of the candidate's factors. The known
+    factors keep their places, and the cycles move to where the fullest model has its first ones."""
+    filter = menu.model(candidate).filter
+    if menu.filter is not None:
+        return pieces(filter), np.arange(len(filter))
+    factors = len(menu.model(fullest).filter)
+    known, first_cycle = len(filter) - candidate.cycles, factors - fullest.cycles
+    places = np.r_[:known, first_cycle : first_cycle + candidate.cycles]
+    return pieces(filter).padded(places, factors, fullest.cycles), places
 
 
 @functools.lru_cache(4096)
-def _layout(menu: Menu, candidate: Candidate, exog: int, cycles: bool) -> Layout:
-    """The regressors are the fixed terms, `exog`, padding, and last the moving waves."""
-    model, fullest = menu.model(candidate), menu.fullest(cycles)
-    large, k = menu.model(fullest), len(model.filter)
-    filter, places = pieces(model.filter), np.arange(k)
-    if menu.filter is None:
-        places[k - candidate.cycles :] += len(large.filter) - fullest.cycles - k + candidate.cycles
-        filter = filter.padded(places, len(large.filter), fullest.cycles)
+def _padded(menu: Menu, candidate: Candidate, exog: int, room_for_cycles: bool) -> _Padded:
+    """Pad a candidate. `exog` is the number of the user's regressors."""
+    fullest = menu.fullest(room_for_cycles)
+    model, fullest_noise = menu.model(candidate), menu.model(fullest).noise
+    filter, factor_places = _padded_filter(menu, candidate, fullest)
+
     noise = dynamics_of(model.noise)
-    if isinstance(model.noise, ARMA) and isinstance(large.noise, ARMA) and menu.noise is None:
-        noise = padded_to(model.noise, large.noise)
-    # Dummies take the place of the first period's harmonics.
+    if menu.noise is None and isinstance(model.noise, ARMA) and isinstance(fullest_noise, ARMA):
+        noise = padded_to(model.noise, fullest_noise)
+
+    # No candidate has both dummies and harmonics for the first period, so one set of rows will do.
     widest = fullest._replace(harmonics=(0, *fullest.harmonics[1:])) if fullest.dummies else fullest
-    rows, terms = len(regressors_of(menu.model(widest))) + exog, regressors_of(model)
-    first, moving = rows - 2 * fullest.cycles, 2 * terms.moving
-    fixed = len(terms) - moving
-    kept = np.r_[:fixed, first : first + moving, fixed : fixed + exog]
-    own = Nesting(
-        placing(places, filter.factors).T,
-        np.eye(fullest.cycles, candidate.cycles),
-        placing(np.flatnonzero(noise.in_use), noise.size).T,
-        placing(kept, rows).T,
-    )
-    equation = Equation(filter, noise)
+    regressors, terms = len(regressors_of(menu.model(widest))) + exog, regressors_of(model)
+    first_wave, fixed = regressors - 2 * fullest.cycles, len(terms) - 2 * terms.moving
+    # The candidate's own order is its fixed terms, its waves, and then the user's regressors.
+    row_places = np.r_[:fixed, first_wave : first_wave + 2 * terms.moving, fixed : fixed + exog]
+    waves = None
     if fullest.cycles:
         in_use = (np.arange(fullest.cycles) < terms.moving).astype(float)
-        equation = replace(equation, first_wave=np.array(first, np.int32), waves_in_use=in_use)
-    return Layout(equation, rows, own)
+        waves = MovingWaves(np.array(first_wave, np.int32), in_use)
+
+    to_own = Nesting(
+        memory=placing(factor_places, filter.factors).T,
+        frequencies=np.eye(fullest.cycles, candidate.cycles),
+        noise=placing(np.flatnonzero(noise.in_use), noise.size).T,
+        beta=placing(row_places, regressors).T,
+    )
+    return _Padded(Equation(filter, noise, Layout(waves)), regressors, to_own)
 
 
 @functools.lru_cache(4096)
 def _limits(menu: Menu, candidate: Candidate, exog: int) -> Limits:
-    """The menu's range for the memory at each frequency. Rows of zeros keep their number the same
-    for every candidate."""
-    to_padded = _layout(menu, candidate, exog, candidate.cycles > 0).own.memory
-    loadings = np.unique(memory_loadings(menu.model(candidate).filter), axis=0) @ to_padded.T
-    spare = max(round_up(len(loadings)), 2 * len(to_padded)) - len(loadings)
+    """Return the menu's range for the total memory at each of the candidate's frequencies. Rows of
+    zeros make their number the same for every candidate."""
+    places = _padded(menu, candidate, exog, candidate.cycles > 0).to_own.memory
+    loadings = np.unique(memory_loadings(menu.model(candidate).filter), axis=0) @ places.T
+    spare = max(round_up(len(loadings)), 2 * len(places)) - len(loadings)
     return Limits(np.pad(loadings, [(0, spare), (0, 0)]), *map(np.array, menu.memory_range))
 
 
-def fewest_observations(model: Model, exog: int) -> int:
-    """How many a model needs to be worth trying."""
-    size = _parameters(model, exog)
-    return max(size * 3 // 2 + 2, size + first_lag(model.filter) + 2)
-
-
 def _parameters(model: Model, exog: int) -> int:
+    """Return how many parameters a model has, with the variance."""
     dynamics = len(model.filter) + len(unknown_cycles(model.filter)) + model.noise.size
     return dynamics + len(regressors_of(model)) + exog + 1
 
 
+def fewest_observations(model: Model, exog: int) -> int:
+    """Return how many observations a model needs to be worth trying."""
+    size = _parameters(model, exog)
+    return max(size * 3 // 2 + 2, size + first_lag(model.filter) + 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A candidate's fit, in its own parameters. The likelihood is that of the data in its own
-    units, and `parameters` counts the variance too."""
+    """One candidate, fitted.
+
+    Attributes:
+        fit: It has the candidate's own parameters. Its log-likelihood is that of the data in their
+            own units, even if the candidate models their logarithms.
+        parameters: Their number, with the variance and without any collinear regressors.
+    """
 
     candidate: Candidate
     model: Model
-    summit: Summit
+    fit: QuickFit
     parameters: int
 
     @property
     def point(self) -> Point:
-        return self.summit.point
+        return self.fit.point
 
     @functools.cached_property
     def has_failed(self) -> bool:
-        return int(self.summit.status) not in (Status.OK, Status.NOT_CONVERGED)
+        """Whether it has no estimates at all."""
+        return int(self.fit.status) not in (Status.OK, Status.NOT_CONVERGED)
 
     @functools.cached_property
     def roots(self) -> np.ndarray:
@@ -110,87 +146,91 @@ class Trial:
         return inverse_roots(noise, tau) if isinstance(noise, ARMA) else np.zeros(0)
 
 
-def _longest_first(point: Point) -> Point:
-    """With the cycles, which are the last factors, in the order of their frequencies."""
+def _longest_cycle_first(point: Point) -> Point:
+    """Put the cycles, which are the last factors, in the order of their frequencies."""
     order, known = np.argsort(point.frequencies), len(point.memory) - len(point.frequencies)
     memory = point.memory[np.r_[:known, known + order]]
     return Point(memory, np.asarray(point.frequencies)[order], point.tau)
 
 
 class Fitter:
-    """Fits candidates to one series, which has no padding and may have gaps. It is `alone` if it
-    is not part of a batch."""
+    """Fits candidates to one series, which may have gaps.
+
+    Attributes:
+        n: The number of values that were observed.
+        length: The same with the gaps.
+    """
 
     def __init__(self, menu: Menu, series: Series, exog: Aligned, alone: bool) -> None:
-        self._alone = alone
-        self.menu, self.n = menu, int(series.labels.observed)
+        """The series is `alone` if it is not part of a batch."""
+        self.menu, self._alone = menu, alone
+        self.n, self.length = int(series.labels.observed), series.labels.longest
         # As a batch of one, a constant series gets a status and not an error.
         batch = Series(np.asarray(series.raw)[None], replace(series.labels, shape=(1,)))
         self._data = prepare(batch, Model("1-L", trend="n"), exog, gaps=True)
         self._exog, self._y = self._data.arguments.z.value, self._data.arguments.y.value[0]
-        self.length = series.labels.longest
 
     @functools.cached_property
-    def _logs(self) -> np.ndarray:
+    def _logarithms(self) -> np.ndarray:
         inside = np.arange(len(self._y)) < self.length
         return np.log(np.where(inside, self._y, 1))
 
     def needs(self, candidate: Candidate) -> int:
-        """The fewest observations for which it is worth trying."""
+        """Return the fewest observations for which a candidate is worth trying."""
         return fewest_observations(self.menu.model(candidate), len(self._exog))
 
-    def _arguments(
-        self, candidate: Candidate, point: Point, cycles: bool
-    ) -> tuple[list[Batched], Nesting]:
-        """Those of a kernel, which has room for `cycles` or not; and the way back."""
-        exog, terms = len(self._exog), regressors_of(self.menu.model(candidate))
-        equation, rows, own = _layout(self.menu, candidate, exog, cycles)
-        fixed, z = len(terms) - 2 * terms.moving, np.zeros((rows, len(self._y)))
-        z[:fixed], z[fixed : fixed + exog] = terms.rows(len(self._y))[:fixed], self._exog
-        spare = np.ones(len(equation.filter.unknown) - candidate.cycles)
+    def _arguments(self, candidate: Candidate, padded: _Padded, point: Point) -> list[Batched]:
+        """Return the arguments that both kernels begin with, for a point in the candidate's own
+        parameters."""
+        terms, (equation, regressors, to_own) = regressors_of(self.menu.model(candidate)), padded
+        fixed, z = len(terms) - 2 * terms.moving, np.zeros((regressors, len(self._y)))
+        z[:fixed] = terms.rows(len(self._y))[:fixed]
+        z[fixed : fixed + len(self._exog)] = self._exog
+        # A cycle that is only padding has no memory, so any frequency will do for it.
+        spare_frequencies = np.ones(len(equation.filter.unknown) - candidate.cycles)
+        frequencies = np.r_[point.frequencies, spare_frequencies]
         arguments = (
-            self._logs if candidate.logs else self._y,
+            self._logarithms if candidate.logs else self._y,
             z,
             self._data.arguments.window.value,
-            replace(equation, gaps=self._data.equation.gaps),
-            Point(
-                own.memory @ point.memory, np.r_[point.frequencies, spare], own.noise @ point.tau
-            ),
+            replace(equation, layout=replace(equation.layout, gaps=self._data.gaps)),
+            Point(to_own.memory @ point.memory, frequencies, to_own.noise @ point.tau),
         )
-        return list(map(Batched, arguments)), own
+        return list(map(Batched, arguments))
 
-    def _cost(self, cycles: bool) -> int:
-        """Many calls repay the wait for optimised code, but few lone series get as far as
-        cycles."""
-        return self._data.cost + (0 if self._alone and cycles else SMALL)
+    def _cost(self, room_for_cycles: bool) -> int:
+        """Return the cost to declare to `map_batch`, which optimises the code of a call that costs
+        more than `SMALL`. Many calls repay that wait, but a lone series tries few cycles."""
+        return self._data.cost + (0 if self._alone and room_for_cycles else SMALL)
 
     def __call__(self, candidate: Candidate, start: Point) -> Trial:
-        """Climb from a point in the candidate's own parameters."""
-        model = self.menu.model(candidate)
-        arguments, own = self._arguments(candidate, start, candidate.cycles > 0)
-        limits = _limits(self.menu, candidate, len(self._exog)) if self.menu.penalised else None
-        found = map_batch(
-            summit, *arguments, Batched(limits), cost=self._cost(candidate.cycles > 0)
+        """Fit a candidate, by climbing from a point in its own parameters."""
+        menu, exog, has_cycles = self.menu, len(self._exog), candidate.cycles > 0
+        model, padded = menu.model(candidate), _padded(menu, candidate, exog, has_cycles)
+        limits = Batched(_limits(menu, candidate, exog) if menu.penalised else None)
+        arguments = self._arguments(candidate, padded, start)
+        fit = map_batch(quick_fit, *arguments, limits, cost=self._cost(has_cycles))
+
+        point = padded.to_own.point(fit.point)
+        log_jacobian = np.nansum(self._logarithms) if candidate.logs else 0
+        fit = fit._replace(
+            point=_longest_cycle_first(point) if menu.filter is None else point,
+            loglik=fit.loglik - log_jacobian,
+            residuals=fit.residuals[: self.length],
         )
-        point = own.point(found.point)
-        found = found._replace(
-            point=_longest_first(point) if self.menu.filter is None else point,
-            loglik=found.loglik - (np.nansum(self._logs) if candidate.logs else 0),
-            residuals=found.residuals[: self.length],
-        )
-        parameters = _parameters(model, len(self._exog)) - own.beta.shape[1] + int(found.rank)
-        return Trial(candidate, model, found, parameters)
+        collinear = len(regressors_of(model)) + exog - int(fit.rank)
+        return Trial(candidate, model, fit, _parameters(model, exog) - collinear)
 
     def reports(self, trials: list[Trial]) -> list[Estimates]:
-        """All that a fit says of each."""
-        cycles, reports = any(trial.candidate.cycles for trial in trials), []
+        """Return the standard errors, and all else that a fit says, for each trial."""
+        # If any of them has a cycle, all get the program with room for one.
+        room_for_cycles, reports = any(trial.candidate.cycles for trial in trials), []
         for trial in trials:
-            arguments, own = self._arguments(trial.candidate, trial.point, cycles)
-            converged = Batched(np.bool_(trial.summit.status != Status.NOT_CONVERGED))
-            found = own.estimates(map_batch(report, *arguments, converged, cost=self._cost(cycles)))
-            reports.append(
-                found._replace(
-                    loglik=np.where(np.isnan(found.loglik), np.nan, trial.summit.loglik)[()]
-                )
-            )
+            padded = _padded(self.menu, trial.candidate, len(self._exog), room_for_cycles)
+            arguments = self._arguments(trial.candidate, padded, trial.point)
+            converged = Batched(np.bool_(trial.fit.status != Status.NOT_CONVERGED))
+            found = map_batch(full_report, *arguments, converged, cost=self._cost(room_for_cycles))
+            # The trial's log-likelihood is in the data's own units.
+            loglik = np.where(np.isnan(found.loglik), np.nan, trial.fit.loglik)[()]
+            reports.append(padded.to_own.estimates(found)._replace(loglik=loglik))
         return reports

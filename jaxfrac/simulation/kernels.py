@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.model.params import Params
-from jaxfrac.runtime.fourier import Spectra, invert, spectra, transform
+from jaxfrac.numerics.fourier import Spectra, invert, spectra, transform
 from jaxfrac.simulation.process import Shocks, Source
 from jaxfrac.simulation.randomness import TEST_SEEDS, key_for
 from jaxfrac.simulation.stationary import Embedding, shocks_needed

@@ -13,11 +13,11 @@ from jaxfrac.data.types import ExogLike, SeedLike
 from jaxfrac.model.equation import Equation, Point, equation_of
 from jaxfrac.model.model import Model, ModelLike, as_model, placed_regressors
 from jaxfrac.model.params import Params, check_params
+from jaxfrac.numerics.fourier import convolve
 from jaxfrac.runtime.arrays import Array, Scalar, pick
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.closures import tracers_in
-from jaxfrac.runtime.fourier import convolve
 from jaxfrac.runtime.precision import is_traced, precise, usual_settings, with_known_options
 from jaxfrac.runtime.pytrees import Bound, record, static
 from jaxfrac.simulation.innovations import Innovations, Normal, OwnSampler, Sampler, as_sampler
@@ -69,7 +69,7 @@ class Source:
     def mean(self, params: Params) -> Scalar:
         if params.beta is None:
             return 0.0
-        return params.beta @ self.equation.tuned(self.z, params.frequencies)
+        return params.beta @ self.equation.layout.with_waves(self.z, params.frequencies)
 
 
 @dataclass(frozen=True)

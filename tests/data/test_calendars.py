@@ -8,7 +8,7 @@ import xarray as xr
 
 import direct
 import jaxfrac as jf
-from jaxfrac.data import dates
+from jaxfrac.data.calendars import dates
 
 N = 60
 

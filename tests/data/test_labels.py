@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 
 import direct
 import jaxfrac as jf
+from jaxfrac.data.calendars.seasons import seasonal_periods
 from jaxfrac.data.exog import as_regressors
-from jaxfrac.data.seasons import seasonal_periods
 from jaxfrac.data.series import as_series
 
 DAYS = pd.date_range("2021-01-04", periods=140)

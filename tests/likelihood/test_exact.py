@@ -173,3 +173,28 @@ def test_the_fits_of_arfima(real, data, ar, trend, expected):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_an_explosive_autoregression_is_nan_under_jit(x64):
+    y, model = direct.shocks(30), jf.Model("1-L", jf.ARMA(1))
+
+    @jax.jit
+    def values(ar):
+        params = jf.Params(0.1, ar)
+        logliks = jf.exact_loglik(y, model, params), jf.whittle_loglik(y, model, params)
+        return (
+            *logliks,
+            jf.autocovariance(model, params, 2)[1],
+            jf.spectral_density(model, params, 1.0),
+        )
+
+    assert np.isfinite(values(0.5)).all()
+    assert np.isnan(values(1.2)).all()
+
+
+def test_a_constant_that_differencing_removes_leaves_the_sandwich_alone():
+    y = direct.shocks(60).cumsum()
+    y[[5, 30]] = np.nan
+    fitted = jf.fit(np.stack([y, y + 100]), "1-L", "exact", prefilter=1, restricted=False)
+    assert np.isinf(fitted.stderr.beta).all()
+    assert_allclose(*fitted.sandwich_stderr.d, rtol=1e-6)

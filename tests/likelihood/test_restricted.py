@@ -136,3 +136,24 @@ def test_a_study_has_the_right_size_where_the_plain_likelihood_has_not():
     assert abs(size - 0.05) < direct.band(0.05, 2000)
     plain = jf.monte_carlo(jf.lm_test, model, 0.2, restricted=False, **options)
     assert plain.rejection_rate() > 0.4
+
+
+def test_restricted_scores_and_information_are_those_of_the_contrasts():
+    params, x = jf.Params(0.3, 0.4), np.array([0.3, 0.4])
+    scores = jf.scores(Y, WITH_AR, params, restricted=True).sum(0)
+    assert_allclose(scores[:2], np.ravel(direct.slopes(lambda x: dense_loglik(*x), x)), rtol=1e-5)
+    assert_allclose(scores[2:], 0, atol=1e-8)
+
+    contrasts = np.linalg.svd(Z)[2][len(Z) :]
+
+    def covariance(x):
+        return x[2] * contrasts @ direct.covariance_from_rest(POLYS, x[0], N, x[1]) @ contrasts.T
+
+    x = np.array([0.3, 0.4, 2.0])
+    changes = [(covariance(x + h) - covariance(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    relative = np.linalg.solve(covariance(x), np.array(changes))
+    found = jf.information(Y, WITH_AR, jf.Params(0.3, 0.4, sigma2=2), restricted=True)
+    expected = np.einsum("rab,sba->rs", relative, relative) / 2
+    assert_allclose(found[np.ix_([0, 1, -1], [0, 1, -1])], expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="does not apply with likelihood='whittle'"):
+        jf.scores(Y, WITH_AR, params, likelihood="whittle", restricted=True)

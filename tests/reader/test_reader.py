@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxfrac as jf
-from jaxfrac.data.dates import continuation
+from jaxfrac.data.calendars.dates import continuation
 from jaxfrac.reader import cells
 
 MONTHS = pd.period_range("1998-11", periods=30, freq="M")

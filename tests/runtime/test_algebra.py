@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import direct
-from jaxfrac.runtime import linalg as own
-from jaxfrac.runtime import toeplitz
+from jaxfrac.numerics import linalg as own
+from jaxfrac.numerics import toeplitz
 
 SIZE = 150
 LAGS = np.arange(SIZE)

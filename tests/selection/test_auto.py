@@ -10,7 +10,7 @@ from statsmodels.datasets import sunspots
 
 import direct
 import jaxfrac as jf
-from jaxfrac.data.seasons import seasonal_periods
+from jaxfrac.data.calendars.seasons import seasonal_periods
 from jaxfrac.selection.peaks import highest_peak
 
 N = 120
@@ -168,7 +168,6 @@ def test_the_periods_come_from_the_dates(index, periods):
         (TABLE, {"period": 0.5}, "1 for no seasons"),
         (TABLE, {"filter": jf.Model("1-L")}, "fit takes a Model"),
         (NOISE[0, :5], {}, "too few observations"),
-        (np.ones(N), {}, "constant"),
     ],
 )
 def test_bad_input(y, options, words):

@@ -190,3 +190,10 @@ def test_a_million_replications_fit_in_memory():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_confidence_level_given_for_a_size_warns():
+    study = jf.monte_carlo(jf.robinson_test, "1-L", 0.3, n=60, reps=20)
+    for method in study.rejection_rate, study.critical_value:
+        with pytest.warns(UserWarning, match="For a 95% confidence level, use 0.05"):
+            method(0.95)

@@ -12,15 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.search import climb
+from jaxfrac.estimation.search.peaks import climb
+from jaxfrac.estimation.search.space import Space
 from jaxfrac.estimation.setting import FitSetting
-from jaxfrac.estimation.space import Space
-from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.likelihood.forms import point_of
-from jaxfrac.likelihood.restricted import Restricted
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.filter import unknown_cycles
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
@@ -28,18 +24,19 @@ from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.solvers.optimise import Options
 
 _POINTS = 256
 # The grid is even within this many radians over n of the estimate, and geometric beyond.
 _FINEST = 0.01
-_ROUGHLY = Climbing(max_steps=15, digits=0.2)
+_ROUGHLY = Options(max_steps=15, digits=0.2)
 
 
 @dataclass(frozen=True)
 class _Interval:
     """The kernel, for one cycle. The space holds the frequencies."""
 
-    likelihood: type[Likelihood]
+    restricted: bool
 
     def __call__(
         self,
@@ -52,17 +49,17 @@ class _Interval:
         cycle: jax.Array,
         tails: jax.Array,
     ) -> jax.Array:
-        likelihood = self.likelihood.of(unfiltered(y, z, window, equation))
+        likelihood = Conditional.of(unfiltered(y, z, window, equation), self.restricted)
         frequencies, scale = jnp.asarray(estimate.frequencies), _FINEST / window.n
         centre, space = frequencies[cycle], replace(space, origin=estimate)
         ends = jnp.arcsinh(jnp.stack([-centre, math.pi - centre]) / scale)
         edges = centre + scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _POINTS + 1))
-        start = space.coordinates(estimate)
+        start = space.start_at(estimate)
 
         def height(frequency: jax.Array) -> jax.Array:
             point = estimate._replace(frequencies=frequencies.at[cycle].set(frequency))
-            peaks = climb(space.with_frequencies_of(point), likelihood, start[None], _ROUGHLY)
-            return -peaks.best.value * likelihood.count
+            peak = climb(space.with_frequencies_of(point), likelihood, start, _ROUGHLY)
+            return -peak.climb.value * likelihood.count
 
         heights = jax.lax.map(height, (edges[1:] + edges[:-1]) / 2)
         mass = jnp.nan_to_num(jnp.exp(heights - jnp.nanmax(heights))) * jnp.diff(edges)
@@ -93,7 +90,7 @@ def frequency_intervals(
         raise ValueError("This model has no estimated frequency; put cycle() in its filter.")
     if is_traced(params):
         raise ValueError("frequency_interval needs a finished fit; return the fit from jit first.")
-    kernel = _Interval(Restricted if setting.restricted else Conditional)
+    kernel = _Interval(setting.restricted)
     shape, tails = params.d.shape[:-1], np.array([1 - level, 1 + level]) / 2
     which, spaces = _spaces(data.equation, stderr)
     found = np.full((*shape, cycles, 3), np.nan)
@@ -102,7 +99,7 @@ def frequency_intervals(
         wanted &= np.asarray(params.d)[..., unknown_cycles(setting.model.filter)[cycle]] != 0
         y, *rest = data.arguments
         cells = Batched(space), Batched(point_of(params), shape), Batched(np.int32(cycle))
-        y = y._replace(turns=np.where(wanted, 0, -1))
+        y = y._replace(priorities=np.where(wanted, 0, -1))
         ends = map_batch(kernel, y, *rest, *cells, Batched(tails), cost=_POINTS * data.cost)
         found[..., cycle, :] = np.where(wanted[..., None], ends, found[..., cycle, :])
     lower, estimate, upper = found.reshape(-1, 3).T

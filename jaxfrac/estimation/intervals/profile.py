@@ -11,15 +11,13 @@ import numpy as np
 
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series
-from jaxfrac.estimation.intervals.ends import RangeFinder, Ranges
 from jaxfrac.estimation.intervals.quantities import Quantities, UsersFunction, as_vector
-from jaxfrac.estimation.intervals.region import Landscape, Reading, Survey
+from jaxfrac.estimation.intervals.region import Fitted, PeakFinder, Peaks, RangeFinder, Ranges
+from jaxfrac.estimation.search.space import Space
 from jaxfrac.estimation.setting import Blend, FitSetting
-from jaxfrac.estimation.space import Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.exports import LIKELIHOODS
-from jaxfrac.likelihood.forms import point_of
-from jaxfrac.model.equation import Equation, Point, equation_of
+from jaxfrac.model.equation import Equation, Point, equation_of, point_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report.text import normal_quantile
@@ -42,7 +40,7 @@ class _Problem(NamedTuple):
 
     data: Data
     space: Batched
-    reading: Batched
+    fitted: Batched
     parameters: Array
     to_own: np.ndarray
 
@@ -58,7 +56,7 @@ class Profile:
     Attributes:
         rival: The fit's second peak.
         prefilter: The memory that the Whittle likelihood took out.
-        tilt: What the fit added to the score of each memory.
+        bias_adjustment: What the fit added to the score of each memory.
         wanted: Which series of a batch to compute; None for all.
     """
 
@@ -69,7 +67,7 @@ class Profile:
     covariance: Array
     rival: Params
     prefilter: Array | None
-    tilt: Array | None
+    bias_adjustment: Array | None
     blend: Blend | None
     wanted: np.ndarray | None = None
 
@@ -89,14 +87,14 @@ class Profile:
 
     @property
     def _likelihood(self) -> type[Likelihood]:
-        return LIKELIHOODS[self.setting.likelihood].chosen(self.setting.restricted)
+        return LIKELIHOODS[self.setting.likelihood]
 
     @functools.cached_property
     def _problem(self) -> _Problem:
         model = self.setting.model if self.blend is None else self.blend.model
-        data = prepare(
-            self.series, model, self.exog, not is_traced(self.params), gaps=True, constant=True
-        )
+        # A comb would bring back the regressors that one of `auto`'s candidates leaves out.
+        pad, by_lags = not is_traced(self.params), self.blend is None
+        data = prepare(self.series, model, self.exog, pad, True, constant=True, by_lags=by_lags)
         return self._of_one_model(data) if self.blend is None else self._of_blend(data, self.blend)
 
     def _of_one_model(self, data: Data) -> _Problem:
@@ -106,39 +104,42 @@ class Profile:
         if equation.roots is not None:
             equation = replace(equation, roots=replace(equation.roots, points=setting.points))
         data = data.with_equation(equation).with_spare_regressors()
-        vector, spare = as_vector(self.params), data.arguments.z.value.shape[-2] - data.regressors
+        vector, spare = (
+            as_vector(self.params),
+            max(data.arguments.z.value.shape[-2] - data.regressors, 0),
+        )
         places = np.full(spare, vector.shape[-1] - 1)
         nowhere, moves = Point(None, (), np.zeros(0)), np.eye(len(setting.directions))
         space = Space(equation.noise, nowhere, setting.directions, setting.held, projector=moves)
-        estimate, prefilter = point_of(self.params), self.prefilter if kind.piloted else None
+        estimate, prefilter = point_of(self.params), self.prefilter if kind.needs_pilot else None
         rival = point_of(self.rival)._replace(frequencies=estimate.frequencies)
         return _Problem(
             data,
             Batched(space),
-            Batched(Reading(estimate, rival, prefilter, self.tilt), self.shape),
+            Batched(Fitted(estimate, rival, prefilter, self.bias_adjustment), self.shape),
             self.xp.insert(vector, places, 0, -1),
             np.insert(np.eye(vector.shape[-1]), places, 0, -1),
         )
 
     def _of_blend(self, data: Data, blend: Blend) -> _Problem:
         params, shape = blend.estimates.params, blend.weights.shape
-        reading = Reading(point_of(params), point_of(params), regressors=blend.estimates.regressors)
-        # A comb would bring back the regressors that a candidate leaves out.
-        data = data.with_equation(replace(data.equation, periodic=None))
-        spaces, readings = Batched(blend.spaces, shape), Batched(reading, shape)
-        return _Problem(data, spaces, readings, as_vector(params), np.asarray(blend.to_chosen))
+        fitted = Fitted(point_of(params), point_of(params), regressors=blend.estimates.regressors)
+        spaces, fits = Batched(blend.spaces, shape), Batched(fitted, shape)
+        return _Problem(data, spaces, fits, as_vector(params), np.asarray(blend.to_chosen))
 
     @property
     def to_own(self) -> np.ndarray:
         """The matrix from the parameters that `Quantities` are given to the fit's own."""
         return self._problem.to_own
 
-    def _run(self, kernel: Survey | RangeFinder, *arguments: Batched) -> Tree:
-        data, space, reading, *_ = self._problem
+    def _run(self, kernel: PeakFinder | RangeFinder, *arguments: Batched) -> Tree:
+        data, space, fitted, *_ = self._problem
         y, *rest = data.arguments
         if not is_traced(self.params):
             wanted = ~np.isnan(self._variance) & (self.wanted is None or self.wanted)
-            y = y._replace(turns=np.where(wanted, 0 if y.turns is None else y.turns, -1))
+            y = y._replace(
+                priorities=np.where(wanted, 0 if y.priorities is None else y.priorities, -1)
+            )
         # A lone short series is over before optimised code could repay its wait.
         lone = not self.shape and data.cost <= SMALL // 2
         run = functools.partial(
@@ -150,7 +151,7 @@ class Profile:
             footprint=2 * data.footprint(),
             users_code=isinstance(getattr(kernel, "quantities", None), UsersFunction),
         )
-        given = space, reading, *arguments
+        given = space, fitted, *arguments
         if not lone or self.blend is None or run.keywords["users_code"]:
             return run(*given)
         # The winner has far more to search for than the other candidates, which would wait for it.
@@ -161,21 +162,21 @@ class Profile:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
     @functools.cached_property
-    def _landscapes(self) -> Landscape | None:
+    def _all_peaks(self) -> Peaks | None:
         if not len(self._problem.space.value.free_noise):
             return None
         chosen = Batched(np.array(True))
         if self.blend is not None:
             first = np.arange(len(self.blend.weights)).reshape(-1, *[1] * len(self.shape)) == 0
             chosen = Batched(first, first.shape)
-        found: Landscape = self._run(Survey(self._likelihood), chosen)
+        found: Peaks = self._run(PeakFinder(self._likelihood, self.setting.restricted), chosen)
         return found
 
     @property
-    def landscape(self) -> Landscape | None:
+    def peaks(self) -> Peaks | None:
         """The peaks of the fit's own likelihood, in its own parameters; None if it estimated no
         noise."""
-        if (found := self._landscapes) is None:
+        if (found := self._all_peaks) is None:
             return None
         found = found if self.blend is None else pick(found, 0)
         k, own = found.highest.memory.shape[-1], len(self.setting.model.filter)
@@ -206,7 +207,7 @@ class Profile:
             used: Which quantities to search for. After `auto` it may have axes for the candidates
                 and the batch.
         """
-        shape, blend = self._problem.reading.shape, self.blend
+        shape, blend = self._problem.fitted.shape, self.blend
         depths: Array = np.array(normal_quantile(level) ** 2 / 2)
         if blend is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -215,8 +216,8 @@ class Profile:
         exact = (self._variance == 0)[..., None]
         depths = self.xp.where(used & ~exact, depths[..., None], -1.0)
         found: Ranges = self._run(
-            RangeFinder(self._likelihood, quantities),
-            Batched(self._landscapes, shape),
+            RangeFinder(self._likelihood, self.setting.restricted, quantities),
+            Batched(self._all_peaks, shape),
             Batched(self._problem.parameters, shape),
             Batched(given),
             Batched(depths, depths.shape[:-1]),

@@ -5,7 +5,6 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxfrac.estimation.intervals.ends import Ranges
 from jaxfrac.estimation.intervals.profile import Profile
 from jaxfrac.estimation.intervals.quantities import (
     ParamsFunction,
@@ -15,6 +14,7 @@ from jaxfrac.estimation.intervals.quantities import (
     as_vector,
     weighted_sums,
 )
+from jaxfrac.estimation.intervals.region import Ranges
 from jaxfrac.estimation.intervals.response import ImpulseResponse
 from jaxfrac.estimation.intervals.result import Interval, IntervalSetting, Pieces, joined
 from jaxfrac.model.filters.factors import write_frequency
@@ -41,8 +41,8 @@ def _first(ranges: Ranges, count: int) -> Ranges:
 
 
 def _pieces(profile: Profile, ranges: Ranges) -> Pieces:
-    landscape = profile.landscape if ranges.ends.shape[-3] > 1 else None
-    noise = profile.params.noise[..., None, :] if landscape is None else landscape.places.tau
+    peaks = profile.peaks if ranges.ends.shape[-3] > 1 else None
+    noise = profile.params.noise[..., None, :] if peaks is None else peaks.places.tau
     return joined(ranges, noise)
 
 

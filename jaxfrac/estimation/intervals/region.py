@@ -1,4 +1,4 @@
-"""The likelihood of all of a fit's parameters, and its peaks.
+"""The likelihood of all of a fit's parameters, its peaks, and the ranges of quantities over it.
 
 An interval is the range of a quantity over the region where the log-likelihood, without the penalty
 on persistent noise, is high enough. That region can have a piece around each peak.
@@ -12,117 +12,139 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from jaxfrac.estimation.optimise import Climbing, Solution, descend
-from jaxfrac.estimation.scan import trading_memory
-from jaxfrac.estimation.space import Space, loss_at
+from jaxfrac.estimation.intervals.quantities import Quantities
+from jaxfrac.estimation.search.peaks import climb_from
+from jaxfrac.estimation.search.scan import Starts, trading_memory
+from jaxfrac.estimation.search.space import Free, Space
 from jaxfrac.likelihood.base import Likelihood
-from jaxfrac.likelihood.whittle import Whittle
+from jaxfrac.likelihood.exact import BARRIER
+from jaxfrac.likelihood.whittle import kept_frequencies
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.linalg import inverse_root
 from jaxfrac.runtime.arrays import Array, pick
-from jaxfrac.runtime.linalg import inverse_root
+from jaxfrac.solvers.bounds import Bounds
+from jaxfrac.solvers.optimise import Options, Solution
+from jaxfrac.solvers.profile import Problem, profile_ranges
 
 #: The most places that a region is explored from: the estimate, and the highest other peaks.
 PLACES = 4
 # Two peaks that differ by less than this in every parameter belong to one piece.
 _DISTINCT = 0.1
-_CLIMBING = Climbing(max_steps=60, digits=0.27)
+_OPTIONS = Options(max_steps=60, digits=0.27)
 
 
-class Reading(NamedTuple):
+class Fitted(NamedTuple):
     """One model's estimates for one series.
 
     Attributes:
         rival: Another peak that the fit came across.
         prefilter: That of the Whittle likelihood.
-        tilt: As in `Space`.
+        bias_adjustment: As in `Space`.
         regressors: One for each that the model uses, and zero for the rest; None if it uses all.
     """
 
     estimate: Point
     rival: Point
     prefilter: Array | None = None
-    tilt: Array | None = None
+    bias_adjustment: Array | None = None
     regressors: Array | None = None
 
 
-@dataclass(frozen=True)
-class Region:
-    """A likelihood in coordinates v: those of `space`, then the errors of the coefficients and the
-    logarithm of the variance's error. Both errors are measured from the best values at that point
-    of `space`, so they are zero along any profile that does not ask about them. Unknown frequencies
-    stay at their estimates.
+class _Parameters(NamedTuple):
+    """All of a fit's parameters. The last two are measured from their best values given the first,
+    so they are zero along any profile that does not ask about them.
 
     Attributes:
-        to_coefficients: From the likelihood's coefficients to the model's, in the data's units.
+        errors: Those of the coefficients, made uncorrelated.
+        log_ratio: The logarithm of the variance over its best value.
     """
+
+    free: Free
+    errors: Array
+    log_ratio: Array
+
+
+@dataclass(frozen=True)
+class _Region:
+    """A fit's likelihood, with any unknown frequencies held at their estimates."""
 
     space: Space
     likelihood: Likelihood
-    to_coefficients: jax.Array
 
     @staticmethod
     def of(
         kind: type[Likelihood],
-        y: jax.Array,
-        z: jax.Array,
-        window: Window,
-        equation: Equation,
+        restricted: bool,
+        series: tuple[jax.Array, jax.Array, Window, Equation],
         space: Space,
-        reading: Reading,
-    ) -> "Region":
-        estimate, gaps = reading.estimate, equation.gaps
-        z = equation.tuned(z, estimate.frequencies)
-        z = z if reading.regressors is None else z * reading.regressors[:, None]
-        sample = unfiltered(y, z, window, replace(equation, first_wave=None))
-        return Region(
-            replace(space, origin=estimate, tilt=reading.tilt),
-            kind.of(sample, estimate._replace(shift=reading.prefilter)),
-            kind.coefficient_basis(sample)[gaps:, gaps:] * sample.scale,
+        fitted: Fitted,
+    ) -> "_Region":
+        (y, z, window, equation), estimate = series, fitted.estimate
+        z = equation.layout.with_waves(z, estimate.frequencies)
+        z = z if fitted.regressors is None else z * fitted.regressors[:, None]
+        held = replace(equation, layout=replace(equation.layout, waves=None))
+        pilot = estimate._replace(shift=fitted.prefilter)
+        return _Region(
+            replace(space, origin=estimate, bias_adjustment=fitted.bias_adjustment),
+            kind.of(unfiltered(y, z, window, held), restricted, pilot),
         )
 
     @property
-    def count(self) -> Array:
-        return self.likelihood.count
+    def _regressors(self) -> int:
+        design = self.likelihood.sample.design
+        return design.size - design.gaps
 
-    def coordinates(self, point: Point) -> jax.Array:
-        """Those of the point, with the best coefficients and variance."""
-        return jnp.pad(self.space.exact_coordinates(point), (0, len(self.to_coefficients) + 1))
+    @property
+    def bounds(self) -> Bounds[_Parameters]:
+        own, errors = self.space.bounds, np.full(self._regressors, np.inf)
+        lower = _Parameters(own.lower, -errors, np.array(-np.inf))
+        return Bounds(lower, _Parameters(own.upper, errors, np.array(np.inf)))
 
-    def point(self, v: jax.Array) -> Point:
-        return self.space.point(v[: self.space.size])
+    def parameters_at(self, point: Point) -> _Parameters:
+        """Return the point with the best coefficients and variance."""
+        return _Parameters(self.space.free_of(point), jnp.zeros(self._regressors), jnp.zeros(()))
 
-    def loss_and_parameters(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Minus the log-likelihood over `count`; and d, the noise, beta and sigma2 in a vector."""
-        sample, point = self.likelihood.sample, self.point(v)
-        x, errors, log_ratio = v[: self.space.size], v[self.space.size : -1], v[-1]
-        best, gaps = self.likelihood.concentrated(point), sample.equation.gaps
+    def loss_at(self, point: Point) -> jax.Array:
+        """Return the loss at the point with the best coefficients and variance."""
+        loss = self.likelihood.loss(point)
+        return self.space.objective(self.space.free_of(point), loss, self.likelihood.count)
+
+    def evaluate(self, parameters: _Parameters) -> tuple[jax.Array, jax.Array]:
+        """Return the loss, and a vector of d, the noise, beta and sigma2 in the data's units."""
+        (free, errors, log_ratio), likelihood = parameters, self.likelihood
+        point, scale = self.space.point_of(free), likelihood.sample.scale
+        projection, gaussian = likelihood.evaluate(point)
+        loss = self.space.objective(free, gaussian.loss + likelihood.barrier(point), gaussian.count)
         excess = (log_ratio + (1 + errors @ errors) * jnp.exp(-log_ratio) - 1) / 2
-        spread = best.root[gaps:, gaps:] * jnp.sqrt(best.sigma2 * self.count)
-        beta = self.to_coefficients @ (best.beta[gaps:] + spread @ errors)
-        sigma2 = best.sigma2 * jnp.exp(log_ratio) * sample.scale**2
-        parameters = jnp.concatenate([point.memory, point.tau, beta, sigma2[None]])
-        return self.space.objective(x, best.loss, self.count) + excess, parameters
+        beta = projection.beta + projection.beta_root @ errors * jnp.sqrt(gaussian.squares)
+        sigma2 = gaussian.sigma2 * jnp.exp(log_ratio) * scale**2
+        return loss + excess, jnp.concatenate([point.memory, point.tau, beta * scale, sigma2[None]])
 
-    def curvature(self, v: jax.Array, gradient: jax.Array) -> jax.Array:
-        """Roughly the Hessian of the loss, which has this gradient."""
-        blocks = [jnp.eye(len(self.to_coefficients)), jnp.full((1, 1), 0.5)]
+    def curvature(self, x: jax.Array) -> jax.Array:
+        """Return roughly the Hessian of the loss in the coordinates of `bounds`."""
+        blocks = [jnp.eye(self._regressors), jnp.full((1, 1), 0.5)]
         if self.space.size:
-            x, slope = v[: self.space.size], gradient[: self.space.size]
-            bounds = jnp.diag(self.space.curvature_of_bounds(x, slope))
-            blocks.insert(0, self.likelihood.curvature(self.space.point, x) + bounds)
+            blocks.insert(0, self.likelihood.curvature(self.space.point, x[: self.space.size]))
         return jnp.asarray(block_diag(*blocks))
 
+    def is_at_limit(self, parameters: _Parameters) -> jax.Array:
+        """Return whether the memory has reached the end of the exact likelihood, or noise of which
+        some is held has reached the edge of its range."""
+        point = self.space.point_of(parameters.free)
+        at_limit = (self.likelihood.memory_at_roots(point) > BARRIER).any()
+        return at_limit | (bool(self.space.held) and self.space.noise.is_on_boundary(point.tau))
 
-class Landscape(NamedTuple):
-    """What is known of a likelihood around a fit. Heights are log-likelihoods, less that of the
-    best noise at the estimated memory.
+
+class Peaks(NamedTuple):
+    """The peaks of a likelihood around a fit. Heights are log-likelihoods, less that of the best
+    noise at the estimated memory.
 
     Attributes:
         places: The estimate, then the highest other peaks, along a first axis.
-        heights: Theirs; minus infinity where there is no further peak.
-        covariances: Of d and the noise at each place, from the expected information.
+        heights: Those of the places; minus infinity where there is no further peak.
+        covariances: Those of d and the noise at each place, from the expected information.
         highest: The highest peak, which is where a fit without the penalty would end.
         gain: How much higher that is than the estimate.
         reference: The loss that has a height of zero.
@@ -136,57 +158,43 @@ class Landscape(NamedTuple):
     reference: Array
 
 
-def _starts(region: Region, reading: Reading) -> tuple[jax.Array, jax.Array]:
-    """The estimate twice, its rival, and each way in which the noise could trade with the memory;
-    and which of them are worth a climb."""
-    space, likelihood = region.space, region.likelihood
-    estimate, filter = reading.estimate, likelihood.sample.equation.filter
-    x, rival = space.coordinates(estimate), space.coordinates(reading.rival)
-    rows, flags = (
-        [jnp.stack([x, x, rival])],
-        [jnp.array([True, True, jnp.abs(rival - x).max() > _DISTINCT])],
-    )
-    if not space.held:
-        angles = filter.angles(estimate.frequencies) / filter.stride
-        noises, worthwhile = space.noise.other_readings(x[space.noise_part], angles)
-        spectral = Whittle.of_periodogram(likelihood.sample, x, estimate.frequencies)
-        traded, near = trading_memory(
-            space, likelihood, x, noises, spectral.weights, spectral.gains
-        )
-        cancelling, possible = space.with_other_noise(x)
-        rows, flags = [*rows, traded, cancelling], [*flags, worthwhile & near, possible]
-    return jnp.concatenate(rows), jnp.concatenate(flags)
+def _starts(region: _Region, fitted: Fitted) -> Starts:
+    """Return the estimate twice, its rival, and each way in which the noise could trade with the
+    memory."""
+    space, likelihood, estimate = region.space, region.likelihood, fitted.estimate
+    x, rival = space.start_at(estimate), space.start_at(fitted.rival)
+    is_distinct = jnp.abs(rival - x).max() > _DISTINCT
+    starts = Starts(jnp.stack([x, x, rival]), jnp.array([True, True, is_distinct]))
+    if space.held:
+        return starts
+    filter = likelihood.sample.equation.filter
+    angles = filter.angles(estimate.frequencies) / filter.stride
+    noises, possible = space.noise.alternatives(x[space.noise_part], angles)
+    spectral = kept_frequencies(likelihood.sample, estimate.frequencies)
+    traded, near = trading_memory(space, likelihood, x, noises, *spectral)
+    return starts.followed_by(Starts(traded, possible & near), Starts(*space.with_other_noise(x)))
 
 
-def _climbs(region: Region, starts: jax.Array, worthwhile: jax.Array) -> tuple[Point, jax.Array]:
-    """Where each climb ends, and its loss. The first holds the memory at its estimate."""
-    likelihood = region.likelihood
+def _climbs(region: _Region, starts: Starts) -> tuple[Point, jax.Array]:
+    """Return where each climb ends, and its loss. The first holds the memory at its estimate."""
 
     def one(start: jax.Array, active: jax.Array, held: jax.Array) -> tuple[Point, jax.Array]:
         assert region.space.projector is not None
         space = replace(region.space, projector=jnp.where(held, 0, region.space.projector))
-
-        def climb() -> Solution:
-            return descend(
-                lambda x: jax.value_and_grad(loss_at)(x, (space, likelihood)),
-                start,
-                likelihood.curvature(space.point, start),
-                _CLIMBING,
-                active,
-            )
-
-        found = jax.lax.cond(active, climb, lambda: Solution(start, start[0] + jnp.inf, active))
+        found = jax.lax.cond(
+            active,
+            lambda: climb_from(space, region.likelihood, start, active, _OPTIONS),
+            lambda: Solution(start, start[0] + jnp.inf, active),
+        )
         return space.point(found.x), jnp.where(jnp.isnan(found.value), jnp.inf, found.value)
 
-    points, losses = jax.lax.map(
-        lambda job: one(*job), (starts, worthwhile, np.arange(len(starts)) == 0)
-    )
+    points, losses = jax.lax.map(lambda job: one(*job), (*starts, np.arange(len(starts.x)) == 0))
     return points, losses
 
 
 def _distinct(estimate: Point, peaks: Point, losses: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The numbers and the losses of the highest peaks that differ from the estimate and from each
-    other."""
+    """Return the numbers and the losses of the highest peaks that differ from the estimate and from
+    each other."""
     values = jnp.hstack([peaks.memory, peaks.tau])
 
     def beyond(place: jax.Array, losses: jax.Array) -> jax.Array:
@@ -199,21 +207,19 @@ def _distinct(estimate: Point, peaks: Point, losses: jax.Array) -> tuple[jax.Arr
     return jax.lax.scan(take, left, length=PLACES - 1)[1]
 
 
-def _covariance(region: Region, point: Point) -> jax.Array:
-    def point_at(x: jax.Array) -> Point:
-        return region.space.point(x, natural=True)
-
-    x = region.space.coordinates(point, natural=True)
-    root = inverse_root(region.likelihood.curvature(point_at, x) * region.count)
+def _covariance(region: _Region, point: Point) -> jax.Array:
+    point_at, x = region.space.natural_point, region.space.natural_values(point)
+    root = inverse_root(region.likelihood.curvature(point_at, x) * region.likelihood.count)
     moves: jax.Array = jax.jacfwd(lambda x: jnp.append(point_at(x).memory, point_at(x).tau))(x)
     return moves @ root @ (moves @ root).T
 
 
 @dataclass(frozen=True)
-class Survey:
-    """The kernel that finds a `Landscape`, for a fit that estimated some of its noise."""
+class PeakFinder:
+    """The kernel that finds the `Peaks`, for a fit that estimated some of its noise."""
 
-    likelihood: type[Likelihood]
+    kind: type[Likelihood]
+    restricted: bool
 
     def __call__(
         self,
@@ -222,30 +228,93 @@ class Survey:
         window: Window,
         equation: Equation,
         space: Space,
-        reading: Reading,
+        fitted: Fitted,
         is_chosen: jax.Array,
-    ) -> Landscape:
-        """Other peaks are looked for only if this reading `is_chosen`."""
-        region, estimate = (
-            Region.of(self.likelihood, y, z, window, equation, space, reading),
-            reading.estimate,
-        )
-        starts, worthwhile = _starts(region, reading)
-        peaks, losses = _climbs(
-            region, starts, worthwhile & (is_chosen | (np.arange(len(starts)) == 0))
-        )
-        x = region.space.exact_coordinates(estimate)
-        own = loss_at(x, (region.space, region.likelihood))
+    ) -> Peaks:
+        """Other peaks are looked for only if this model `is_chosen`."""
+        region = _Region.of(self.kind, self.restricted, (y, z, window, equation), space, fitted)
+        (x, worthwhile), estimate = _starts(region, fitted), fitted.estimate
+        worthwhile &= is_chosen | (np.arange(len(x)) == 0)
+        peaks, losses = _climbs(region, Starts(x, worthwhile))
+        own, count = region.loss_at(estimate), region.likelihood.count
         reference, free = jnp.minimum(own, losses[0]), losses.at[0].set(jnp.inf)
         numbers, others = _distinct(estimate, peaks, free)
         places = jax.tree.map(
             lambda first, rest: jnp.vstack([first[None], rest[numbers]]), estimate, peaks
         )
-        return Landscape(
+        return Peaks(
             places,
-            (reference - jnp.append(own, others)) * region.count,
+            (reference - jnp.append(own, others)) * count,
             jax.lax.map(lambda point: _covariance(region, point), places),
             pick(peaks, free.argmin()),
-            (own - free.min()) * region.count,
+            (own - free.min()) * count,
             reference,
+        )
+
+
+class Ranges(NamedTuple):
+    """Each quantity's range from each place, as (places, quantities, 2); which ends are only the
+    edge of a parameter's range; and the quantities at the estimates."""
+
+    ends: Array
+    at_edge: Array
+    estimate: Array
+
+
+@dataclass(frozen=True)
+class RangeFinder:
+    """The kernel that finds the `Ranges`."""
+
+    kind: type[Likelihood]
+    restricted: bool
+    quantities: Quantities
+
+    def __call__(
+        self,
+        y: jax.Array,
+        z: jax.Array,
+        window: Window,
+        equation: Equation,
+        space: Space,
+        fitted: Fitted,
+        peaks: Peaks | None,
+        estimates: jax.Array,
+        given: jax.Array,
+        depths: jax.Array,
+    ) -> Ranges:
+        """Follow each quantity's profile from each peak that is in its region.
+
+        Args:
+            peaks: None if the likelihood has one peak, which is the estimate.
+            estimates: Those of d, the noise, beta and sigma2, in one vector.
+            given: What `quantities` needs.
+            depths: For each quantity, how far the region reaches below a height of zero. Those
+                with a negative depth are skipped.
+        """
+        region = _Region.of(self.kind, self.restricted, (y, z, window, equation), space, fitted)
+        estimate, count = fitted.estimate, region.likelihood.count
+        if peaks is None:
+            places, heights, reference = (
+                pick(estimate, None),
+                jnp.zeros(1),
+                region.loss_at(estimate),
+            )
+        else:
+            places, heights = peaks.places, jnp.asarray(peaks.heights)
+            reference = jnp.asarray(peaks.reference)
+
+        def evaluate(parameters: _Parameters) -> tuple[jax.Array, jax.Array]:
+            loss, vector = region.evaluate(parameters)
+            return loss, self.quantities(equation, vector, estimate.frequencies, given)
+
+        # The exact likelihood has walls where its spectrum is too sharp to be resolved.
+        limits = region.space.size, region.is_at_limit, self.kind.is_stationary
+        problem = Problem(region.bounds, evaluate, region.curvature, count, *limits)
+        # The region always holds the estimate.
+        floors = jnp.minimum(-depths, heights[0] - 1e-6)
+        wanted = (heights[:, None] >= floors) & (depths >= 0)
+        starts = jax.vmap(region.parameters_at)(places)
+        ends, at_edge = profile_ranges(problem, starts, reference - floors / count, wanted)
+        return Ranges(
+            ends, at_edge, self.quantities(equation, estimates, estimate.frequencies, given)
         )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfrac.data.labels import Labels
-from jaxfrac.estimation.intervals.ends import Ranges
+from jaxfrac.estimation.intervals.region import Ranges
 from jaxfrac.model.describe import root_in_words
 from jaxfrac.model.model import Model
 from jaxfrac.report import text

@@ -1,14 +1,17 @@
-"""A built-in test on a product grid, sharing the filtering between nodes.
+"""The fast path for a built-in test on a product grid, which shares the filtering between nulls.
 
-A factor's weights are smooth in d, so about sixteen basis filters span a whole axis to rounding
-error. The series is filtered only by the basis filters of the last two axes, and each node is a
-combination of the results. So is its DFT, whatever the length.
+A factor's filter is smooth in d, so the filters along one axis of the grid are all combinations of
+about sixteen basis filters, to rounding error. Filtering is linear. So the series is filtered only
+by each pair of basis filters of the last two axes, and the filtered series at any null of that
+plane is a weighted sum of the results. The same holds for its DFT.
+
+With more than two axes there is a plane for each combination of the earlier ones.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -17,166 +20,218 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
+from jaxfrac.model.filters.factors import Factor
 from jaxfrac.model.filters.filter import factors_of
 from jaxfrac.model.filters.pieces import Pieces, pieces_of
 from jaxfrac.model.filters.weights import filtered, weights
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.sample import Sample, unfiltered
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.fourier import convolve, spectra
 from jaxfrac.runtime.arrays import Array, Tree
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size, even_share
 from jaxfrac.runtime.compiling import Compiled, as_views
-from jaxfrac.runtime.fourier import convolve, spectra
 from jaxfrac.runtime.pytrees import Bound
 
-# What the basis may leave out of a filter of unit length.
+# The basis may leave out this much of a filter of unit length.
 _TOLERANCE = 1e-14
 # The filtered series of all pairs of basis filters are held at once, up to this many values.
 _MOST_HELD, _USUAL_RANK = 2**25, 20
+# With more regressors than this, their DFTs would cost more than they save.
+_MOST_WITH_DFTS = 2
 _BLOCKS_PER_CALL = 64
+
+#: The statistics and the p-values.
+Results = tuple[jax.Array, jax.Array]
 
 
 def nodes(axes: Sequence[np.ndarray], flat: ArrayLike) -> np.ndarray:
-    """The points of a product grid with these flat indices."""
+    """Return the points of a product grid that have these flat indices."""
     index = np.unravel_index(np.asarray(flat), tuple(map(len, axes)))
     return np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], -1)
 
 
-def suits(series: Data, axes: Sequence[np.ndarray]) -> bool:
-    """Whether `by_factor` can take this grid."""
-    held = math.prod(min(len(axis), _USUAL_RANK) for axis in axes[-2:]) * (1 + series.regressors)
-    plain = not (series.equation.gaps or series.equation.roots)
-    return plain and len(axes) > 1 and max(held, *map(len, axes)) * series.size <= _MOST_HELD
+def can_share_filters(data: Data, axes: Sequence[np.ndarray]) -> bool:
+    """Return whether `with_shared_filters` can take this series and this grid."""
+    if len(axes) < 2 or data.gaps or data.equation.roots:
+        return False
+    pairs = math.prod(min(len(axis), _USUAL_RANK) for axis in axes[-2:])
+    return max(pairs * (1 + data.regressors), *map(len, axes)) * data.size <= _MOST_HELD
 
 
 def _in_rows(count: int, most: int) -> np.ndarray:
-    """0, ..., count - 1 in equal rows of at most `most`, starting again to fill the last."""
+    """Lay out 0, ..., count - 1 in equal rows of at most `most`. The last row is filled by starting
+    again, and the results of those repeats are dropped."""
     width = even_share(count, most)
     return np.resize(np.arange(count), (-(-count // width), width))
-
-
-class _Axis(NamedTuple):
-    """The filter at each of `values` is its row of `mixing` times `basis`."""
-
-    values: Array
-    mixing: Array
-    basis: Array
-
-    @staticmethod
-    def of(values: np.ndarray, filters: np.ndarray) -> "_Axis":
-        lengths = np.linalg.norm(filters, axis=1, keepdims=True)
-        _, sizes, directions = np.linalg.svd(np.nan_to_num(filters / lengths), full_matrices=False)
-        # A rounded rank lets similar grids share a compilation.
-        basis = directions[: -(-(sizes > _TOLERANCE).sum() // 2) * 2]
-        return _Axis(values, filters @ basis.T, basis)
-
-    def in_blocks(self, most: int) -> "_Axis":
-        """With two axes for the values."""
-        index = _in_rows(len(self.values), most)
-        return _Axis(self.values[index], self.mixing[index], self.basis)
 
 
 def _filters(n: int, factor: Pieces, values: jax.Array) -> jax.Array:
     return jax.vmap(lambda value: weights(factor, n, value[None]))(values)
 
 
-def _dft_of_cumsum(dft: jax.Array, window: Window) -> jax.Array:
-    """For a series that starts at one. Differencing gives every ordinate but the zeroth, and the
-    first value gives that."""
+class _Axis(NamedTuple):
+    """An axis of the grid. The filter at each of `values` is a row of `weights` times `basis`."""
+
+    values: Array
+    weights: Array
+    basis: Array
+
+    @staticmethod
+    def of(factor: Factor, values: np.ndarray, n: int) -> "_Axis":
+        """Find the basis by a singular value decomposition of the axis's filters."""
+        filters = np.asarray(Compiled(Bound(_filters, n), quick=True)(pieces_of((factor,)), values))
+        lengths = np.linalg.norm(filters, axis=1, keepdims=True)
+        _, sizes, directions = np.linalg.svd(np.nan_to_num(filters / lengths), full_matrices=False)
+        # An even rank lets similar grids share a compilation.
+        basis = directions[: 2 * math.ceil((sizes > _TOLERANCE).sum() / 2)]
+        return _Axis(values, filters @ basis.T, basis)
+
+    def take(self, index: np.ndarray) -> "_Axis":
+        """Return some of the values, in the shape of the index."""
+        return _Axis(self.values[index], self.weights[index], self.basis)
+
+
+class _Filtered(NamedTuple):
+    """The series and its regressors after some filter, in two forms that are linear in the filter.
+    The compiler drops the form that the test does not use.
+
+    Attributes:
+        rows: The series, and then each regressor except the trend.
+        dfts: The real and the imaginary part of each row's DFT; empty if there are many rows.
+    """
+
+    rows: jax.Array
+    dfts: list[tuple[jax.Array, jax.Array]]
+
+    def combined(self, weights: Array) -> "_Filtered":
+        """Return weighted sums along the first axis, one for each row of weights."""
+        summed: _Filtered = jax.tree.map(lambda form: jnp.tensordot(weights, form, 1), self)
+        return summed
+
+
+def _dft_of_running_sum(dft: jax.Array, window: Window) -> jax.Array:
+    """Return the DFT of the running sum of a series whose first value is one. Undoing a difference
+    gives every ordinate but the zeroth, and the first value gives that one."""
     inverse = 1 / jnp.where(window.counts > 0, 1 - jnp.exp(-1j * window.frequencies), 1)
     rest = (dft - dft[0]) * inverse
     return jnp.where(window.counts > 0, rest, window.n - rest.real @ window.counts)
 
 
-def _plane(
-    kernel: Kernel,
-    trend: bool,
-    leading: Pieces | None,
-    second: _Axis,
-    last: _Axis,
-    series: Tree,
-    rest: Tree,
-    outer: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The nodes of two axes, at the values `outer` of the `leading` factors."""
-    raw = unfiltered(*series)
-    # The basis keeps two digits fewer than an FFT does.
-    raw = replace(raw, energy=raw.energy * 1e4)
-    # Filters commute, so the filtered trend is the running sum of the filtered constant.
-    columns = jnp.vstack([raw.y, raw.z[:1], raw.z[1 + trend :]])
-    columns = columns if leading is None else filtered(leading, columns, outer)
-    partial = spectra(convolve(columns, second.basis[:, None])[:, None])
-    core, dfts = partial.convolve(spectra(jnp.asarray(last.basis[:, None])))
-    dfts = jnp.fft.rfft(core) if dfts is None else dfts
-    # The compiler drops the form that the test does not use.
-    forms = (
-        core,
-        *(part[:, :, i] for i in range(min(len(columns), 3)) for part in (dfts.real, dfts.imag)),
-    )
+@dataclass(frozen=True)
+class _PlaneTester:
+    """The kernel that tests whole planes of nulls.
 
-    def node(d: jax.Array, done: jax.Array, *parts: jax.Array) -> tuple[Array, Array]:
-        z = jnp.vstack([done[1], done[1].cumsum(), done[2:]]) if trend else done[1:]
-        dfts = list(map(jax.lax.complex, parts[::2], parts[1::2]))
-        dfts[2:2] = [_dft_of_cumsum(dfts[1], raw.window)] if trend else []
-        fields = kernel.on_sample(replace(raw, y=done[0], z=z, d=d).with_dfts(dfts), *rest)
-        return fields["statistic"], fields["pvalue"]
+    Filters commute, so a filtered trend is the running sum of the filtered constant. If the model
+    `has_trend`, that row is left out of the filtering and put back at each null.
+    """
 
-    def block(rows: Tree, columns: Tree) -> tuple[Array, Array]:
-        """Some rows' values and forms, and some columns' values and mixing."""
-        d = jnp.stack(jnp.broadcast_arrays(*outer, rows[0], columns[0][:, None]), -1)
-        each = d, *(jnp.tensordot(columns[1], form, 1) for form in rows[1])
-        return jax.vmap(node)(*(part.reshape(-1, *part.shape[2:]) for part in each))
+    kernel: Kernel
+    has_trend: bool
 
-    by_row = second.values, [jnp.tensordot(second.mixing, form, 1).swapaxes(1, 2) for form in forms]
-    found = jax.lax.map(lambda rows: jax.lax.map(functools.partial(block, rows), last[:2]), by_row)
-    statistics, pvalues = (
-        part.reshape(len(part), last.values.size, -1).swapaxes(1, 2) for part in found
-    )
-    return statistics, pvalues
+    def _by_basis_pairs(self, rows: jax.Array, second: _Axis, last: _Axis) -> _Filtered:
+        """Filter the rows by each basis filter of both axes, which become two leading axes."""
+        once = spectra(convolve(rows, second.basis[:, None])[:, None])
+        twice, dfts = once.convolve(spectra(jnp.asarray(last.basis[:, None])))
+        if len(rows) - 1 + self.has_trend > _MOST_WITH_DFTS:
+            return _Filtered(twice, [])
+        dfts = jnp.fft.rfft(twice) if dfts is None else dfts
+        return _Filtered(twice, [(dft.real, dft.imag) for dft in jnp.moveaxis(dfts, 2, 0)])
+
+    def _sample(self, raw: Sample, d: jax.Array, at_null: _Filtered) -> Sample:
+        """Return the sample at one null."""
+        y, z = at_null.rows[0], at_null.rows[1:]
+        dfts = [jax.lax.complex(*parts) for parts in at_null.dfts]
+        if self.has_trend:
+            z = jnp.vstack([z[0], z[0].cumsum(), z[1:]])
+            dfts += [_dft_of_running_sum(dfts[1], raw.window)] if dfts else []
+        # The basis keeps two digits fewer than an FFT does.
+        return replace(raw.with_rows(y, z), d=d, energy=raw.energy * 1e4, dfts=tuple(dfts) or None)
+
+    def _plane(
+        self,
+        earlier: Pieces | None,
+        second: _Axis,
+        last: _Axis,
+        series: Tree,
+        test_inputs: Tree,
+        earlier_d: jax.Array,
+    ) -> Results:
+        """Test the plane on which the `earlier` factors have the memory `earlier_d`. The values of
+        the last two axes come in blocks, and each pair of blocks is tested under one vmap."""
+        raw = unfiltered(*series)
+        z = raw.design.rows
+        rows = jnp.vstack([raw.y, z[:1], z[1 + self.has_trend :]])
+        rows = rows if earlier is None else filtered(earlier, rows, earlier_d)
+
+        def at_null(d: jax.Array, forms: _Filtered) -> tuple[Array, Array]:
+            fields = self.kernel.on_sample(self._sample(raw, d, forms), *test_inputs)
+            return fields["statistic"], fields["pvalue"]
+
+        def pair_of_blocks(of_second: Tree, of_last: Tree) -> tuple[Array, Array]:
+            (second_d, forms), (last_d, last_weights) = of_second, of_last
+            d = jnp.stack(jnp.broadcast_arrays(*earlier_d, second_d, last_d[:, None]), -1)
+            nulls = d, forms.combined(last_weights)
+            return jax.vmap(at_null)(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), nulls))
+
+        def block_of_second(block: Tree) -> Tree:
+            return jax.lax.map(
+                functools.partial(pair_of_blocks, block), (last.values, last.weights)
+            )
+
+        # After this each form has the axes (block, last basis filter, place in the block, ...).
+        forms = self._by_basis_pairs(rows, second, last).combined(second.weights)
+        forms = jax.tree.map(lambda form: form.swapaxes(1, 2), forms)
+        statistics, pvalues = (
+            found.reshape(len(found), last.values.size, -1).swapaxes(1, 2)
+            for found in jax.lax.map(block_of_second, (second.values, forms))
+        )
+        return statistics, pvalues
+
+    def __call__(self, earlier_ds: jax.Array, *shared: Tree) -> Results:
+        """Test a plane for each row of `earlier_ds`. The results have a first axis of length one,
+        because `collect` counts each call as one item."""
+        statistics, pvalues = jax.lax.map(functools.partial(self._plane, *shared), earlier_ds)
+        return statistics[None], pvalues[None]
 
 
-def _planes(kernel: Kernel, trend: bool, outer: jax.Array, *shared: Tree) -> Tree:
-    found = jax.lax.map(functools.partial(_plane, kernel, trend, *shared), outer)
-    return jax.tree.map(lambda part: part[None], found)
-
-
-def by_factor(
-    plan: TestPlan, series: Data, axes: Sequence[np.ndarray]
+def with_shared_filters(
+    plan: TestPlan, data: Data, axes: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The statistics and p-values, in the shape of the grid."""
-    factors, n, shape = factors_of(plan.model.filter), series.size, tuple(map(len, axes))
-    filters = Compiled(Bound(_filters, n), quick=True)
-    second, last = (
-        _Axis.of(axes[i], np.asarray(filters(pieces_of((factors[i],)), axes[i]))) for i in (-2, -1)
-    )
-    footprint = series.footprint(plan.procedure.searches)
+    """Return the statistics and the p-values, in the shape of the grid."""
+    factors, n, shape = factors_of(plan.model.filter), data.size, tuple(map(len, axes))
+
+    # Cut the last two axes into blocks, so that a pair of blocks fits in the cache.
+    footprint = data.footprint(plan.procedure.searches)
     draws = plan.kernel.method.cost(n, footprint)
     at_once = block_size(n * draws, shape[-2] * shape[-1], footprint * draws)
-    last = last.in_blocks(at_once)
-    second = second.in_blocks(max(2 * at_once // last.values.shape[1], 1))
-    # A slow test takes one block in a call, so that progress shows and Ctrl-C works.
-    slow = plan.procedure.searches or not plan.kernel.method.is_asymptotic
-    per_call, count = (
-        max(1, (1 if slow else _BLOCKS_PER_CALL) // len(last.values)),
-        math.prod(shape[:-2]),
-    )
-    rows = _in_rows(len(second.values), per_call)
-    planes = _in_rows(count, max(1, per_call // len(second.values)))
-    compiled = Compiled(Bound(_planes, plan.kernel, plan.model.trend == "ct"))
-    leading = pieces_of(factors[:-2]) if factors[:-2] else None
-    shared = last, series.values, (plan.seed, *plan.inputs)
-    placed = functools.cache(lambda device: jax.device_put(as_views(shared), device))
+    last = _Axis.of(factors[-1], axes[-1], n).take(_in_rows(shape[-1], at_once))
+    height = max(2 * at_once // last.values.shape[1], 1)
+    second = _Axis.of(factors[-2], axes[-2], n).take(_in_rows(shape[-2], height))
 
-    def task(start: int, size: int, device: jax.Device | None) -> Tree:
-        chosen, part = planes[start // len(rows)], rows[start % len(rows)]
-        outer = nodes(axes[:-2], chosen) if leading else np.zeros((1, 0))
-        some = _Axis(second.values[part], second.mixing[part], second.basis)
-        return compiled(outer, leading, some, *placed(device), device=device)
+    # Group the blocks into calls. A call takes either several whole planes or a part of one, so the
+    # results come in order. A slow test gets short calls, so that progress shows and Ctrl-C works.
+    is_slow = plan.procedure.searches or not plan.kernel.method.is_asymptotic
+    blocks_per_call = max(1, (1 if is_slow else _BLOCKS_PER_CALL) // len(last.values))
+    plane_count = math.prod(shape[:-2])
+    parts = _in_rows(len(second.values), blocks_per_call)
+    planes = _in_rows(plane_count, max(1, blocks_per_call // len(second.values)))
 
-    # A call takes several planes or a part of one, so either way the results are in order.
+    compiled = Compiled(_PlaneTester(plan.kernel, plan.model.trend == "ct"))
+    earlier = pieces_of(factors[:-2]) if factors[:-2] else None
+    shared = last, data.values, (plan.seed, *plan.inputs)
+    on_device = functools.cache(lambda device: jax.device_put(as_views(shared), device))
+
+    def call(number: int, size: int, device: jax.Device | None) -> Results:
+        chosen, part = planes[number // len(parts)], parts[number % len(parts)]
+        earlier_ds = nodes(axes[:-2], chosen) if earlier else np.zeros((1, 0))
+        return compiled(earlier_ds, earlier, second.take(part), *on_device(device), device=device)
+
     statistics, pvalues = (
-        found.reshape(planes.size, -1, last.values.size)[:count, : shape[-2], : shape[-1]]
-        for found in collect(task, len(planes) * len(rows), 1, "blocks of nulls")
+        np.reshape(found, (planes.size, -1, last.values.size))[
+            :plane_count, : shape[-2], : shape[-1]
+        ]
+        for found in collect(call, len(planes) * len(parts), 1, "blocks of nulls")
     )
     return statistics.reshape(shape), pvalues.reshape(shape)

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.estimation.optimise import Climbing, descend
 from jaxfrac.inference.confidence.local import outermost
 from jaxfrac.inference.confidence.surface import AtPoint, Surface
 from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.solvers.optimise import Descent, Options
 
 _PENALTY = 20.0
 _UPDATES = 3
-_CLIMBING = Climbing(max_steps=80, digits=0.25)
+_OPTIONS = Options(max_steps=80, digits=0.25)
 
 
 def _push(
@@ -50,12 +50,13 @@ def _push(
 
     def update(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         v, target = state
-        found = descend(
-            lambda v: derivative(loss, has_aux=True)(v, target)[::-1],
-            v,
-            curvature,
-            _CLIMBING,
-        )
+
+        def evaluate(v: jax.Array) -> tuple[jax.Array, jax.Array, None]:
+            gradient, value = derivative(loss, has_aux=True)(v, target)
+            return value, gradient, None
+
+        descent = Descent.of(v, curvature, _OPTIONS)
+        found = descent.solution(descent.run(evaluate))
         # The penalty is all that is left of the loss once the pull is added back.
         gained = jnp.minimum(pull @ found.x, furthest)
         radius = target + jnp.sqrt(2 * jnp.maximum(found.value + gained, 0) / _PENALTY)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.inference.confidence.product import by_factor, nodes, suits
+from jaxfrac.inference.confidence.product import can_share_filters, nodes, with_shared_filters
 from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.shared.callers import TestCall
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
@@ -195,12 +195,12 @@ class Surface:
         """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
         flat: Pair | None = None
-        if factorwise and self.plan and self.whole and suits(self.plan.data, axes):
+        if factorwise and self.plan and self.whole and can_share_filters(self.plan.data, axes):
             given = self.plan.data
             series = prepare(given.series, self.caller.model, given.aligned, pad=False)
             # That way holds whole planes. The plain one can halve its blocks down to one null.
             with contextlib.suppress(MemoryError):
-                flat = by_factor(self.plan, series, axes)
+                flat = with_shared_filters(self.plan, series, axes)
         flat = flat or self._run(functools.partial(nodes, axes), math.prod(shape))
         pvalues = self._screened(functools.partial(nodes, axes), flat[1].ravel())
         return flat[0].reshape(shape), pvalues.reshape(shape)

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.estimation.optimise import Climbing
-from jaxfrac.estimation.search import search
-from jaxfrac.estimation.space import Directions, Space
-from jaxfrac.likelihood.restricted import Restricted
-from jaxfrac.model.describe import BOUNDARY, largest_roots
+from jaxfrac.estimation.search.peaks import search
+from jaxfrac.estimation.search.space import Directions, Space
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.model.describe import largest_roots
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.prepare import Data
@@ -26,6 +25,7 @@ from jaxfrac.runtime.batching import SMALL, collect
 from jaxfrac.runtime.blocks import block_size
 from jaxfrac.runtime.compiling import Compiled
 from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.solvers.optimise import Options
 
 # The likelihood is looked at these distances from a null, on the line from the estimate through it.
 _NEIGHBOURS = np.array([-0.03, 0.03])
@@ -38,12 +38,12 @@ _BLOCK = 16
 def _best_at(
     free: Directions, nulls: jax.Array, series: tuple[jax.Array, jax.Array, Window, Equation]
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    likelihood, noise = Restricted.of(unfiltered(*series)), series[-1].noise
+    likelihood, noise = Conditional.of(unfiltered(*series), restricted=True), series[-1].noise
 
     def at(d: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         space = Space(noise, Point(d, (), jnp.zeros(noise.size)), free)
-        point, best, _ = search(space, likelihood, Climbing(digits=0.3))
-        on_boundary = (jnp.abs(noise.position(point.tau)) > BOUNDARY).any()
+        point, best = search(space, likelihood, Options(digits=0.3))
+        on_boundary = noise.is_on_boundary(point.tau)
         return -best.value * likelihood.count, jnp.asarray(point.tau), on_boundary
 
     return jax.vmap(at)(nulls)

@@ -16,7 +16,7 @@ from jaxfrac.model.filters.filter import Filter
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.filters.weights import filtered
 from jaxfrac.model.model import ModelLike
-from jaxfrac.runtime.fourier import lag
+from jaxfrac.numerics.fourier import lag
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,20 @@
 """The time-domain score test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
-from jaxfrac.estimation.search import estimate_noise
+from jaxfrac.estimation.search.peaks import estimate_noise
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
 from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
-from jaxfrac.likelihood.base import lag_weights
-from jaxfrac.likelihood.conditional import Conditional, gaussian_terms, limiting_information
-from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.likelihood.conditional import Conditional, lag_weights
+from jaxfrac.likelihood.derivatives import limiting_information
+from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Information, quadratic_form, score_statistic
 from jaxfrac.model.case import Case
 from jaxfrac.model.equation import Point
@@ -35,7 +35,8 @@ class LagrangeMultiplier(Procedure):
     @property
     def title(self) -> str:
         kind = {"opg": "outer-product", "hessian": "Hessian"}.get(self.information, "expected")
-        return f"LM test ({kind} information{', restricted likelihood' * self.restricted})"
+        restricted = ", restricted likelihood" if self.restricted else ""
+        return f"LM test ({kind} information{restricted})"
 
     @property
     def robust(self) -> bool:
@@ -58,9 +59,9 @@ class LagrangeMultiplier(Procedure):
         ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        # Unless it is restricted, only the gaps' impulses stay as regressors.
-        kind = Restricted if self.restricted or sample.equation.gaps else Conditional
-        likelihood = kind.at_null(sample if self.restricted else sample.alone(x))
+        # The ordinary test takes the least-squares residuals as its series.
+        modelled = sample if self.restricted else sample.without_regressors(x)
+        likelihood = Conditional.direct(modelled, self.restricted)
         tau, converged = estimate_noise(likelihood)
         basis, df = self.hypothesis.basis, self.hypothesis.df
         theta = jnp.concatenate([tau, jnp.zeros(len(basis))])
@@ -68,27 +69,23 @@ class LagrangeMultiplier(Procedure):
         def point_at(theta: jax.Array) -> Point:
             return Point(theta[len(tau) :] @ basis, (), theta[: len(tau)])
 
-        # The coefficients and the variance are at their best, so holding them changes no score.
-        white = likelihood.whitened(Point(None, (), tau))
-        regression, modelled = white.regression(), likelihood.sample
-        held = replace(sample, y=modelled.y - regression.beta @ modelled.z, z=sample.z[:0])
-        sigma2 = regression.squares / likelihood.count
+        projection, gaussian = likelihood.evaluate(Point(None, (), tau))
+        if self.information == "hessian":
 
-        def terms(theta: jax.Array) -> jax.Array:
-            return gaussian_terms(held.whitened(point_at(theta)), sigma2=sigma2)
+            def terms(theta: jax.Array) -> jax.Array:
+                return likelihood.terms(point_at(theta)).loglik(gaussian.sigma2)
 
-        if isinstance(likelihood, Restricted):
-            score = jax.grad(lambda t: terms(t).sum() + likelihood.determinant_term(point_at(t)))
-            weights = lag_weights(sample.equation, point_at, theta, len(x))
-            slopes, errors = likelihood.score_terms(white, regression, weights)
-            statistic = quadratic_form(score(theta), slopes.T * errors**2 @ slopes, df)
+            statistic = score_statistic(terms, theta, range(len(theta))[-df:], "hessian")
         else:
-            information: str | jax.Array = self.information
+            weights = lag_weights(sample.equation, point_at, theta, len(x))
+            scores = scores_of(projection, sample.window, weights, self.restricted)
+            information = scores.outer_product
             if self.information == "expected":
                 lags = sample.window.clip(jnp.ones_like(x))
-                each = limiting_information(sample.equation, tau, basis, lags)
-                information = each * sample.window.n
-            statistic = score_statistic(terms, theta, range(len(theta))[-df:], information)
+                information = (
+                    limiting_information(sample.equation, tau, basis, lags) * sample.window.n
+                )
+            statistic = quadratic_form(scores.total, information, df)
         status = first_failure((~converged, Status.NOT_CONVERGED), statistic.status)
         return Outcome(statistic._replace(status=status), tau)
 
@@ -124,7 +121,7 @@ def lm_test(
     """
     checks.option("information", information, Information)
     request = Request(y, model, d, alternative, rigid, exog)
-    obstacle = f"information={information!r}" * (information != "opg")
+    obstacle = "" if information == "opg" else f"information={information!r}"
     restricted = request.restricts(restricted, obstacle)
     procedure = LagrangeMultiplier(request.hypothesis, information, restricted=restricted)
     return request.plan(procedure, pvalue, reps, seed)

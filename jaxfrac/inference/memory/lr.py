@@ -9,21 +9,23 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
-from jaxfrac.estimation.search import FOR_TESTS, estimate_noise, search
-from jaxfrac.estimation.space import Space
+from jaxfrac.estimation.search.peaks import FOR_TESTS, estimate_noise, search
+from jaxfrac.estimation.search.space import Space
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
 from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
-from jaxfrac.likelihood.base import Likelihood, lag_weights
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.exports import LIKELIHOODS
 from jaxfrac.likelihood.functions import check_prefilter
+from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.case import Case
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.model import Model, ModelLike
 from jaxfrac.model.sample import Sample
-from jaxfrac.runtime.linalg import inverse_root
+from jaxfrac.numerics.linalg import inverse_root
 from jaxfrac.runtime.status import Status, first_failure
 
 TimeDomain: TypeAlias = Literal["conditional", "exact"]
@@ -36,7 +38,7 @@ class LikelihoodRatio(Procedure):
 
     @property
     def likelihood(self) -> type[Likelihood]:
-        return LIKELIHOODS[self.kind].chosen(self.restricted)
+        return LIKELIHOODS[self.kind]
 
     @property
     def takes_gaps(self) -> bool:
@@ -59,34 +61,44 @@ class LikelihoodRatio(Procedure):
 
     @property
     def title(self) -> str:
-        words = " ".join(["restricted"] * self.restricted + ["exact"] * (self.kind == "exact"))
-        return "Likelihood-ratio test" + f" ({words} likelihood)" * bool(words)
+        if self.restricted:
+            kind = "restricted exact" if self.kind == "exact" else "restricted"
+            return f"Likelihood-ratio test ({kind} likelihood)"
+        return "Likelihood-ratio test" + (" (exact likelihood)" if self.kind == "exact" else "")
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        hypothesis, likelihood = self.hypothesis, self.likelihood.of(sample)
+        hypothesis, likelihood = self.hypothesis, self.likelihood.of(sample, self.restricted)
         tau, converged = estimate_noise(likelihood)
         null = Point(jnp.zeros_like(sample.d), (), tau)
         space = Space(sample.equation.noise, null, hypothesis.tested + hypothesis.estimated)
         # Starting one climb at the null keeps the ratio from being negative.
-        peaks = search(space, likelihood, FOR_TESTS, also=space.coordinates(null))
-        gain = likelihood.loss(null._replace(shift=None)) - likelihood.loss(peaks.point)
+        peak = search(space, likelihood, FOR_TESTS, also=space.start_at(null))
+        gain = likelihood.loss(null._replace(shift=None)) - likelihood.loss(peak.point)
         value = 2 * likelihood.count * jnp.maximum(gain, 0)
-        moves = peaks.best.x[: hypothesis.df]
+        moves = peak.climb.x[: hypothesis.df]
         if hypothesis.df == 1:
             z = jnp.sign(moves) * jnp.sqrt(value)
         else:
-            slopes = self._slopes(space, likelihood, peaks.best.x)
-            z = moves * jax.lax.rsqrt((inverse_root(slopes.T @ slopes) ** 2).sum(1))[: len(moves)]
-        status = first_failure((~(converged & peaks.best.converged), Status.NOT_CONVERGED))
+            root = inverse_root(self._information(space, likelihood, peak.climb.x))
+            z = moves * jax.lax.rsqrt((root**2).sum(1))[: len(moves)]
+        status = first_failure((~(converged & peak.climb.converged), Status.NOT_CONVERGED))
         return Outcome(Statistic(value, z, status), tau)
 
-    def _slopes(self, space: Space, likelihood: Likelihood, x: jax.Array) -> jax.Array:
-        """Their cross-products are the information at x."""
-        if not self.restricted and not likelihood.sample.equation.gaps:
-            return likelihood.linearise(space.point, x).slopes
-        white = likelihood.whitened(space.point(x))
-        weights = lag_weights(white.equation, space.point, x, len(white.y))
-        return likelihood.score_terms(white, white.regression(), weights).slopes
+    def _information(self, space: Space, likelihood: Likelihood, x: jax.Array) -> jax.Array:
+        """Return the information at x, from the conditional likelihood's first derivatives."""
+
+        def point_at(x: jax.Array) -> Point:
+            return likelihood.in_time_domain(space.point(x))[1]
+
+        conditional = likelihood.in_time_domain(space.point(x))[0]
+        assert isinstance(conditional, Conditional)
+        sample = conditional.sample
+        if not self.restricted and not sample.design.gaps:
+            return conditional.gauss_newton_curvature(point_at, x) * likelihood.count
+        weights = lag_weights(sample.equation, space.point, x, len(sample.y))
+        projection = conditional.evaluate(point_at(x)).projection
+        slopes = scores_of(projection, sample.window, weights, self.restricted).slopes
+        return slopes.T @ slopes
 
 
 @memory_test

@@ -18,14 +18,14 @@ from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.filters.weights import log_weights
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.sample import Sample
+from jaxfrac.numerics.fourier import convolve
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import convolve
 
 Form: TypeAlias = Literal["wald", "lr"]
 
 
 @dataclass(frozen=True)
-class Regression(Augmented):
+class RegressionTest(Augmented):
     form: Form
 
     is_score_test = True
@@ -88,5 +88,5 @@ def regression_test(
         raise ValueError("form='lr' assumes a constant variance; pass cov='ols' with it.")
     request = Request(y, model, d, alternative, rigid, exog)
     chosen = choose_lags(request, lags, max_lags)
-    procedure = Regression(request.hypothesis, chosen, cov, form)
+    procedure = RegressionTest(request.hypothesis, chosen, cov, form)
     return request.plan(procedure, pvalue, reps, seed)

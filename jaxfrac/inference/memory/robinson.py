@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
-from jaxfrac.estimation.search import estimate_noise
+from jaxfrac.estimation.search.peaks import estimate_noise
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
 from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
-from jaxfrac.likelihood.base import lagged_products
+from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
 from jaxfrac.likelihood.whittle import Whittle
 from jaxfrac.model.case import Case
@@ -25,9 +25,21 @@ from jaxfrac.model.noise.autoregression import yule_walker
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import Window, shortest_sample
+from jaxfrac.numerics.linalg import regress_spectra
+from jaxfrac.runtime.arrays import Scalar
 from jaxfrac.runtime.status import Status, first_failure
 
 Variant: TypeAlias = Literal["centred", "robinson"]
+
+
+def _periodogram(sample: Sample, x: jax.Array) -> tuple[jax.Array, Scalar]:
+    """Return the periodogram of the residuals x. If the sample comes with its DFTs, x is not read,
+    and the sum of squares of the regression's fit is returned too."""
+    if sample.dfts is None:
+        return sample.window.periodogram(x), 0.0
+    weights = jnp.maximum(sample.window.counts, 1) / sample.window.n
+    dft, size = regress_spectra(sample.dfts[0], sample.dfts[1:], weights)
+    return (dft.real**2 + dft.imag**2) * (1 / (2 * np.pi * sample.window.n)), size
 
 
 @dataclass(frozen=True)
@@ -63,7 +75,7 @@ class Robinson(Procedure):
         ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        periodogram, fit = sample.periodogram(x)
+        periodogram, fit = _periodogram(sample, x)
         compute = self.white if sample.equation.noise.is_white else self.general
         outcome, kept, total = compute(sample, x, periodogram)
         empty = sample.is_rounding_error(2 * jnp.pi * kept, fit + total)
@@ -75,8 +87,10 @@ class Robinson(Procedure):
     ) -> tuple[Outcome, jax.Array, jax.Array]:
         """The outcome by autodiff, and the periodogram's sums over the kept and all frequencies."""
         window, noise = sample.window, sample.equation.noise
-        kept = Whittle.of_periodogram(sample, periodogram)
-        everything = replace(kept, weights=jnp.asarray(window.counts), log_term=False)
+        kept = Whittle.of_periodogram(sample, periodogram, window.kept)
+        everything = replace(
+            Whittle.of_periodogram(sample, periodogram, window.counts), log_term=False
+        )
         fitted = kept if self.centred else everything
         if not self.centred and noise.is_autoregression:
             products = lagged_products(window.clip(x - x.sum() / window.n))
@@ -84,8 +98,10 @@ class Robinson(Procedure):
             converged = jnp.array(True)
         else:
             tau, converged = estimate_noise(fitted)
-        level = fitted.level(Point(None, (), tau)) * (1 if self.centred else 1 - 1 / window.n)
-        unit = replace(kept, periodogram=periodogram / level, log_term=self.centred)
+        sigma2 = fitted.density(Point(None, (), tau)).sigma2 * (
+            1 if self.centred else 1 - 1 / window.n
+        )
+        unit = replace(kept, periodogram=periodogram / sigma2, log_term=self.centred)
         value, z, status = self._score(unit, tau)
         status = first_failure((~converged, Status.NOT_CONVERGED), status)
         return (
@@ -115,22 +131,28 @@ class Robinson(Procedure):
         return -kept * psi, 2 * (kept * psi) @ psi.T, level
 
     def _score(self, likelihood: Whittle, tau: jax.Array) -> Statistic:
-        """The parameters are log sigma2 (if centred), the noise, and the moves of d."""
-        basis, lead = self.hypothesis.basis, int(self.centred)
+        """Return the statistic for a periodogram scaled to a variance of one. The parameters
+        are the noise, then log sigma2 if the test is centred, and then the moves of d."""
+        basis, first_move = self.hypothesis.basis, len(tau) + self.centred
+        theta = jnp.pad(tau, (0, self.centred + len(basis)))
+
+        def parts(theta: jax.Array) -> tuple[Point, jax.Array]:
+            noise, log_sigma2, moves = jnp.split(theta, [len(tau), first_move])
+            return Point(moves @ basis, (), noise), log_sigma2.sum()
 
         def log_density(theta: jax.Array) -> jax.Array:
-            level, noise, moves = jnp.split(theta, [lead, lead + len(tau)])
-            return level.sum() + likelihood.log_shape(Point(moves @ basis, (), noise))
-
-        theta = jnp.concatenate([jnp.zeros(lead), tau, jnp.zeros(len(basis))])
-        information = likelihood.expected_information(log_density, theta)
+            point, log_sigma2 = parts(theta)
+            return log_sigma2 + likelihood.log_spectrum(point)
 
         def terms(theta: jax.Array) -> jax.Array:
+            point, log_sigma2 = parts(theta)
             # The 1994 formula allows for the noise in the information, but not in the score.
-            return likelihood.terms(log_density(theta if lead else theta.at[: len(tau)].set(tau)))
+            point = point if self.centred else point._replace(tau=tau)
+            return likelihood.terms(point).loglik(jnp.exp(log_sigma2))
 
-        tested = range(len(theta) - self.hypothesis.df, len(theta))
-        return score_statistic(terms, theta, tested, information)
+        jacobian = jax.jacfwd(log_density)(theta)
+        information = jacobian.T * (likelihood.weights / 2) @ jacobian
+        return score_statistic(terms, theta, range(len(theta))[-self.hypothesis.df :], information)
 
     def has_ratio(self, model: Model) -> bool:
         return len(self.hypothesis.basis) == 1 and dynamics_of(model.noise).is_white

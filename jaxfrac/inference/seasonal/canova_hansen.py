@@ -12,17 +12,17 @@ from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series, skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
-from jaxfrac.inference.shared import brownian
-from jaxfrac.inference.shared.classical import (
+from jaxfrac.inference.seasonal import brownian
+from jaxfrac.inference.seasonal.classical import (
     MAX_SEASONS,
     SeasonalTest,
     run_seasonal,
     status_of_residuals,
 )
-from jaxfrac.inference.shared.classical_result import SeasonalResult
-from jaxfrac.inference.shared.null_tables import USUAL_REPS
+from jaxfrac.inference.seasonal.null_tables import USUAL_REPS
+from jaxfrac.inference.seasonal.result import SeasonalResult
 from jaxfrac.model.filters.factors import write_frequency
-from jaxfrac.runtime.linalg import diagonal, inverse_root, is_full_rank
+from jaxfrac.numerics.linalg import diagonal, inverse_root, is_full_rank
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.status import Status, first_failure
 

@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxfrac.data.series import skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
-from jaxfrac.inference.shared import brownian
-from jaxfrac.inference.shared.classical import (
+from jaxfrac.inference.seasonal import brownian
+from jaxfrac.inference.seasonal.classical import (
     UnitRootTest,
     run_seasonal,
     unit_root_options,
 )
-from jaxfrac.inference.shared.classical_result import SeasonalResult
+from jaxfrac.inference.seasonal.null_tables import USUAL_REPS
+from jaxfrac.inference.seasonal.result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagsLike
-from jaxfrac.inference.shared.null_tables import USUAL_REPS
 from jaxfrac.model.filters.factors import write_frequency
-from jaxfrac.model.regressors import Trend
-from jaxfrac.runtime.linalg import inverse_root
+from jaxfrac.model.regressors.terms import Trend
+from jaxfrac.numerics.linalg import inverse_root
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.status import first_failure
 

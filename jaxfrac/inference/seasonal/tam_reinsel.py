@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxfrac.data import checks
 from jaxfrac.data.series import skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
-from jaxfrac.inference.shared import brownian
-from jaxfrac.inference.shared.classical import (
+from jaxfrac.inference.seasonal import brownian
+from jaxfrac.inference.seasonal.classical import (
     MAX_SEASONS,
     SeasonalTest,
     run_seasonal,
     status_of_residuals,
 )
-from jaxfrac.inference.shared.classical_result import SeasonalResult
-from jaxfrac.inference.shared.null_tables import USUAL_REPS
+from jaxfrac.inference.seasonal.null_tables import USUAL_REPS
+from jaxfrac.inference.seasonal.result import SeasonalResult
 from jaxfrac.runtime.precision import precise
 
 

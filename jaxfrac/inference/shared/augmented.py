@@ -9,7 +9,7 @@ from jaxfrac.data import checks
 from jaxfrac.inference.shared.driver import Request
 from jaxfrac.inference.shared.lags import Covariance, LagRegression, Lags, LagsLike
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
-from jaxfrac.likelihood.base import lagged_products
+from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.case import Case
 from jaxfrac.model.filters.filter import first_lag

@@ -31,7 +31,7 @@ from jaxfrac.inference.shared.pvalues import (
     find_pvalue,
 )
 from jaxfrac.inference.shared.result import Setting, TestResult
-from jaxfrac.likelihood.restricted import choose_restricted
+from jaxfrac.likelihood.base import choose_restricted
 from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import check_null, require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
@@ -58,22 +58,22 @@ class Kernel:
     def on_sample(self, sample: Sample, seed: Array | Draws, *inputs: jax.Array) -> Fields:
         """The fields of a result, for a sample that is filtered at the null."""
         procedure = self.procedure
-        evaluation = evaluate(procedure, sample, *inputs)
-        value, z, status = evaluation.outcome.statistic
-        pvalue = find_pvalue(procedure, self.method, evaluation, seed, *inputs)
-        beta, stderr, sigma2 = coefficients(evaluation)
+        tested = evaluate(procedure, sample, *inputs)
+        value, z, status = tested.outcome.statistic
+        pvalue = find_pvalue(procedure, self.method, tested, seed, *inputs)
+        beta, stderr, sigma2 = coefficients(tested)
         return {
             "statistic": value,
             "pvalue": pvalue,
             "factor_z": z,
             "status": first_failure(status, (jnp.isnan(pvalue).any(), Status.NOT_FINITE)),
-            "d": evaluation.sample.d,
-            "noise": evaluation.outcome.tau,
+            "d": tested.sample.d,
+            "noise": tested.outcome.tau,
             "sigma2": sigma2,
             "beta": beta,
             "beta_stderr": stderr,
             "nobs": jnp.asarray(sample.observed).astype(int),
-            **(evaluation.outcome.details or {}),
+            **(tested.outcome.details or {}),
         }
 
     def __call__(
@@ -159,7 +159,7 @@ class Request:
         nulls = by_series("d", d, series.labels, len(self.model.filter))
         self.d, free = check_null(self.model.filter, cast(MemoryLike, nulls))
         self.hypothesis = Hypothesis(free, rigid, alternative)
-        self.data = prepare(series, self.model, exog, gaps=True, d=rows(self.d))
+        self.data = prepare(series, self.model, exog, gaps=True, by_lags=True, d=rows(self.d))
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
         """Whether the test is to use the restricted likelihood. By default it is, with any

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxfrac.data import checks
-from jaxfrac.estimation.space import Directions, incidence
+from jaxfrac.estimation.search.space import Directions, incidence
 
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 

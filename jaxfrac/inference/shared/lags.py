@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.numerics.fourier import lag
+from jaxfrac.numerics.linalg import diagonal, inverse_root, is_full_rank
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import lag
-from jaxfrac.runtime.linalg import diagonal, inverse_root, is_full_rank
 from jaxfrac.runtime.status import Status, first_failure
 
 LagsLike: TypeAlias = int | Literal["schwert", "aic", "bic"]

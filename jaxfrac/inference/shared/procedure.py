@@ -8,7 +8,6 @@ import jax
 from jaxfrac.inference.shared.hypothesis import Hypothesis
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.likelihood.restricted import Restricted
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.case import Case
 from jaxfrac.model.equation import Equation
@@ -59,8 +58,8 @@ class Procedure:
 
     @property
     def likelihood(self) -> type[Likelihood]:
-        """The one that estimates any free memory."""
-        return Restricted if self.restricted else Conditional
+        """The likelihood that estimates any free memory."""
+        return Conditional
 
     @property
     def searches(self) -> bool:

@@ -14,7 +14,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
 from jaxfrac.inference.shared import imhof
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremeness
-from jaxfrac.inference.shared.evaluation import Evaluation, evaluate, innovations, with_series
+from jaxfrac.inference.shared.evaluation import Tested, evaluate, innovations, with_series
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.model.sample import footprint
 from jaxfrac.runtime.arrays import Array
@@ -96,10 +96,10 @@ def choose_method(
     return Method(pvalue)
 
 
-def _exact(procedure: Procedure, evaluation: Evaluation) -> jax.Array:
-    sample, z = evaluation.sample, evaluation.outcome.statistic.z[0]
+def _exact(procedure: Procedure, tested: Tested) -> jax.Array:
+    sample, z = tested.sample, tested.outcome.statistic.z[0]
     numerator, denominator = procedure.ratio(sample)
-    basis = evaluation.regression.root.T @ sample.z
+    basis = tested.projection.basis()
     alternative = procedure.hypothesis.alternative
     # Each tail is P(sign * Z > threshold).
     signs = jnp.array({"two-sided": [1.0, -1.0], "less": [-1.0], "greater": [1.0]}[alternative])
@@ -116,7 +116,7 @@ def _exact(procedure: Procedure, evaluation: Evaluation) -> jax.Array:
 def _bootstrap(
     procedure: Procedure,
     method: Method,
-    evaluation: Evaluation,
+    tested: Tested,
     draws: Array | Draws,
     *inputs: jax.Array,
 ) -> jax.Array:
@@ -125,12 +125,12 @@ def _bootstrap(
     Filtered at the null such a series is the noise plus a fit of the regressors, which no test
     depends on; so only the noise is drawn.
     """
-    evaluation = jax.lax.stop_gradient(evaluation)
+    tested = jax.lax.stop_gradient(tested)
     seed, (start, stop) = draws if isinstance(draws, Draws) else (draws, (0, method.reps))
-    sample, tau = evaluation.sample, evaluation.outcome.tau
-    modelled = replace(sample, equation=replace(sample.equation, noise=evaluation.noise))
+    sample, tau = tested.sample, tested.outcome.tau
+    modelled = replace(sample, equation=replace(sample.equation, noise=tested.noise))
 
-    def evidence(evaluated: Evaluation) -> jax.Array:
+    def evidence(evaluated: Tested) -> jax.Array:
         value, z, _ = evaluated.outcome.statistic
         return extremeness(value, z[0], procedure.hypothesis.alternative)
 
@@ -138,16 +138,17 @@ def _bootstrap(
         key = key_for(seed, BOOTSTRAP, number)
         if method.name == "wild":
             signs = jax.random.rademacher(key, sample.y.shape, jnp.int32)
-            shocks = signs * innovations(evaluation)
+            shocks = signs * innovations(tested)
         else:
             shocks = jax.random.normal(key, sample.y.shape)
-        drawn = with_series(sample, procedure.likelihood.noise_like(modelled, tau, shocks))
+        drawn = with_series(sample, procedure.likelihood.draw_noise(modelled, tau, shocks))
         return evidence(evaluate(procedure, drawn, *inputs))
 
     width = method.cost(
-        len(sample.y), footprint(len(sample.y), len(sample.z), sample.equation, procedure.searches)
+        len(sample.y),
+        footprint(len(sample.y), sample.design.size, sample.equation, procedure.searches),
     )
-    observed = evidence(evaluation)
+    observed = evidence(tested)
 
     def tally(block: jax.Array, counts: jax.Array) -> jax.Array:
         numbers = start + block * width + jnp.arange(width)
@@ -184,18 +185,16 @@ def bootstrap_in_stages(
 def find_pvalue(
     procedure: Procedure,
     method: Method,
-    evaluation: Evaluation,
+    tested: Tested,
     draws: Array | Draws,
     *inputs: jax.Array,
 ) -> jax.Array:
     """The p-value of an evaluated test; NaN if the test, or most of its bootstrap, failed. For one
     stage of a bootstrap it is instead how many draws were as extreme, and how many were valid."""
-    value, z, status = evaluation.outcome.statistic
+    value, z, status = tested.outcome.statistic
     hypothesis = procedure.hypothesis
     if method.is_asymptotic:
         return asymptotic_pvalue(value, z[0], hypothesis.df, hypothesis.alternative)
     if method.name == "exact":
-        return jnp.where(status == 0, _exact(procedure, evaluation), jnp.nan)
-    return jnp.where(
-        status == 0, _bootstrap(procedure, method, evaluation, draws, *inputs), jnp.nan
-    )
+        return jnp.where(status == 0, _exact(procedure, tested), jnp.nan)
+    return jnp.where(status == 0, _bootstrap(procedure, method, tested, draws, *inputs), jnp.nan)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
-from jaxfrac.estimation.semiparametric import band_estimate
+from jaxfrac.estimation.local.semiparametric import band_estimate
 from jaxfrac.inference.shared.augmented import Augmented, choose_lags
 from jaxfrac.inference.shared.driver import Request, TestPlan
 from jaxfrac.inference.shared.lags import Covariance, LagRegression, LagsLike
@@ -22,8 +22,8 @@ from jaxfrac.model.filters.weights import log_weights, weights
 from jaxfrac.model.model import Model
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import ON_GRID, shortest_sample
+from jaxfrac.numerics.fourier import convolve
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import convolve
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.status import Status, first_failure
 

@@ -1,7 +1,6 @@
 """The score test for a change in the memory, at a known date or the best of many."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -12,28 +11,28 @@ from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import positions_of
 from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.estimation.optimise import Climbing, descend
-from jaxfrac.estimation.search import FOR_TESTS, search
-from jaxfrac.estimation.space import Space, whole_space
+from jaxfrac.estimation.search.peaks import FOR_TESTS, search
+from jaxfrac.estimation.search.space import Space, whole_space
 from jaxfrac.inference.shared.distributions import chi_square_tail
 from jaxfrac.inference.shared.lags import Covariance
 from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.break_result import BreakResult, BreakSetting
-from jaxfrac.likelihood.base import lag_weights
-from jaxfrac.likelihood.restricted import Restricted
+from jaxfrac.likelihood.conditional import Conditional, lag_weights
+from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import first_lag, require_known
 from jaxfrac.model.model import ModelLike, as_model
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.linalg import inverse_root, is_full_rank
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
-from jaxfrac.runtime.linalg import inverse_root, is_full_rank
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.solvers.optimise import minimise
 
 # The limit is drawn at as many dates as the series has, up to this many.
 _MOST_SIMULATED = 2048
@@ -72,7 +71,7 @@ def _at_each_date(
 
 
 def _each_side(
-    space: Space, likelihood: Restricted, start: jax.Array, date: jax.Array
+    space: Space, likelihood: Conditional, start: jax.Array, date: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The memory before and after a date, their standard errors, and whether the search converged.
     Each observation is filtered at the memory of its own time; the rest is common to both sides."""
@@ -82,18 +81,14 @@ def _each_side(
     sides = np.array([np.r_[side * k : (side + 1) * k, 2 * k : k + len(start)] for side in (0, 1)])
 
     def loss(x: jax.Array) -> jax.Array:
-        y, z = jax.vmap(lambda x: ((white := likelihood.whitened(space.point(x))).y, white.z))(
-            x[sides]
-        )
-        mixed = replace(
-            likelihood.sample, y=jnp.where(early, y[0], y[1]), z=jnp.where(early, z[0], z[1])
-        )
-        return likelihood.loss_of(mixed.regression())
+        both = jax.vmap(lambda x: likelihood.whiten(space.point(x))[0])(x[sides])
+        y, rows = (jnp.where(early, each[0], each[1]) for each in (both.y, both.design.rows))
+        return likelihood.score(likelihood.sample.with_rows(y, rows).project()).loss
 
     picks, each = np.eye(k + len(start))[sides], likelihood.expected_curvature(space.point, start)
     shares = jnp.stack([date, window.n - date]) / window.n
     curvature = jnp.einsum("s,sai,ab,sbj->ij", shares, picks, each, picks)
-    found = descend(jax.value_and_grad(loss), jnp.append(start[:k], start), curvature, Climbing())
+    found = minimise(loss, jnp.append(start[:k], start), curvature)
     stderr = jnp.linalg.norm(inverse_root(curvature * likelihood.count), axis=1)
     return found.x[: 2 * k].reshape(2, k), stderr[: 2 * k].reshape(2, k), found.converged
 
@@ -103,12 +98,11 @@ def _kernel(
 ) -> dict[str, Array]:
     """The dates run from `span[0]` to `span[1]`."""
     sample, k = unfiltered(y, z, window, equation), equation.filter.factors
-    space, likelihood = whole_space(equation), Restricted.of(sample)
-    point, best, _ = search(space, likelihood, FOR_TESTS)
-    white = likelihood.whitened(point)
-    x = space.coordinates(point, natural=True)
-    weights = lag_weights(equation, lambda x: space.point(x, natural=True), x, len(y))
-    joint, t = _at_each_date(*likelihood.score_terms(white, white.regression(), weights), k, cov)
+    space, likelihood = whole_space(equation), Conditional.of(sample, restricted=True)
+    point, best = search(space, likelihood, FOR_TESTS)
+    weights = lag_weights(equation, space.natural_point, space.natural_values(point), len(y))
+    scores = scores_of(likelihood.evaluate(point).projection, window, weights, restricted=True)
+    joint, t = _at_each_date(scores.slopes, scores.errors, k, cov)
     tried = (jnp.arange(len(y)) >= span[0]) & (jnp.arange(len(y)) <= span[1])
     both = jnp.where(tried[:, None], jnp.column_stack([joint, t**2]), jnp.nan)
     dates = jnp.nan_to_num(both, nan=-1).argmax(0)
@@ -117,7 +111,7 @@ def _kernel(
         *jax.lax.stop_gradient((space, likelihood, best.x)), dates[0]
     )
     status = first_failure(
-        (sample.is_fitted_by(sample.regression()), Status.DEGENERATE),
+        (sample.is_perfectly_fitted(), Status.DEGENERATE),
         (~(best.converged & converged), Status.NOT_CONVERGED),
         (~jnp.isfinite(largest).all(), Status.SINGULAR),
     )

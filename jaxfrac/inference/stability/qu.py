@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.data.calendars.seasons import seasonal_periods
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.seasons import seasonal_periods
 from jaxfrac.data.series import Series, as_series, require_length, skips_short_series
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.fit import fit
-from jaxfrac.estimation.semiparametric import band_estimate, checked_band, periodogram_around
+from jaxfrac.estimation.local.semiparametric import band_estimate, checked_band, periodogram_around
 from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.qu_result import QuResult
 from jaxfrac.model.equation import Equation
@@ -21,13 +21,13 @@ from jaxfrac.model.filters.filter import Filter, as_frequency, cycle, memory_loa
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.prepare import prepare
-from jaxfrac.model.regressors import Regressors, Trend
+from jaxfrac.model.regressors.terms import Regressors, Trend
 from jaxfrac.model.sample import unfiltered
 from jaxfrac.model.window import Window
+from jaxfrac.numerics.linalg import regress
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import round_up
-from jaxfrac.runtime.linalg import regress
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
@@ -72,7 +72,7 @@ def _kernel(
     # Away from zero a line and a fixed wave are no part of the question, but they would leak in.
     wave = jnp.stack([jnp.cos(frequency * time), jnp.sin(frequency * time) * (sides - 1)])
     fixed = window.clip(jnp.vstack([time, wave])) * (frequency > 0)
-    fitted = regress(sample.y, jnp.vstack([sample.z, fixed]))
+    fitted = regress(sample.y, jnp.vstack([sample.design.rows, fixed]))
     ordinates = periodogram_around(window, fitted.residuals, frequency, width)
     if arma is not None:
         offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxfrac.data.calendars.seasons import seasonal_periods
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.seasons import seasonal_periods
 from jaxfrac.inference.shared.simulated import REPS
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.report import text

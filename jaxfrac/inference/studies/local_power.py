@@ -11,19 +11,19 @@ from numpy.typing import ArrayLike
 from jaxfrac.data import checks
 from jaxfrac.data.types import MemoryLike
 from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
-from jaxfrac.likelihood.conditional import limiting_information
+from jaxfrac.likelihood.derivatives import limiting_information
 from jaxfrac.likelihood.score import quadratic_form
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import check_null, factors_of, require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_params
+from jaxfrac.numerics.linalg import inverse_root
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
-from jaxfrac.runtime.linalg import inverse_root
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Bound, record, static
 
@@ -139,7 +139,7 @@ def local_power(
 
     if is_traced(d, truth, n, d_input):
         raise ValueError("local_power takes plain numbers; pass arrays of them for a batch.")
-    model, level = as_model(model), checks.probability("level", level, 0.05)
+    model, level = as_model(model), checks.size(level)
     require_known(model.filter, "Local power")
     size = 8.0 * (len(model.filter) + model.noise.size) * (8 * len(model.filter) + 16 * _LAGS)
     check_storable(size, "this model's information", "Use fewer factors or noise parameters.")

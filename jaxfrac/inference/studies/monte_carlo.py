@@ -23,12 +23,13 @@ from jaxfrac.model.filters.filter import check_null
 from jaxfrac.model.model import ModelLike, as_model, placed_regressors, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import require_room
+from jaxfrac.model.regressors.design import Design
 from jaxfrac.model.sample import Sample, footprint, unfiltered
 from jaxfrac.model.window import Window, window
+from jaxfrac.numerics.fourier import Spectra, spectra
 from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
-from jaxfrac.runtime.fourier import Spectra, spectra
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Bound
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
@@ -56,7 +57,7 @@ class _AtNull(NamedTuple):
 
     response: Spectra
     mean: jax.Array | None
-    z: jax.Array
+    design: Design
 
 
 class _Cell(NamedTuple):
@@ -67,7 +68,7 @@ class _Cell(NamedTuple):
 
 def _cell(
     merged: bool,
-    hastened: Procedure | None,
+    with_shortcut: Procedure | None,
     source: Source,
     tested: _Tested,
     params: Params,
@@ -75,16 +76,17 @@ def _cell(
     d: jax.Array,
     inputs: dict[str, jax.Array],
 ) -> _Cell:
-    """All that depends on the cell alone. If `merged`, the null's filter is merged with the
-    generating one; and a `hastened` procedure then takes its shortcut."""
+    """Compute all that depends on the cell alone. If `merged`, the null's filter is merged with the
+    generating one, and then a procedure that is given as `with_shortcut` takes its shortcut."""
     if not merged:
         return _Cell(recipe(source, params, exact), d, inputs)
     mean = jnp.zeros(source.length) + source.mean(params) / source.sigma(params)
-    fixed = Sample(mean, jnp.asarray(tested.z), 0 * d, tested.window, tested.equation).filtered(d)
+    design = tested.equation.layout.design(mean, jnp.asarray(tested.z), tested.window)
+    fixed = Sample(mean, design, 0 * d, tested.window, tested.equation).filtered(d)
     response = source.response(params, d)
-    if hastened is not None:
-        return _Cell(shortcut(hastened, replace(fixed, y=response)), d, inputs)
-    at_null = _AtNull(spectra(response), None if params.beta is None else fixed.y, fixed.z)
+    if with_shortcut is not None:
+        return _Cell(shortcut(with_shortcut, replace(fixed, y=response)), d, inputs)
+    at_null = _AtNull(spectra(response), None if params.beta is None else fixed.y, fixed.design)
     return _Cell(at_null, d, inputs)
 
 
@@ -115,13 +117,9 @@ class _BuiltInJob:
         if isinstance(source, Recipe):
             y = source.series(shocks, z.shape[-1], self.burn)
             return unfiltered(y, jnp.asarray(z), window, equation).filtered(d)
-        y, dft = shocks.convolve(source.response)
-        sample = Sample(
-            y if source.mean is None else y + source.mean, source.z, d, window, equation
-        )
-        if dft is None or source.mean is not None:
-            return sample
-        return sample.with_dfts([dft, *jnp.fft.rfft(source.z)])
+        y = shocks.convolve(source.response)[0]
+        y = y if source.mean is None else y + source.mean
+        return Sample(y, source.design, d, window, equation)
 
 
 @dataclass(frozen=True)
@@ -136,14 +134,15 @@ class _UsersJob:
         return self.test(y, cell.d, seed, **cell.inputs, **({"exog": exog.T} if len(exog) else {}))
 
 
-def _hastened(plan: TestPlan | None, truth: Params, cells: Shape) -> Procedure | None:
-    """The procedure, if it has a shortcut for these series and the cells' tables are not large."""
+def _with_shortcut(plan: TestPlan | None, truth: Params, cells: Shape) -> Procedure | None:
+    """Return the procedure, if it has a shortcut here and the cells' tables are not large."""
     if plan is None or not plan.kernel.method.is_asymptotic or truth.beta is not None:
         return None
     procedure, data = plan.procedure, plan.data
     df = procedure.hypothesis.df
     rows = (2 + df) * data.regressors + 4 + 2 * df
-    rows += df * (STRETCH + (2 + df) * data.regressors) * procedure.restricted
+    if procedure.restricted:
+        rows += df * (STRETCH + (2 + df) * data.regressors)
     small = math.prod(cells) * rows * data.labels.longest <= _MOST_TABLED
     return procedure if small and has_shortcut(procedure, plan.model) else None
 
@@ -241,7 +240,10 @@ def monte_carlo(
     planned = caller.plan(stand_in, nulls, given, **inputs)
     own_seed = planned.seed if planned and caller.options.get("seed") is not None else None
     equation = planned.data.equation if planned else equation_of(model)
-    tested = _Tested(z, window(model.filter, process.n), equation, own_seed)
+    # A lagged design is given only the regressors that do not repeat.
+    periodic = equation.layout.periodic
+    given_rows = z if periodic is None else z[np.array(periodic.others, int)]
+    tested = _Tested(given_rows, window(model.filter, process.n), equation, own_seed)
     merged = (
         planned is not None
         and not (process.burn or process.stationary)
@@ -252,7 +254,7 @@ def monte_carlo(
         varying = Batched({"d_input": planned.inputs[0]}, planned.inputs[0].shape)
     shared = Batched(process.source(cells.value, regressors)), Batched(tested)
     table = map_batch(
-        Bound(_cell, merged, _hastened(planned, cells.value, shape) if merged else None),
+        Bound(_cell, merged, _with_shortcut(planned, cells.value, shape) if merged else None),
         *shared,
         cells,
         process.embedding(cells),

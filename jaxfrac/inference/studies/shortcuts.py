@@ -1,72 +1,87 @@
-"""Quicker ways from a cell's shocks to the commonest statistics.
+"""Fast paths from a replication's shocks to the commonest statistics.
 
-In a study the regressors and the null are the same in every replication, so all that depends on
-them alone is computed once for each cell. A test that has no shortcut takes the general way, and
-the tests show that the two agree.
+Within one cell of a study, the series at the null is the shocks passed through a fixed filter, and
+the regressors are fixed too. So the residuals, and any further filter of them, are fixed linear
+maps of the shocks. Each class here computes those maps once for the cell, in `of`, and applies them
+to each replication's shocks when it is called. All other tests take the general path, which is
+`Kernel.on_sample`.
+
+A cell comes as a `Sample` that is filtered at the null. Its `y` is the response to a unit shock.
 """
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from jaxfrac.inference.memory.lm import LagrangeMultiplier
-from jaxfrac.inference.memory.regression import Regression
+from jaxfrac.inference.memory.regression import RegressionTest
 from jaxfrac.inference.memory.robinson import Robinson
 from jaxfrac.inference.shared.procedure import Procedure
-from jaxfrac.likelihood.martingale import Correction, error_scales, in_stretches, sums_before
+from jaxfrac.likelihood.martingale import Correction, Influence, in_stretches, sums_before
 from jaxfrac.likelihood.score import Statistic, quadratic_form
 from jaxfrac.model.filters.weights import log_weights
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.sample import Sample
-from jaxfrac.runtime.fourier import (
+from jaxfrac.numerics.fourier import (
     Folded,
     Spectra,
     convolve,
+    correlate,
     dft_of_convolution,
     fold,
     invert,
     is_smooth,
     transform,
 )
-from jaxfrac.runtime.linalg import orthonormal
 from jaxfrac.runtime.pytrees import record, static
 
 
 class Shortcut(Protocol):
+    """A test's statistic as a function of one replication's shocks."""
+
     def __call__(self, shocks: Spectra) -> Statistic: ...
 
 
+def _lag_weights(procedure: Procedure, cell: Sample) -> jax.Array:
+    """Return the filter that turns the residuals into minus their derivative in each tested d."""
+    return jnp.asarray(-procedure.hypothesis.basis @ log_weights(cell.equation.filter, len(cell.y)))
+
+
 class _Residuals(NamedTuple):
-    """The residuals at the null, and then the same after each of some further filters."""
+    """The map from the shocks to the residuals, and to the residuals after some further filters.
+
+    Attributes:
+        gains: The transform of the response, and then of the response after each further filter.
+        basis: The orthonormal regressors.
+        filtered_basis: Those regressors, and then the same after each further filter.
+    """
 
     gains: jax.Array
     basis: jax.Array
     filtered_basis: jax.Array
 
     @staticmethod
-    def of(cell: Sample, taps: jax.Array) -> "_Residuals":
-        basis, taps = _basis(cell), jnp.vstack([jnp.eye(1, len(cell.y)), taps])
-        filtered = jax.vmap(convolve, (None, 0))(basis, taps)
-        return _Residuals(transform(convolve(taps, cell.y)), basis, filtered)
+    def of(cell: Sample, filters: jax.Array) -> "_Residuals":
+        basis, filters = cell.design.rows, jnp.vstack([jnp.eye(1, len(cell.y)), filters])
+        filtered_basis = jax.vmap(convolve, (None, 0))(basis, filters)
+        return _Residuals(transform(convolve(filters, cell.y)), basis, filtered_basis)
 
     def __call__(self, shocks: Spectra) -> jax.Array:
+        """Return the residuals in the first row, and each filter of them in a further row."""
         rows = invert(shocks.padded * self.gains, len(shocks.values))
         return rows - self.basis @ rows[0] @ self.filtered_basis if len(self.basis) else rows
 
 
-def _basis(cell: Sample) -> jax.Array:
-    """The second pass recovers the digits that the first loses."""
-    return orthonormal(orthonormal(cell.z))
-
-
-def _lag_weights(procedure: Procedure, cell: Sample) -> jax.Array:
-    return jnp.asarray(-procedure.hypothesis.basis @ log_weights(cell.equation.filter, len(cell.y)))
-
-
 class _ResidualDFT(NamedTuple):
-    """The residuals' DFT, without a return to the time domain."""
+    """The map from the shocks to the residuals' DFT, which never returns to the time domain.
+
+    Attributes:
+        on_shocks: The weights of the shocks in each regression coefficient.
+        basis: The DFTs of the orthonormal regressors.
+    """
 
     response: Folded
     on_shocks: jax.Array
@@ -74,10 +89,8 @@ class _ResidualDFT(NamedTuple):
 
     @staticmethod
     def of(cell: Sample) -> "_ResidualDFT":
-        basis = _basis(cell)
-        return _ResidualDFT(
-            fold(cell.y), convolve(basis[:, ::-1], cell.y)[:, ::-1], jnp.fft.rfft(basis)
-        )
+        basis = cell.design.rows
+        return _ResidualDFT(fold(cell.y), correlate(basis, cell.y), jnp.fft.rfft(basis))
 
     def __call__(self, shocks: Spectra) -> jax.Array:
         assert shocks.folded is not None
@@ -89,23 +102,29 @@ class _ResidualDFT(NamedTuple):
 
 
 @record
-class _Robinson:
-    """The scores and the level are weighted sums of the periodogram. Where an FFT of the sample's
-    own length would be slow, other weights give the same sums from the residuals' `transform`."""
+class _RobinsonShortcut:
+    """Robinson's test with white noise. Each score is one weighted sum of the periodogram over
+    another, and the information is the same in every replication.
+
+    Attributes:
+        weights: A column for each score's sum, and a last one for their common denominator.
+    """
 
     residuals: _ResidualDFT | _Residuals
     weights: jax.Array
     information: jax.Array
 
     @staticmethod
-    def of(procedure: Robinson, cell: Sample) -> "_Robinson":
-        scores, information, level = procedure.linear(cell.window)
-        weights, n = jnp.vstack([scores, level]), len(cell.y)
+    def of(procedure: Robinson, cell: Sample) -> "_RobinsonShortcut":
+        scores, information, denominator = procedure.linear(cell.window)
+        weights, n = jnp.vstack([scores, denominator]), len(cell.y)
         if is_smooth(n):
-            return _Robinson(_ResidualDFT.of(cell), weights.T, information)
+            return _RobinsonShortcut(_ResidualDFT.of(cell), weights.T, information)
+        # An FFT of this length would be slow. But each sum is also a weighted sum of the
+        # autocovariances, and so of the squares of the residuals' `transform`, which is quick.
         by_lag = jnp.fft.fft(weights, n).real
         weights = 2 * transform(by_lag).real - by_lag[:, :1]
-        return _Robinson(_Residuals.of(cell, cell.z[:0]), weights.T, information)
+        return _RobinsonShortcut(_Residuals.of(cell, jnp.zeros((0, n))), weights.T, information)
 
     def __call__(self, shocks: Spectra) -> Statistic:
         found = self.residuals(shocks)
@@ -115,13 +134,11 @@ class _Robinson:
 
 
 @record
-class _Regression:
-    residuals: _Residuals
-    procedure: Regression = static()
+class _RegressionShortcut:
+    """The regression test, which needs only the residuals and their derivatives in d."""
 
-    @staticmethod
-    def of(procedure: Regression, cell: Sample) -> "_Regression":
-        return _Regression(_Residuals.of(cell, _lag_weights(procedure, cell)), procedure)
+    residuals: _Residuals
+    procedure: RegressionTest = static()
 
     def __call__(self, shocks: Spectra) -> Statistic:
         rows = self.residuals(shocks)
@@ -129,8 +146,8 @@ class _Regression:
 
 
 @record
-class _Score:
-    """The outer-product LM test."""
+class _LMShortcut:
+    """The ordinary LM test with white noise, whose terms are each residual times its derivative."""
 
     residuals: _Residuals
 
@@ -141,75 +158,85 @@ class _Score:
 
 
 @record
-class _RestrictedScore:
-    """The same for the restricted likelihood, with each score's `Correction` and the regression
-    merged into two matrix products for each stretch of time.
+class _RestrictedLMShortcut:
+    """The restricted LM test with white noise, as `likelihood/martingale.py` defines it.
+
+    A slope is a filter of the series, less the same filter of the regression's fit, less its
+    `Correction`. Within one stretch of time, all that is subtracted is linear in three things: the
+    stretch's residuals, the running sums from the earlier stretches, and the coefficients. So one
+    matrix product gives the running sums, and a second gives everything that is subtracted.
 
     Attributes:
-        diagonal: That of each score's quadratic form.
-        gather: From the residuals to the running sums.
-        spread: From the residuals, the running sums and the coefficients to all that is taken from
-            the filtered series.
+        residuals: Its `gains` give the series and its filters, and its `basis` the coefficients.
+        to_sums: The first matrix, as (stretches, times, sums).
+        to_subtracted: The second, as (stretches, inputs, scores, times).
+        on_squares: The diagonal of each score's quadratic form, which its terms leave out.
+        error_scales: As in `Influence`.
     """
 
-    gains: jax.Array
-    basis: jax.Array
-    scales: jax.Array
-    diagonal: jax.Array
-    gather: jax.Array
-    spread: jax.Array
+    residuals: _Residuals
+    to_sums: jax.Array
+    to_subtracted: jax.Array
+    on_squares: jax.Array
+    error_scales: jax.Array
 
     @staticmethod
-    def of(procedure: LagrangeMultiplier, cell: Sample) -> "_RestrictedScore":
-        taps = _lag_weights(procedure, cell)
-        gains, basis, filtered = _Residuals.of(cell, taps)
-        count, stretches = cell.window.n - basis.any(1).sum(), in_stretches(basis)
-        partners, within, bias = jax.vmap(Correction.of, (0, None, None))(taps, basis, count)
-        own = jnp.einsum("kl,mbt->klmbt", jnp.eye(len(taps)), stretches)
-        spread = [
-            within.transpose(0, 3, 1, 2),
+    def of(cell: Sample, weights: jax.Array) -> "_RestrictedLMShortcut":
+        residuals, projection = _Residuals.of(cell, weights), cell.project()
+        traces, error_scales, count = Influence.of(projection, cell.window, weights)
+        correction = jax.vmap(Correction.of, (None, None, 0, 0))(
+            projection, residuals.basis, weights, traces / count
+        )
+        basis, partners, scores = correction.basis[0], correction.partner, len(weights)
+        # The sums on the basis are weighted by each score's partner, and the sums on one score's
+        # partner by the basis, in that score alone.
+        basis_by_score = jnp.einsum("kl,mbt->klmbt", jnp.eye(scores), basis)
+        from_each_input = [
+            correction.within.transpose(0, 3, 1, 2),
             partners,
-            own.reshape(len(taps), -1, *stretches.shape[1:]),
-            in_stretches(filtered[1:]),
+            basis_by_score.reshape(scores, -1, *basis.shape[1:]),
+            in_stretches(residuals.filtered_basis[1:]),
         ]
-        return _RestrictedScore(
-            gains,
-            basis,
-            in_stretches(error_scales(basis)),
-            -(partners * stretches).sum(1).reshape(len(taps), -1) - (bias / count)[:, None],
-            jnp.concatenate([stretches, *partners]).transpose(1, 2, 0),
-            jnp.concatenate(spread, 1).transpose(2, 1, 0, 3),
+        return _RestrictedLMShortcut(
+            residuals._replace(filtered_basis=jnp.zeros(0)),
+            jnp.concatenate([basis, *partners]).transpose(1, 2, 0),
+            jnp.concatenate(from_each_input, 1).transpose(2, 1, 0, 3),
+            (traces / (2 * count))[:, None] - (partners * basis).sum(1).reshape(scores, -1),
+            in_stretches(error_scales).ravel(),
         )
 
     def __call__(self, shocks: Spectra) -> Statistic:
-        rows = invert(shocks.padded * self.gains, len(shocks.values))
-        beta = self.basis @ rows[0]
-        e = in_stretches(rows[0] - beta @ self.basis)
-        sums = sums_before(jnp.einsum("bsm,bs->bm", self.gather, e))
-        known = jnp.hstack([e, sums, jnp.broadcast_to(beta, (len(e), len(beta)))])
-        slopes = in_stretches(rows[1:]) - jnp.einsum("bxkt,bx->kbt", self.spread, known)
+        rows = invert(shocks.padded * self.residuals.gains, len(shocks.values))
+        beta = self.residuals.basis @ rows[0]
+        e = in_stretches(rows[0] - beta @ self.residuals.basis)
+        sums = sums_before(jnp.einsum("bsm,bs->bm", self.to_sums, e))
+        inputs = jnp.hstack([e, sums, jnp.broadcast_to(beta, (len(e), len(beta)))])
+        slopes = in_stretches(rows[1:]) - jnp.einsum("bxkt,bx->kbt", self.to_subtracted, inputs)
         terms = (slopes * e).reshape(len(slopes), -1)
-        score = terms @ jnp.ones(e.size) + self.diagonal @ e.ravel() ** 2
-        terms *= self.scales.ravel()
+        score = terms @ jnp.ones(e.size) + self.on_squares @ e.ravel() ** 2
+        terms *= self.error_scales
         return quadratic_form(score, terms @ terms.T, len(terms))
 
 
 def has_shortcut(procedure: Procedure, model: Model) -> bool:
-    """Whether `shortcut` suits this test of this model."""
+    """Return whether `shortcut` suits this test of this model."""
     if procedure.hypothesis.estimated:
         return False
-    scored = isinstance(procedure, LagrangeMultiplier) and procedure.information == "opg"
-    linear = dynamics_of(model.noise).is_white and (scored or isinstance(procedure, Robinson))
-    return linear or isinstance(procedure, Regression)
+    if isinstance(procedure, RegressionTest):
+        return True
+    is_usual_lm = isinstance(procedure, LagrangeMultiplier) and procedure.information == "opg"
+    return dynamics_of(model.noise).is_white and (is_usual_lm or isinstance(procedure, Robinson))
 
 
 def shortcut(procedure: Procedure, cell: Sample) -> Shortcut:
-    """`cell` is filtered at the null, and its series is the one that follows a unit shock."""
+    """Return the fast path of a procedure that has one."""
+    # The second pass recovers the digits that the first loses.
+    cell = replace(cell, design=cell.design.dense().orthonormal().orthonormal())
     if isinstance(procedure, Robinson):
-        return _Robinson.of(procedure, cell)
-    if isinstance(procedure, Regression):
-        return _Regression.of(procedure, cell)
-    assert isinstance(procedure, LagrangeMultiplier)
-    if procedure.restricted and len(cell.z):
-        return _RestrictedScore.of(procedure, cell)
-    return _Score(_Residuals.of(cell, _lag_weights(procedure, cell)))
+        return _RobinsonShortcut.of(procedure, cell)
+    weights = _lag_weights(procedure, cell)
+    if isinstance(procedure, RegressionTest):
+        return _RegressionShortcut(_Residuals.of(cell, weights), procedure)
+    if procedure.restricted and cell.design.size:
+        return _RestrictedLMShortcut.of(cell, weights)
+    return _LMShortcut(_Residuals.of(cell, weights))

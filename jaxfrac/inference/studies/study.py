@@ -74,14 +74,14 @@ class Study(Report):
                 "The test returned no p-values. Return (statistic, pvalue) from it, or use "
                 "critical_value() and size_adjusted_power()."
             )
-        return _share(self.pvalues <= checks.probability("level", level, 0.05), self._valid)
+        return _share(self.pvalues <= checks.size(level), self._valid)
 
     def stderr(self, level: float = 0.05) -> np.ndarray:
         """The Monte Carlo standard error of `rejection_rate`."""
         return rate_stderr(self, self.rejection_rate(level))
 
     def _threshold(self, level: float) -> np.ndarray:
-        share = 1 - checks.probability("level", level, 0.05)
+        share = 1 - checks.size(level)
         evidence, valid = self._evidence, self._valid
         thresholds = np.full(evidence.shape[:-1], np.nan)
         for cell in np.ndindex(thresholds.shape):

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxfrac.model.filters.factors import Factors
 from jaxfrac.model.filters.pieces import Pieces
+from jaxfrac.numerics.fourier import convolve, invert, transform
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import convolve, invert, transform
 from jaxfrac.runtime.precision import usual_settings
 
 #: One for each cycle that lacks its own.

@@ -13,15 +13,14 @@ import numpy as np
 from jaxfrac.data import checks
 from jaxfrac.model.noise.autoregression import from_partial, partial_autocorrelations, to_partial
 from jaxfrac.model.noise.dynamics import (
-    INTERIOR,
     Autocovariances,
     Dynamics,
     dynamics_of,
     unconstrained,
 )
 from jaxfrac.model.noise.noise import Noise
+from jaxfrac.numerics.fourier import Circle, convolve, lag
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import Circle, convolve, lag
 from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import record, static
 
@@ -200,9 +199,17 @@ class _Polynomials(Dynamics):
     def position(self, tau: Array) -> jax.Array:
         return self._each(lambda part: to_partial(-part.sign * jnp.asarray(tau[part.where])))
 
-    def constrain(self, free: jax.Array) -> jax.Array:
-        partial = jnp.sin(free) * (INTERIOR * self.in_use)
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
+    def at_position(self, position: jax.Array) -> jax.Array:
+        partial = position * self.in_use
         return self._each(lambda part: -part.sign * from_partial(partial[part.where]))
+
+    def is_stationary(self, tau: Array) -> Array | bool:
+        ar = [to_partial(jnp.asarray(tau[part.where])) for part in self.parts if part.sign < 0]
+        return (jnp.abs(jnp.concatenate(ar)) <= 1).all() if ar else True
 
     def unconstrain(self, tau: Array) -> jax.Array:
         return unconstrained(self.position(tau))
@@ -237,7 +244,7 @@ class _Polynomials(Dynamics):
         free = jnp.pad(unconstrained(partials), [(0, 0), (0, self.size - self.noise.p)])
         return free, jnp.asarray(self.in_use[last] > 0)
 
-    def other_readings(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def alternatives(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows, needed = [], []
         for part in self.parts:
             order = len(part.lags)

@@ -10,8 +10,8 @@ from jaxfrac.data import checks
 from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.noise.noise import Noise
+from jaxfrac.numerics.fourier import Circle
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import Circle
 from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import record
 

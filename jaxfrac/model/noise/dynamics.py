@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.model.noise.noise import Noise
+from jaxfrac.numerics.fourier import Circle, convolve, fast_length
 from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.fourier import Circle, convolve, fast_length
 from jaxfrac.runtime.pytrees import record, static
 
 #: From lags to the autocovariances there, up to scale.
@@ -21,11 +21,14 @@ Autocovariances = Callable[[np.ndarray], jax.Array]
 INTERIOR = 1 - 1e-4
 #: Past this `position` the noise can stand in for memory.
 NEAR_EDGE = 0.8
+#: Past this `position` an estimate counts as on the boundary.
+BOUNDARY = 0.999
 _GRID = 4096
 
 
 def unconstrained(position: Array) -> jax.Array:
-    """The inverse of `INTERIOR * sin`, kept off the ends of the range, where its slope is zero."""
+    """Return the search's coordinate for a position, which is `INTERIOR` times its sine. It is kept
+    off the ends of the range, where the slope of the sine is zero."""
     return jnp.arcsin(jnp.clip(position, -0.995, 0.995) / INTERIOR)
 
 
@@ -116,13 +119,23 @@ class Dynamics:
     def is_near_edge(self, tau: Array) -> jax.Array:
         return (jnp.abs(self.position(tau)) > NEAR_EDGE).any()
 
-    def constrain(self, free: jax.Array) -> jax.Array:
-        """Valid parameters from any numbers. A sine makes a maximum on the boundary an ordinary
-        turning point, where tanh would leave the optimiser crawling towards infinity."""
-        if self.noise.bounds is None:
-            return free
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the parameters have a range, so that `position` says where they lie in it."""
+        return self.noise.bounds is not None
+
+    def at_position(self, position: jax.Array) -> jax.Array:
+        """Return the parameters at a position. This is the inverse of `position`."""
         lower, upper = jnp.array(self.noise.bounds, float).T
-        return jnp.asarray((lower + upper + (upper - lower) * INTERIOR * jnp.sin(free)) / 2)
+        return jnp.asarray((lower + upper + (upper - lower) * position) / 2)
+
+    def is_on_boundary(self, tau: Array) -> jax.Array:
+        """Return whether an estimate has reached the edge of its range."""
+        return (jnp.abs(self.position(tau)) > BOUNDARY).any()
+
+    def is_stationary(self, tau: Array) -> Array | bool:
+        """Return whether the noise is a stationary filter of present and past shocks."""
+        return True
 
     def unconstrain(self, tau: Array) -> jax.Array:
         return jnp.asarray(tau) if self.noise.bounds is None else unconstrained(self.position(tau))
@@ -141,7 +154,7 @@ class Dynamics:
         these frequencies, a row for each; and which rows are worth trying."""
         return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
 
-    def other_readings(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def alternatives(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Unconstrained parameters like `free`, but with one polynomial that stands in for memory
         at 0, pi or these angles, or that is empty; and which rows are worth trying."""
         return jnp.zeros((1, self.size)), jnp.ones(1, bool)

@@ -9,6 +9,7 @@ import jaxfrac as jf
 from jaxfrac.inference.memory.robinson import Robinson
 from jaxfrac.inference.shared.hypothesis import Hypothesis
 from jaxfrac.model.equation import equation_of
+from jaxfrac.model.regressors.design import Design
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import window
 from jaxfrac.runtime.compiling import as_views
@@ -170,7 +171,7 @@ def test_the_white_noise_shortcut_equals_the_autodiff_path(centred, x64):
 
     @jax.jit
     def both(x, window, equation):
-        arguments = Sample(x, x[None][:0], 0, window, equation), x, window.periodogram(x)
+        arguments = Sample(x, Design(x[None][:0]), 0, window, equation), x, window.periodogram(x)
         return [path(*arguments) for path in (procedure.white, procedure.general)]
 
     quick, general = map(

@@ -6,7 +6,7 @@ from scipy import signal
 
 import direct
 import jaxfrac as jf
-from jaxfrac.inference.shared import null_tables
+from jaxfrac.inference.seasonal import null_tables
 from processes import ROOT
 
 R = pd.read_csv(ROOT / "tests/fixtures/uroot.csv", keep_default_na=False)

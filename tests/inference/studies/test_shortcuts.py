@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import direct
 import jaxfrac as jf
+from jaxfrac.inference.shared.driver import Kernel
+from jaxfrac.runtime import compiling
 
 MONTHLY = jf.Model("(1-L)(1-L^12)", trend="ct", seasons=12)
 TWICE = np.repeat(direct.shocks(70, 1), 2, 1)
@@ -22,9 +24,14 @@ TWICE = np.repeat(direct.shocks(70, 1), 2, 1)
         (jf.regression_test, MONTHLY, 70, {"lags": "aic"}),
     ],
 )
-def test_they_agree(test, model, n, options):
+def test_they_agree(test, model, n, options, monkeypatch):
     null, truth = [0.75, 0.12], jf.Params([[0.75, 0.12], [1.1, 0.4]])
-    study = jf.monte_carlo(test, model, null, truth, n=n, reps=8, **options)
+    with monkeypatch.context() as patch:
+        # With the general path gone, and no code compiled earlier, only the shortcut can answer.
+        patch.delattr(Kernel, "on_sample")
+        patch.setenv("JAXFRAC_CACHE", "off")
+        patch.setattr(compiling, "_SHARED", compiling._Programs())
+        study = jf.monte_carlo(test, model, null, truth, n=n, reps=8, **options)
     y = jf.simulate(model, truth, n, 8)
     expected = test(y, model, null, **options)
     assert_allclose(study.statistics, expected.statistic, rtol=1e-8)

@@ -1,0 +1,1 @@
+"""Time indexes: their frequencies, their seasons and how they go on."""

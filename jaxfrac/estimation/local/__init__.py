@@ -1,0 +1,1 @@
+"""Semiparametric estimates of the memory at one frequency."""

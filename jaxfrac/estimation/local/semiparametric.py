@@ -1,0 +1,238 @@
+"""Estimates of the memory at one frequency, from the periodogram near it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.series import TooShortError, require_length, skips_short_series
+from jaxfrac.data.types import SeriesLike
+from jaxfrac.estimation.local.result import EXACT, PLAIN, REGRESSION, MemoryEstimate
+from jaxfrac.estimation.search.peaks import FOR_TESTS
+from jaxfrac.model.equation import Equation
+from jaxfrac.model.filters.filter import as_frequency, cycle, pieces
+from jaxfrac.model.filters.weights import filtered
+from jaxfrac.model.model import Model
+from jaxfrac.model.prepare import prepare
+from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.window import Window
+from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.batching import Batched, map_batch
+from jaxfrac.runtime.blocks import round_up
+from jaxfrac.runtime.compiling import as_views
+from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.solvers.optimise import D, Loss, as_minimiser, minimise
+
+_LONG_RUN = Model("1-L", trend="n")
+
+
+def _centred(values: jax.Array, weights: Array) -> jax.Array:
+    return jnp.where(weights > 0, values - (weights * values).sum() / weights.sum(), 0)
+
+
+def _minimise(loss: Loss[D], start: jax.Array, data: D) -> tuple[jax.Array, jax.Array]:
+    fixed, start = jax.lax.stop_gradient((data, start[None]))
+    found = minimise(lambda d: loss(d, fixed), start, 3 * jnp.eye(1), FOR_TESTS)
+    return as_minimiser(loss, found.x, data)[0], found.converged
+
+
+def _slope(periodogram: jax.Array, weights: jax.Array, nu: jax.Array) -> jax.Array:
+    logs = jnp.log(jnp.where(weights > 0, periodogram, 1))
+    return -(weights * nu * logs).sum() / (2 * (weights * nu**2).sum())
+
+
+def _plain_loss(d: jax.Array, data: tuple[jax.Array, jax.Array]) -> jax.Array:
+    power, nu = data
+    return jnp.log((power * jnp.exp(2 * d[0] * nu)).sum())
+
+
+def band_estimate(
+    periodogram: jax.Array, weights: Array, log_distance: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The local Whittle estimate from the weighted ordinates, and whether it converged."""
+    power = periodogram * weights
+    data = power / power.sum(), _centred(log_distance, weights)
+    return _minimise(_plain_loss, jnp.zeros(()), data)
+
+
+def _sides(window: Window, parts: jax.Array, width: int) -> jax.Array:
+    """The periodogram of a complex series at the first `width` steps each side of zero."""
+    real, imaginary = window.dft(window.clip(parts))[:, 1 : width + 1]
+    both = jnp.stack([real + 1j * imaginary, real - 1j * imaginary])
+    return (both.real**2 + both.imag**2) / window.n
+
+
+def _wave(frequency: jax.Array, n: int) -> jax.Array:
+    """Multiplying by this moves the frequency to zero."""
+    return jnp.stack([jnp.cos(frequency * jnp.arange(n)), jnp.sin(frequency * jnp.arange(n))])
+
+
+def periodogram_around(window: Window, x: jax.Array, frequency: jax.Array, width: int) -> jax.Array:
+    """At the first `width` Fourier steps from the frequency, a row for each side."""
+    return _sides(window, x * _wave(frequency, len(x)), width)
+
+
+def checked_band(m: ArrayLike, labels: Labels, frequency: np.ndarray) -> np.ndarray:
+    """The user's numbers of steps. The band must stop short of 0 and pi."""
+    steps: np.ndarray = np.vectorize(lambda value: checks.whole("m", value, 2), otypes=[int])(m)
+    checks.common_shape(y=labels.shape, frequency=frequency.shape, m=steps.shape)
+    edge = np.minimum(frequency, math.pi - frequency)
+    most = np.ceil(labels.count * np.where(edge > 0, edge, math.pi) / (2 * math.pi) - 1e-9) - 1
+    if (steps > most).any():
+        error = TooShortError(
+            f"m={np.max(steps)} makes the band reach frequency 0 or pi; with these "
+            f"observations use at most {int(np.min(most))}."
+        )
+        error.needed = int(np.max(np.where(steps > most, labels.count, 0))) + 1
+        raise error
+    return steps
+
+
+def _exact_loss(d: jax.Array, data: tuple[jax.Array, jax.Array, Window, jax.Array]) -> jax.Array:
+    y, frequency, window, weights = data
+    # Shimotsu (2010): past d = 1/2 the first observation estimates the level better than the mean.
+    trust = (1 + jnp.cos(4 * math.pi * jnp.clip(d[0] - 0.5, 0, 0.25))) / 2
+    level = y.sum() / window.n + (frequency == 0) * (1 - trust) * (y[0] - y.sum() / window.n)
+    # At 0 and pi the cycle is the square of 1-L or 1+L.
+    inside = (frequency > 0) & (frequency < math.pi)
+    x = filtered(
+        as_views(pieces(cycle())),
+        window.clip(y - level),
+        jnp.where(inside, d, d / 2),
+        frequency[None],
+    )
+    width = weights.shape[-1]
+    offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
+    conjugate = jnp.where(inside & (weights > 0), 2 * jnp.sin(frequency + offsets / 2), 1)
+    mean_log = (weights * jnp.log(jnp.abs(offsets * conjugate))).sum() / weights.sum()
+    periodogram = periodogram_around(window, x, frequency, width)
+    return jnp.log((weights * periodogram).sum()) - 2 * d[0] * mean_log
+
+
+def _kernel(
+    method: str,
+    width: int,
+    y: jax.Array,
+    z: jax.Array,
+    window: Window,
+    equation: Equation,
+    frequency: jax.Array,
+    m: jax.Array,
+) -> dict[str, jax.Array]:
+    sample = unfiltered(y, z, window, equation)
+    y, j = sample.y, jnp.arange(1, width + 1)
+    # At 0 and pi the two sides are mirror images, and count as one.
+    weights = jnp.tile(
+        (j <= m) * jnp.where((frequency > 0) & (frequency < math.pi), 1.0, 0.5), (2, 1)
+    )
+    periodogram = periodogram_around(window, y - y.sum() / window.n, frequency, width)
+    distance = window.frequencies[1 : width + 1]
+    nu = _centred(jnp.log(jnp.sin(distance / 2) if method == REGRESSION else distance), weights)
+    variance = 1 / (4 * (weights * nu**2).sum())
+    if method == REGRESSION:
+        d, converged, variance = (
+            _slope(periodogram, weights, nu),
+            jnp.array(True),
+            variance * math.pi**2 / 6,
+        )
+    elif method == PLAIN:
+        d, converged = band_estimate(periodogram, weights, nu)
+    else:
+        data, grid = (y, frequency, window, weights), jnp.linspace(-1, 3, 21)
+        losses = jax.lax.map(lambda d: _exact_loss(d[None], data), grid)
+        d, converged = _minimise(_exact_loss, grid[jnp.argmin(losses)], data)
+    status = first_failure(
+        (sample.is_rounding_error((weights * periodogram).sum(), 0), Status.DEGENERATE),
+        (~converged, Status.NOT_CONVERGED),
+        (~jnp.isfinite(d), Status.NOT_FINITE),
+    )
+    d, stderr = (jnp.where(status == 0, value, jnp.nan) for value in (d, jnp.sqrt(variance)))
+    nobs = jnp.asarray(window.n).astype(int)
+    return {
+        "d": d,
+        "stderr": stderr,
+        "frequency": frequency,
+        "m": m,
+        "nobs": nobs,
+        "status": status,
+    }
+
+
+def _estimate(
+    method: str, y: SeriesLike, m: ArrayLike | None, given: ArrayLike, exponent: float
+) -> MemoryEstimate:
+    if is_traced(m, given):
+        raise ValueError("m and frequency must be plain numbers; pass arrays of them for a batch.")
+    frequency = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", given))
+    data = prepare(y, _LONG_RUN, None, frequency=Batched(frequency, frequency.shape))
+    n, edge = np.asarray(data.labels.count), np.minimum(frequency, math.pi - frequency)
+    # By default the band goes at most half way to 0 or pi.
+    room = np.where(edge > 0, edge, math.pi) / (2 * math.pi)
+    if m is None:
+        share = np.where(edge > 0, room / 2, room - 0.5 / n)
+        needed = max(
+            math.ceil(3 ** (1 / exponent)),
+            math.ceil(np.max(3 / np.where(edge > 0, room / 2, 0.45))),
+        )
+        require_length(data.labels, needed, "a band around this frequency", "give m")
+        steps = np.floor(np.minimum(n**exponent, n * share) + 1e-9).astype(int)
+    else:
+        steps = checked_band(m, data.labels, frequency)
+    width = min(round_up(int(np.max(steps))), data.size // 2)
+    arguments = (
+        *data.arguments,
+        Batched(frequency, frequency.shape),
+        Batched(steps, np.shape(steps)),
+    )
+    fields = map_batch(Bound(_kernel, method, width), *arguments, cost=data.size)
+    raise_if_failed(fields["status"], not data.shape, "The memory of y cannot be estimated")
+    marked = fields | {"status": data.labels.marked(fields["status"])}
+    return MemoryEstimate(**marked, _method=method, _labels=data.labels)
+
+
+@precise
+@skips_short_series
+def local_whittle(
+    y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0, exact: bool = False
+) -> MemoryEstimate:
+    r"""The local Whittle estimate of the memory at a frequency.
+
+    The standard error is $1 / (2 \sqrt{\sum_j \nu_j^2})$, with $\nu_j$ the centred log distances
+    of the ordinates from the frequency. Its limit, $1/(2\sqrt m)$ at zero, is too small in samples.
+
+    Args:
+        y: One series or many, time last. Remove any deterministic trend first.
+        m: The Fourier steps to use on each side. The default is $\lfloor n^{0.65} \rfloor$, but
+            no more than half way to 0 or pi. Keep the band clear of other poles.
+        frequency: In radians per observation. An array broadcasts with the leading axes of `y`.
+        exact: Difference the series at each trial d, which makes the estimate valid for
+            non-stationary series. The level taken out moves from the mean to the first
+            observation as d goes from 1/2 to 3/4.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> y = jf.simulate("1-L", jf.Params(d=1.3), n=5000)
+        >>> print(jf.local_whittle(y, exact=True).d.round(1))
+        1.3
+    """
+    return _estimate(EXACT if checks.flag("exact", exact) else PLAIN, y, m, frequency, 0.65)
+
+
+@precise
+@skips_short_series
+def log_periodogram(
+    y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0
+) -> MemoryEstimate:
+    r"""The regression of the log periodogram on $-2 \log |2 \sin(\lambda/2)|$, with $\lambda$ the
+    distance from `frequency` (Geweke and Porter-Hudak).
+
+    The arguments are those of `local_whittle`, but `m` defaults to $\lfloor \sqrt n \rfloor$. The
+    standard error uses the known error variance $\pi^2/6$.
+    """
+    return _estimate(REGRESSION, y, m, frequency, 0.5)

@@ -1,0 +1,126 @@
+"""Maximising a likelihood: climbing from each start, and choosing among the peaks."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac.estimation.search.scan import Starts, find_starts
+from jaxfrac.estimation.search.space import Space, loss_at
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.model.equation import Point
+from jaxfrac.runtime.arrays import pick
+from jaxfrac.solvers.optimise import Descent, Options, Solution, as_minimiser
+
+#: A statistic should be smooth in the null, so its searches go well past statistical accuracy.
+FOR_TESTS = Options(digits=0.6)
+# Half the 1% point of chi-square with one degree of freedom.
+_COST_OF_NONINVERTIBILITY = 3.3
+# Two climbs have found the same peak if no parameter differs by more than this.
+_SAME_PEAK = 0.05
+
+Climb = Solution[jax.Array]
+
+
+class Peak(NamedTuple):
+    """The best point, which is differentiable in the data, and the climb that found it."""
+
+    point: Point
+    climb: Climb
+
+
+def _folded(point: Point) -> Point:
+    """Bring the frequencies back into (0, pi). Only their cosines matter, so a search may leave."""
+    if not len(point.frequencies):
+        return point
+    folded = jnp.abs((jnp.asarray(point.frequencies) + math.pi) % (2 * math.pi) - math.pi)
+    return point._replace(frequencies=jnp.clip(folded, 1e-9, math.pi - 1e-9))
+
+
+def climb_from(
+    space: Space, likelihood: Likelihood, start: jax.Array, active: jax.Array, options: Options
+) -> Climb:
+    """Climb from one start, unless it is not `active`."""
+    if not space.size:
+        value = loss_at(start, (space, likelihood))
+        return Solution(start, value, jnp.isfinite(value))
+    descent = Descent.of(start, likelihood.curvature(space.point, start), options)
+    evaluate = jax.value_and_grad(loss_at)
+    return descent.solution(
+        descent.run(lambda x: (*evaluate(x, (space, likelihood)), None), active)
+    )
+
+
+def climb_each(options: Options, space: Space, likelihood: Likelihood, starts: Starts) -> Climb:
+    """Climb from each start that is worthwhile. The others get an infinite loss."""
+    space, likelihood, starts = jax.lax.stop_gradient((space, likelihood, starts))
+
+    def one(start: Starts) -> Climb:
+        return climb_from(space, likelihood, start.x, start.worthwhile, options)
+
+    climbs: Climb = jax.lax.map(one, starts)
+    return climbs
+
+
+def highest(
+    space: Space, likelihood: Likelihood, climbs: Climb, prefer_invertible: bool = False
+) -> Peak:
+    """Choose the highest of some climbs.
+
+    An autoregressive root near one can make up for a unit less of memory, at a peak where the
+    process is not invertible. With `prefer_invertible`, such a peak of the exact likelihood must
+    win a 1% test.
+    """
+    losses = jnp.where(jnp.isnan(climbs.value), jnp.inf, climbs.value)
+    if prefer_invertible and likelihood.is_stationary:
+        memory = jax.vmap(lambda x: likelihood.memory_at_roots(space.point(x)))(climbs.x)
+        losses += (memory <= -0.5).any(1) * _COST_OF_NONINVERTIBILITY / likelihood.count
+    best = pick(climbs, losses.argmin() if len(losses) > 1 else 0)
+    return Peak(_folded(space.point(as_minimiser(loss_at, best.x, (space, likelihood)))), best)
+
+
+def climb(space: Space, likelihood: Likelihood, start: jax.Array, options: Options) -> Peak:
+    """Return the peak that is uphill from one start."""
+    return highest(space, likelihood, climb_each(options, space, likelihood, Starts.at(start)))
+
+
+def search(
+    space: Space, likelihood: Likelihood, options: Options, also: jax.Array | None = None
+) -> Peak:
+    """Scan the likelihood, then climb from the best few places and from `also`."""
+    starts = find_starts(space, likelihood)
+    starts = starts if also is None else starts.followed_by(Starts.at(also))
+    return highest(space, likelihood, climb_each(options, space, likelihood, starts))
+
+
+def second_peak(
+    space: Space, first: Peak, climbs: Climb, count: jax.Array
+) -> tuple[Point, jax.Array]:
+    """Return the best peak that is distinct from the first, and how far below it is in
+    log-likelihood; that is infinite if there is none. If the first has a root near the unit circle,
+    a peak that has none is preferred. `count` is that of the likelihood."""
+    points = jax.vmap(lambda x: _folded(space.point(x)))(climbs.x)
+    d, cycles, tau = map(jnp.subtract, *(map(jnp.asarray, each) for each in (points, first.point)))
+    distance = jnp.abs(jnp.hstack([d, cycles * count, tau])).max(1)
+    drops = (climbs.value - first.climb.value) * count
+    drops = jnp.where(climbs.converged & (distance > _SAME_PEAK), drops, jnp.inf)
+    near_edge = jax.vmap(space.noise.is_near_edge)(jnp.asarray(points.tau))
+    ordinary = jnp.where(near_edge, jnp.inf, drops)
+    first_is_near_edge = (near_edge & (climbs.value == first.climb.value)).any()
+    second = jnp.where(first_is_near_edge & jnp.isfinite(ordinary.min()), ordinary, drops).argmin()
+    return Point(*(jnp.asarray(field)[second] for field in points)), drops[second]
+
+
+def estimate_noise(likelihood: Likelihood) -> tuple[jax.Array, jax.Array]:
+    """Return the best noise parameters when no memory is left, and whether the search converged."""
+    noise = likelihood.sample.equation.noise
+    if not noise.size:
+        return jnp.zeros(0), jnp.array(True)
+    white = Point(None, (), jnp.zeros(noise.size))
+    space = Space(noise, white)
+    first = space.guess(white, likelihood.rough_loss(white)[1])
+    x = jnp.vstack([first, space.with_other_noise(first)[0]])
+    climbs = climb_each(Options(digits=0.65), space, likelihood, Starts(x, jnp.ones(len(x), bool)))
+    peak = highest(space, likelihood, climbs)
+    return jnp.asarray(peak.point.tau), peak.climb.converged

@@ -1,0 +1,233 @@
+"""The parameters that a search may move, as a pytree with bounds, and the penalty on them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.estimation.search.penalty import persistence
+from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.noise.dynamics import INTERIOR, Autocovariances, Dynamics
+from jaxfrac.runtime.arrays import Array, Scalar
+from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.solvers.bounds import Bounds
+
+#: Groups of factors whose memory moves together, with one parameter for each group.
+Directions = tuple[tuple[int, ...], ...]
+
+# Memory past its limits costs this much log-likelihood, times the square of the excess.
+_COST_OF_EXCESS = 200.0
+
+
+def incidence(directions: Directions, factors: int) -> np.ndarray:
+    """Return a row for each direction, with ones for the factors that move together along it."""
+    matrix = np.zeros((len(directions), factors))
+    for row, moving in zip(matrix, directions, strict=True):
+        row[list(moving)] = 1
+    return matrix
+
+
+class Limits(NamedTuple):
+    """The range that each row of `loadings` times d is kept in."""
+
+    loadings: Array
+    low: Array
+    high: Array
+
+    def excess(self, d: Array) -> Array:
+        """Return how far outside its range each lies, for a batch of d in the shape of the ends."""
+        memory = d @ self.loadings.T
+        return (memory - self.high[..., None]).clip(0) + (self.low[..., None] - memory).clip(0)
+
+
+class Free(NamedTuple):
+    """The parameters that are estimated.
+
+    Attributes:
+        moves: How far the memory is from the origin's, along each direction.
+        noise: The noise's `position` in its range, which for ARMA is its partial autocorrelations.
+            If it has no range, or some of it is held, these are its free parameters themselves.
+    """
+
+    moves: Array
+    noise: Array
+    frequencies: Array
+
+
+@record
+class Space:
+    """Which parameters are estimated. A vector x has the unconstrained coordinates of `bounds`.
+
+    Attributes:
+        origin: Where the memory moves from, and the values of all that is not estimated.
+        directions: The groups of factors whose memory is estimated.
+        held: The noise parameters that are not estimated.
+        cycles: Whether the unknown frequencies are estimated.
+        penalised: Whether persistent noise is penalised.
+        bias_adjustment: What is added to the score of each factor's memory, to offset its bias.
+        projector: If given, the moves of the memory are projected by this matrix. It is data, so
+            one compiled program serves models that tie their memories in different ways.
+        limits: If given, memory outside them is penalised steeply.
+    """
+
+    noise: Dynamics
+    origin: Point
+    directions: Directions = static(default=())
+    held: tuple[int, ...] = static(default=())
+    cycles: bool = static(default=False)
+    penalised: bool = static(default=False)
+    bias_adjustment: Array | None = None
+    projector: Array | None = None
+    limits: Limits | None = None
+
+    @property
+    def basis(self) -> np.ndarray:
+        """A row for each direction of the memory."""
+        return incidence(self.directions, len(self.origin.memory))
+
+    @property
+    def free_noise(self) -> np.ndarray:
+        """The positions of the noise parameters that are estimated."""
+        return np.setdiff1d(np.arange(self.noise.size), self.held)
+
+    @property
+    def noise_part(self) -> slice:
+        """Where the noise is in x."""
+        return slice(len(self.directions), len(self.directions) + len(self.free_noise))
+
+    @property
+    def size(self) -> int:
+        return int(self.noise_part.stop) + (len(self.origin.frequencies) if self.cycles else 0)
+
+    @property
+    def _noise_is_bounded(self) -> bool:
+        # Partial autocorrelations cannot hold one coefficient still, so then `objective` keeps the
+        # noise in its range.
+        return self.noise.size > 0 and self.noise.is_bounded and not self.held
+
+    @property
+    def _has_identity_basis(self) -> bool:
+        return self.directions == tuple((i,) for i in range(len(self.origin.memory)))
+
+    @property
+    def bounds(self) -> Bounds[Free]:
+        part, upper = self.noise_part, np.full(self.size, np.inf)
+        upper[part] = INTERIOR if self._noise_is_bounded else np.inf
+        lowest, highest = (Free(*np.split(x, [part.start, part.stop])) for x in (-upper, upper))
+        return Bounds(lowest, highest)
+
+    def with_frequencies_of(self, point: Point) -> "Space":
+        """Return this space with the frequencies held at the point's."""
+        origin = self.origin._replace(frequencies=point.frequencies)
+        return replace(self, origin=origin, cycles=False)
+
+    def point_of(self, free: Free, natural: bool = False) -> Point:
+        """Return all the parameters. If it is `natural`, `free` has the noise's own parameters."""
+        shift, frequencies, tau = self.origin
+        if self.held:
+            tau = jnp.asarray(tau).at[self.free_noise].set(free.noise)
+        elif self._noise_is_bounded and not natural:
+            tau = self.noise.at_position(jnp.asarray(free.noise))
+        elif self.noise.size:
+            tau = free.noise * self.noise.in_use
+        if self.directions:
+            moves = free.moves if self.projector is None else free.moves @ self.projector
+            shift = self.origin.memory + (moves if self._has_identity_basis else moves @ self.basis)
+        return Point(shift, free.frequencies if self.cycles else frequencies, tau)
+
+    def free_of(self, point: Point, natural: bool = False) -> Free:
+        """Return the parameters that are estimated. This is the inverse of `point_of`."""
+        moves, noise, nothing = jnp.zeros(0), jnp.asarray(point.tau), jnp.zeros(0)
+        if self.directions:
+            moves = jnp.asarray(point.memory - self.origin.memory)
+            moves = moves if self._has_identity_basis else self.basis @ moves / self.basis.sum(1)
+        if self._noise_is_bounded and not natural:
+            noise = self.noise.position(noise)
+        noise = noise[self.free_noise] if self.held else noise
+        return Free(moves, noise, jnp.asarray(point.frequencies) if self.cycles else nothing)
+
+    def point(self, x: jax.Array) -> Point:
+        """Return the parameters at any coordinates."""
+        return self.point_of(self.bounds.parameters(x))
+
+    def start_at(self, point: Point, noise: jax.Array | None = None) -> jax.Array:
+        """Return the coordinates of a point, with its noise moved clear of the edge of its range.
+        The coordinates of other `noise` may be given in place of the point's."""
+        free = self.free_of(point, natural=True)
+        if noise is None:
+            noise = jnp.asarray(free.noise) if self.held else self.noise.unconstrain(free.noise)
+        return jnp.concatenate([free.moves, noise, free.frequencies])
+
+    def natural_point(self, values: jax.Array) -> Point:
+        """Return all the parameters, from a vector of those that are estimated."""
+        part = self.noise_part
+        return self.point_of(Free(values[: part.start], values[part], values[part.stop :]), True)
+
+    def natural_values(self, point: Point) -> jax.Array:
+        """Return the vector that `natural_point` takes."""
+        return jnp.concatenate(self.free_of(point, natural=True))
+
+    def guess(self, point: Point, autocovariances: Autocovariances) -> jax.Array:
+        """Return the coordinates of the point's memory and frequencies, and of noise that roughly
+        has these autocovariances."""
+        noise = self.noise.guess(autocovariances)
+        if not self.held:
+            return self.start_at(point, noise)
+        given, guessed = jnp.asarray(self.origin.tau), Space(self.noise, point).point(noise).tau
+        mixed = given.at[self.free_noise].set(guessed[self.free_noise])
+        valid = (jnp.abs(self.noise.position(mixed)) < 1).all()
+        return self.start_at(point._replace(tau=jnp.where(valid, mixed, given)))
+
+    def with_other_noise(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return starts like x but with the noise near its other likely peaks, and which of them
+        are worth trying."""
+        if self.held:
+            return jnp.zeros((0, len(x))), jnp.zeros(0, bool)
+        others, worthwhile = self.noise.other_starts(x[self.noise_part])
+        return self.with_noise(x, others), worthwhile
+
+    def with_noise(self, x: jax.Array, noises: jax.Array) -> jax.Array:
+        """Return a copy of x for each row of the noise's coordinates."""
+        spread, part = jnp.broadcast_to(x, (len(noises), len(x))), self.noise_part
+        return jnp.hstack([spread[:, : part.start], noises, spread[:, part.stop :]])
+
+    def penalty(self, free: Free) -> Scalar:
+        """Return what is taken from the log-likelihood."""
+        total: Scalar = 0.0
+        if self.bias_adjustment is not None:
+            total -= self.bias_adjustment @ self.point_of(free).memory
+        if self.limits is not None:
+            total += _COST_OF_EXCESS * (self.limits.excess(self.point_of(free).memory) ** 2).sum()
+        if not (self.penalised and self.noise.size and self.noise.has_polynomials):
+            return total
+        if self.held:
+            return total + persistence(self.noise.position(self.point_of(free).tau))
+        return total + persistence(free.noise * self.noise.in_use)
+
+    def objective(self, free: Free, loss: jax.Array, count: Array) -> jax.Array:
+        """Return a likelihood's loss plus the penalty, which is shared over `count` observations.
+        It is infinite where held parameters put the noise outside its range."""
+        if self.penalised or self.bias_adjustment is not None or self.limits is not None:
+            loss += self.penalty(free) / count
+        if not self.held:
+            return loss
+        valid = (jnp.abs(self.noise.position(self.point_of(free).tau)) <= 1).all()
+        return jnp.where(valid, loss, jnp.inf)
+
+
+def whole_space(equation: Equation, penalised: bool = False) -> Space:
+    """Return the space in which everything is estimated. What is only padding has no gradient, and
+    stays where it starts."""
+    k, cycles = equation.filter.factors, len(equation.filter.unknown)
+    origin = Point(jnp.zeros(k), jnp.ones(cycles), jnp.zeros(equation.noise.size))
+    return Space(equation.noise, origin, tuple((i,) for i in range(k)), (), cycles > 0, penalised)
+
+
+def loss_at(x: jax.Array, problem: tuple[Space, Likelihood]) -> jax.Array:
+    """Return the likelihood's loss at x, with any penalty."""
+    space, likelihood = problem
+    free = space.bounds.parameters(x)
+    return space.objective(free, likelihood.loss(space.point_of(free)), likelihood.count)

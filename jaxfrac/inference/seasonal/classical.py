@@ -1,0 +1,235 @@
+"""What the classical seasonal tests share: several statistics, and a simulated null for each."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.data import checks
+from jaxfrac.data.labels import Labels
+from jaxfrac.data.series import as_series, require_length, require_variation
+from jaxfrac.data.types import SeedLike, SeriesLike
+from jaxfrac.inference.seasonal import brownian
+from jaxfrac.inference.seasonal.brownian import UnitRoot
+from jaxfrac.inference.seasonal.null_tables import Null, choose_null, null_draws
+from jaxfrac.inference.seasonal.result import SeasonalResult
+from jaxfrac.inference.shared.lags import LagRegression, Lags, LagsLike
+from jaxfrac.inference.shared.simulated import critical_value, upper_tail
+from jaxfrac.model.regressors.terms import Regressors, Trend
+from jaxfrac.numerics.fourier import lag
+from jaxfrac.numerics.linalg import regress
+from jaxfrac.runtime.arrays import Array, epsilon
+from jaxfrac.runtime.batching import Batched, blank, map_batch, rows
+from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.status import (
+    Status,
+    first_failure,
+    raise_if_failed,
+)
+from jaxfrac.simulation.randomness import as_seed
+
+MAX_SEASONS = 400
+
+
+@dataclass(frozen=True)
+class SeasonalTest:
+    """A test with its options settled. Names that start with "t" reject in the left tail."""
+
+    seasons: int
+    trend: Trend
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The title, and the hypotheses in words."""
+        raise NotImplementedError
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def named(self, labels: Labels) -> tuple[str, ...]:
+        """`names`, with any that the series' calendar improves on."""
+        return self.names
+
+    @property
+    def needs(self) -> int:
+        raise NotImplementedError
+
+    def under_null(self, shocks: jax.Array) -> jax.Array:
+        return shocks
+
+    def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The statistics, the lags and a status, for a series of order one."""
+        raise NotImplementedError
+
+    def work(self, n: int) -> float:
+        """Roughly the nanoseconds that one series takes on a core."""
+        raise NotImplementedError
+
+    def is_near_limit(self, n: int) -> bool:
+        """Whether the limiting distributions give a 5% test a size within a point of that."""
+        raise NotImplementedError
+
+    def limit(self, key: jax.Array) -> jax.Array:
+        """A draw of the statistics from their limit under the null."""
+        raise NotImplementedError
+
+    def by_year(self, x: jax.Array) -> jax.Array:
+        """The last axis as years and seasons, with zeros to fill the last year."""
+        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % self.seasons)])
+        return padded.reshape(*x.shape[:-1], -1, self.seasons)
+
+    def about_seasonal_means(self, y: jax.Array, lags: int) -> jax.Array:
+        """The residuals from those, any trend and so many lags of y, `by_year`. Those of the first
+        `lags` observations are zero."""
+        time = jnp.arange(len(y), dtype=float)
+        rows = jnp.stack([y, *[time] * (self.trend == "ct"), *(lag(y, j + 1) for j in range(lags))])
+        used = self.by_year((time >= lags).astype(float))
+        years = self.by_year(rows) * used
+        # The second pass takes out the rounding error of large means.
+        for _ in range(2):
+            years = (years - years.sum(1, keepdims=True) / used.sum(0)) * used
+        flat = years.reshape(len(rows), -1)
+        # A regressor that the means explain must not live on as rounding error.
+        floor = (100 * epsilon(y)) ** 2 * (rows**2).sum(1, keepdims=True)
+        flat *= (flat**2).sum(1, keepdims=True) > floor
+        return regress(flat[0], flat[1:]).residuals.reshape(used.shape)
+
+
+def status_of_residuals(y: jax.Array, rest: jax.Array) -> jax.Array:
+    """Degenerate if nothing but rounding error is left of y."""
+    empty = (rest @ rest <= (100 * epsilon(y)) ** 2 * (y @ y)) | (jnp.ptp(y) == 0)
+    return first_failure((empty, Status.DEGENERATE))
+
+
+@dataclass(frozen=True)
+class UnitRootTest(SeasonalTest):
+    """A regression for the seasonal difference, whose null is a seasonal random walk."""
+
+    dummies: bool
+    lags: Lags
+
+    @property
+    def terms(self) -> Regressors:
+        return Regressors(self.trend, self.seasons if self.dummies else None)
+
+    @property
+    def needs(self) -> int:
+        return 2 * self.seasons + 2 * self.lags.most + len(self.terms) + 3
+
+    def under_null(self, shocks: jax.Array) -> jax.Array:
+        return self.by_year(shocks).cumsum(0).ravel()[: len(shocks)]
+
+    @property
+    def tested(self) -> int:
+        """The number of regressors whose coefficients are tested."""
+        return 1
+
+    def work(self, n: int) -> float:
+        columns = len(self.terms) + self.lags.most + self.tested + 1
+        passes = 1 + bool(self.lags.criterion)
+        return 30 * n + passes * columns * (6 * n + n * columns / 10 + columns**2 / 2)
+
+    def is_near_limit(self, n: int) -> bool:
+        return n >= max(30 * self.seasons**1.5, 100 * self.seasons, 100 * self.lags.most, 1000)
+
+    def limit_roots(self, key: jax.Array) -> tuple[jax.Array, UnitRoot]:
+        """A Brownian motion for each root of 1 - L^s, from frequency zero, and its regression."""
+        path, terms = brownian.paths(key, self.seasons), np.full(self.seasons, int(self.dummies))
+        terms[0] = max(terms[0], len(Regressors(self.trend)))
+        return path, brownian.unit_roots(path, terms)
+
+    def regression(self, y: jax.Array) -> tuple[jax.Array, LagRegression, jax.Array]:
+        """The series, the regression for its seasonal difference, and a status."""
+        # The terms stay in the regression. Taking them out first changes no statistic, and keeps
+        # a large level from swamping the cross-products.
+        terms = jnp.asarray(self.terms.rows(len(y), jnp))
+        x = regress(y, terms).residuals
+        difference, controls = x[self.seasons :] - x[: -self.seasons], terms[:, self.seasons :]
+        return x, LagRegression(difference, self.lags, 0, None, controls), status_of_residuals(y, x)
+
+
+def unit_root_options(
+    y: SeriesLike, seasons: int, trend: Trend, dummies: bool, lags: LagsLike, max_lags: int | None
+) -> tuple[int, Trend, bool, Lags]:
+    """The fields of a `UnitRootTest`, checked."""
+    checks.option("trend", trend, Trend)
+    seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
+    return (
+        seasons,
+        trend,
+        checks.flag("dummies", dummies),
+        Lags.of(lags, max_lags, as_series(y).labels.count),
+    )
+
+
+def _signs(test: SeasonalTest) -> np.ndarray:
+    return np.array([-1.0 if name.startswith("t") else 1.0 for name in test.names])
+
+
+def _table(test: SeasonalTest, null: Null, seed: tuple[int, ...]) -> np.ndarray | None:
+    """Each statistic's sorted null distribution, signed so that large values reject."""
+    if not null.reps:
+        return None
+    draws, left = null_draws(test, null, seed), _signs(test)[:, None] < 0
+    return np.where(left, -draws[:, ::-1], draws)
+
+
+def _observed(test: SeasonalTest, y: jax.Array, table: jax.Array | None) -> dict[str, jax.Array]:
+    largest = jax.lax.stop_gradient(jnp.abs(y).max())
+    statistics, lags, status = test.run(y / jnp.where(largest > 0, largest, 1))
+    status = first_failure(status, (~jnp.isfinite(statistics).all(), Status.NOT_FINITE))
+    pvalues = critical = jnp.full_like(statistics, jnp.nan)
+    if table is not None:
+        pvalues = jnp.asarray(jax.vmap(upper_tail)(table, statistics * _signs(test)))
+        critical = jnp.asarray(critical_value(table) * _signs(test))
+    return {
+        "statistics": jnp.where(status == 0, statistics, jnp.nan),
+        "pvalues": jnp.where(status == 0, pvalues, jnp.nan),
+        "critical_values": critical,
+        "lags": lags,
+        "nobs": jnp.asarray(len(y)),
+        "status": status,
+    }
+
+
+def run_seasonal(test: SeasonalTest, y: SeriesLike, reps: int, seed: SeedLike) -> SeasonalResult:
+    """Test one series or many. Each length needs its own simulation of the null."""
+    series = as_series(y)
+    labels = series.labels
+    require_length(labels, test.needs, "this test", "fewer lags or deterministic terms")
+    require_variation(series)
+    if is_traced(seed):
+        raise ValueError("seed must be a plain number: the null is simulated once for all series.")
+    key, nulls = tuple(np.asarray(as_seed(seed)).tolist()), []
+
+    def of_length(n: int, batch: Batched) -> dict[str, Array]:
+        nulls.append(null := choose_null(test, n, reps))
+        table, held = Batched(_table(test, null, key)), n * test.seasons // 4
+        return dict(map_batch(Bound(_observed, test), batch, table, cost=n, footprint=held))
+
+    if not labels.ragged:
+        fields = of_length(labels.longest, series.batch())
+    else:
+        values, counts = series.aligned(), np.asarray(labels.count)
+        counts = counts if labels.empty is None else np.where(labels.empty, 0, counts)
+        fields = {}
+        for n in np.unique(counts[counts > 0]).tolist():
+            for name, part in of_length(n, rows(values[counts == n, :n])).items():
+                whole = blank(np.asarray(part), (*labels.shape, *part.shape[1:]))
+                np.asarray(fields.setdefault(name, whole))[counts == n] = part
+    raise_if_failed(fields["status"], one_series=not labels.shape)
+    fields["status"] = labels.marked(fields["status"])
+    facts = test.facts | {"p-values": " or ".join(dict.fromkeys(map(str, nulls)))}
+    if reps:
+        facts["p-values"] += "; critical values at 5%"
+    if (fewest := min(null.reps for null in nulls)) < reps:
+        facts["Precision"] = (
+            f"no p-value can be under {1 / (1 + fewest):g}; the simulation is slow at this size, "
+            "and reps= makes it larger"
+        )
+    return SeasonalResult(
+        **fields, _names=test.named(labels), _facts=tuple(facts.items()), _labels=labels
+    )

@@ -1,0 +1,1 @@
+"""A model's deterministic terms, and the design matrices that kernels project on."""

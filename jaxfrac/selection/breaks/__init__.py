@@ -1,0 +1,1 @@
+"""Finding the number and the dates of breaks."""

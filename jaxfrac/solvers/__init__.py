@@ -1,0 +1,1 @@
+"""The optimiser, the profile search and the covariance, for any pytree of bounded parameters."""
