@@ -2,7 +2,7 @@
 
 from jaxfrac.data.panel import panel as panel
 from jaxfrac.estimation.fit import fit as fit
-from jaxfrac.estimation.intervals.response import ImpulseResponse as ImpulseResponse
+from jaxfrac.estimation.intervals.result import ImpulseResponse as ImpulseResponse
 from jaxfrac.estimation.intervals.result import Interval as Interval
 from jaxfrac.estimation.local.result import MemoryEstimate as MemoryEstimate
 from jaxfrac.estimation.local.semiparametric import local_whittle as local_whittle

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array, Shape
 
 T = TypeVar("T")
 

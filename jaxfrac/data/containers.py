@@ -13,7 +13,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.calendars import dates
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.grids import Grid, time_dimension
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 
 if TYPE_CHECKING:
     import xarray as xr

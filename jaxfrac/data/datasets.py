@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfrac.data.labels import Labels
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import Status
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from jaxfrac.data.containers import unpack
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import is_numbering, rows_for
 from jaxfrac.data.types import ExogLike
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 
 @dataclass(frozen=True)

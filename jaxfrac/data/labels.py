@@ -13,8 +13,8 @@ from jaxfrac.data.calendars import dates
 from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.grids import Grid
 from jaxfrac.data.types import Labelled
-from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array, Shape
 from jaxfrac.runtime.status import Status
 
 

@@ -12,9 +12,9 @@ from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.containers import unpack
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import SeriesLike
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 # With fewer values than this, or than a quarter of the fullest series, a series is nearly empty.
 _NEARLY_EMPTY = 10

@@ -24,7 +24,7 @@ from jaxfrac.model.equation import Point
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
 from jaxfrac.numerics.linalg import inverse_root
-from jaxfrac.runtime.arrays import epsilon
+from jaxfrac.runtime.pytrees import epsilon
 from jaxfrac.solvers.covariance import Covariance
 
 

@@ -13,9 +13,9 @@ from jaxfrac.model.filters.weights import filtered, log_gains
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.compiling import Compiled
 from jaxfrac.runtime.precision import is_traced, scope, to_numpy
+from jaxfrac.runtime.pytrees import Array
 
 
 class LjungBox(NamedTuple):
@@ -82,10 +82,7 @@ def _spectra(
     equation: Equation, params: Params, left: jax.Array, innovations: jax.Array, fine: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     x = filtered(
-        equation.filter,
-        equation.noise.colour(innovations, params.noise),
-        -left,
-        params.frequencies,
+        equation.filter, equation.noise.colour(innovations, params.noise), -left, params.frequencies
     )
     periodogram = jnp.abs(jnp.fft.rfft(x)[1:]) ** 2 / (2 * np.pi * len(x))
     return periodogram, equation.noise.log_spectrum(fine, params.noise)

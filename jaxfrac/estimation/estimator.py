@@ -9,24 +9,18 @@ import numpy as np
 
 from jaxfrac.estimation.covariance import neighbours, uncertainty
 from jaxfrac.estimation.search.peaks import Climb, highest, second_peak
-from jaxfrac.estimation.search.penalty import bias_adjustment
 from jaxfrac.estimation.search.scan import Starts, find_starts
-from jaxfrac.estimation.search.space import Space
+from jaxfrac.estimation.search.space import Space, bias_adjustment
 from jaxfrac.estimation.stages import OneProgram
 from jaxfrac.likelihood.base import Evaluation, Likelihood
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.exact import Exact
 from jaxfrac.model.describe import NEAR_NONSTATIONARY
-from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.model.equation import Point
+from jaxfrac.model.sample import RawSeries, unfiltered
+from jaxfrac.runtime.pytrees import Array, Bound
 from jaxfrac.runtime.status import Status, first_failure
 from jaxfrac.solvers.optimise import Options
-
-#: The arguments of `unfiltered`.
-OneSeries = tuple[jax.Array, jax.Array, Window, Equation]
 
 
 class Estimates(NamedTuple):
@@ -77,13 +71,13 @@ class Maximum(NamedTuple):
 def _scan(
     kind: type[Likelihood],
     restricted: bool,
-    series: OneSeries,
+    raw: RawSeries,
     space: Space,
     start: Point | None,
     pilot: Point | None,
 ) -> tuple[Likelihood, Starts, jax.Array]:
     """Return the likelihood, the places to climb from, and whether the series has no noise."""
-    sample = unfiltered(*series)
+    sample = unfiltered(raw)
     likelihood = kind.of(sample, restricted, pilot)
     if start is None and space.size:
         starts = find_starts(space, likelihood, with_trades=True)
@@ -170,24 +164,17 @@ class Estimator:
     stages: OneProgram = OneProgram()  # noqa: RUF009
 
     def __call__(
-        self,
-        y: jax.Array,
-        z: jax.Array,
-        window: Window,
-        equation: Equation,
-        space: Space,
-        start: Point | None,
-        prefilter: Array | None,
+        self, raw: RawSeries, space: Space, start: Point | None, prefilter: Array | None
     ) -> Estimates:
-        series, stages = (y, z, window, equation), self.stages
+        stages = self.stages
         pilot: Point | None = None
         earlier_climbs: tuple[Array, ...] = ()
         if self.kind.needs_pilot:
-            pilot, earlier_climbs = self._pilot(series, space, start, prefilter)
+            pilot, earlier_climbs = self._pilot(raw, space, start, prefilter)
             space, start = space.with_frequencies_of(pilot), pilot if prefilter is None else start
 
         scan = Bound(_scan, self.kind, self.restricted)
-        likelihood, starts, degenerate = stages.run(scan, series, space, start, pilot)
+        likelihood, starts, degenerate = stages.run(scan, raw, space, start, pilot)
         maximum = self._climb(space, likelihood, starts)
         converged = *earlier_climbs, *maximum.converged
 
@@ -213,7 +200,7 @@ class Estimator:
         return self.stages.run(_choose, space, likelihood, climbs, reads_data=False)
 
     def _pilot(
-        self, series: OneSeries, space: Space, start: Point | None, prefilter: Array | None
+        self, raw: RawSeries, space: Space, start: Point | None, prefilter: Array | None
     ) -> tuple[Point, tuple[Array, ...]]:
         """Return the frequencies and the prefilter for the Whittle likelihood, and whether the
         conditional fit converged, if they needed one."""
@@ -221,7 +208,7 @@ class Estimator:
             return space.origin._replace(shift=prefilter), ()
         # Estimating a mean raises the peak at which the noise stands in for memory.
         scan = Bound(_scan, Conditional, space.penalised and space.noise.size > 0)
-        likelihood, starts, _ = self.stages.run(scan, series, space, start, None)
+        likelihood, starts, _ = self.stages.run(scan, raw, space, start, None)
         first = self._climb(space, likelihood, starts)
         pilot = first.point if prefilter is None else first.point._replace(shift=prefilter)
         return pilot, first.converged

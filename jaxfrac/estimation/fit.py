@@ -28,10 +28,10 @@ from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_noise, check_params
 from jaxfrac.model.prepare import Data, prepare, require_room
 from jaxfrac.model.stationary import MOST_POINTS
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch, rows
 from jaxfrac.runtime.blocks import Halving
 from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import Status, raise_if_failed
 from jaxfrac.solvers.optimise import Options
 
@@ -264,15 +264,15 @@ def _run(
     estimator: Estimator, data: Data, space: Space, starts: Batched, pilots: Batched
 ) -> Estimates:
     """Run a fit's kernel, as one program or in the separate stages of `stages.py`."""
-    arguments = *data.arguments, Batched(space), starts, pilots
-    is_lone = not (any(given.shape for given in arguments) or is_traced(arguments))
+    arguments = data.arguments, Batched(space), starts, pilots
+    is_lone = not (data.shape or starts.shape or pilots.shape or is_traced(arguments))
     # A step of a small fit takes less time than a call from the host does.
     steps_are_slow = estimator.kind.is_stationary or data.cost > SMALL
     is_usual = estimator.options.optimizer is None and not isinstance(data.series.raw, Chunks)
     if is_lone and steps_are_slow and is_usual:
         scan_is_brief = data.cost <= (SMALL // 2 if space.cycles else _BRIEF)
         staged = replace(estimator, stages=SeparatePrograms(scan_is_brief))
-        found = Halving(1).attempt(lambda _: staged(*(given.value for given in arguments)))
+        found = Halving(1).attempt(lambda _: staged(data.values, space, starts.value, pilots.value))
         return cast(Estimates, jax.tree.map(lambda x: np.array(x)[()], found))
     # With no noise and no frequency to estimate, a small search cannot repay optimised code.
     is_brief = data.small and not data.equation.noise.size and not space.cycles

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.model.equation import Point
 from jaxfrac.model.prepare import Data
-from jaxfrac.runtime.arrays import pick
+from jaxfrac.runtime.pytrees import pick
 from jaxfrac.runtime.status import Status
 
 # Residuals under this share of the series' size are rounding errors.

@@ -9,19 +9,18 @@ from jaxfrac.data import checks
 from jaxfrac.data.series import Series, require_length
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.intervals.profile import Profile
-from jaxfrac.forecasting.draws import Draws, Estimate, plausible
+from jaxfrac.forecasting.draws import Draws, Estimate, Modes, around_peaks, plausible
 from jaxfrac.forecasting.forecast import Outlook, free_directions, unknown_steps
 from jaxfrac.forecasting.inputs import match_exog, match_series
-from jaxfrac.forecasting.mixture import Modes, around_peaks
 from jaxfrac.forecasting.units import in_model_units
 from jaxfrac.model.model import Model
 from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.model.regressors.terms import Regressors
-from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array, pick
 
 Uncertainty: TypeAlias = Literal["innovations", "parameters"]
 

@@ -20,17 +20,11 @@ from jaxfrac.estimation.intervals import questions
 from jaxfrac.estimation.intervals.frequency import frequency_intervals
 from jaxfrac.estimation.intervals.profile import Profile
 from jaxfrac.estimation.intervals.quantities import ParamsFunction, as_vector
-from jaxfrac.estimation.intervals.response import ImpulseResponse
-from jaxfrac.estimation.intervals.result import Interval
+from jaxfrac.estimation.intervals.result import ImpulseResponse, Interval
 from jaxfrac.estimation.predictor import Predictor, Uncertainty
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
 from jaxfrac.estimation.summary import Evidence, summarise
-from jaxfrac.forecasting.forecast import (
-    forecast,
-    interpolate,
-    paths,
-    prediction_errors,
-)
+from jaxfrac.forecasting.forecast import forecast, interpolate, paths, prediction_errors
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
 from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.model.model import Model, regressors_of
@@ -38,9 +32,8 @@ from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import prepare
 from jaxfrac.report import text
 from jaxfrac.report.summary import MOST_ROWS, Report, Summary
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.simulation.randomness import as_seed
 
 if TYPE_CHECKING:
@@ -127,11 +120,7 @@ class Fit(Report):
             "start",
             "end",
         )
-        return (
-            *front,
-            *text.distinct(self._regressors, taken),
-            "sigma2",
-        )
+        return (*front, *text.distinct(self._regressors, taken), "sigma2")
 
     @property
     def aic(self) -> Array:

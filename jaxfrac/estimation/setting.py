@@ -15,8 +15,7 @@ from jaxfrac.forecasting.draws import Estimate
 from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
 from jaxfrac.report.summary import Summary
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 
 class FitFields(Protocol):

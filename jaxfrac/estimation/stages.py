@@ -18,10 +18,9 @@ from jaxfrac.estimation.search.scan import Starts
 from jaxfrac.estimation.search.space import Space
 from jaxfrac.likelihood.base import Evaluation, Likelihood
 from jaxfrac.model.equation import Point
-from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.blocks import on_host
 from jaxfrac.runtime.compiling import Compiled
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, pick
 from jaxfrac.solvers.optimise import Descent, Options, Solution, State
 
 R = TypeVar("R")

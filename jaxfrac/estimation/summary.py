@@ -15,12 +15,11 @@ from jaxfrac.estimation.intervals.result import (
     with_main_piece,
 )
 from jaxfrac.estimation.setting import FitFields, FitSetting, Rival
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case, past_notes
 from jaxfrac.model.describe import NEAR_NONSTATIONARY, noise_notes, root_in_words
 from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
-from jaxfrac.model.past import past_notes
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
 from jaxfrac.runtime.status import REASONS, Status, describe_failures
@@ -165,10 +164,7 @@ def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]
             + (", or vanish under the prefilter." if setting.prefilter else ".")
         )
     case = Case(
-        fit.model,
-        setting.labels.shortest,
-        np.shape(np.asarray(fit.params.beta))[-1],
-        fit.params.d,
+        fit.model, setting.labels.shortest, np.shape(np.asarray(fit.params.beta))[-1], fit.params.d
     )
     exact = setting.likelihood == "exact"
     return (
@@ -179,10 +175,7 @@ def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]
 
 
 def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:
-    filter, whole = (
-        fit.model.filter,
-        np.zeros(len(fit.model.filter)) + (setting.prefilter or 0),
-    )
+    filter, whole = (fit.model.filter, np.zeros(len(fit.model.filter)) + (setting.prefilter or 0))
     left = np.reshape(fit.params.d, (-1, len(filter))) - whole
     memory = np.hstack([memory_at_poles(filter, left), left[:, list(unknown_cycles(filter))]])
     if not (pressing := (memory > NEAR_NONSTATIONARY).any(1)).any():

@@ -11,7 +11,7 @@ from jaxfrac.estimation.intervals.quantities import as_vector
 from jaxfrac.estimation.intervals.result import Interval
 from jaxfrac.estimation.setting import FitFields
 from jaxfrac.report import text
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import status_names
 
 if TYPE_CHECKING:

@@ -1,30 +1,31 @@
 """Parameters that the data leave plausible, for forecasts that allow for their error.
 
-The memory and the noise are drawn about one estimate, or about that of each of `auto`'s candidates.
-The likelihood can be skewed, so each draw is weighted by the likelihood that it really has. The
-regression and the variance are then drawn given them. `mixture.py` draws about the several peaks of
-one model.
+The memory and the noise are drawn first, and each draw is weighted by its restricted likelihood
+over the density that it came from. The regression and the variance are then drawn given them.
+`plausible` draws about one estimate, or about that of each of `auto`'s candidates. `around_peaks`
+draws from a narrow and a wide normal law at each peak of one model, so that the draws stand for the
+posterior under a flat prior, whatever its shape.
 """
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 
 from jaxfrac.likelihood.exact import likelihood_of
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.equation import Point
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array, choose
+from jaxfrac.model.sample import RawSeries, unfiltered
+from jaxfrac.numerics.linalg import half_log_determinant, inverse_root
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array, choose
 
 _PAIRS = 32
 #: No direction is given more variance than this, which would already span a parameter's range.
@@ -66,45 +67,31 @@ class Draws(NamedTuple):
 
 
 def drawn_at(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    estimate: Estimate,
-    point: Point,
-    normals: jax.Array,
+    raw: RawSeries, estimate: Estimate, point: Point, normals: jax.Array
 ) -> tuple[Params, jax.Array]:
     """The point with a draw of the variance and the regression, and its restricted log-likelihood.
     Outside the parameters' range they are the estimate and minus infinity."""
-    z = equation.layout.with_waves(z, point.frequencies) * estimate.regressors[:, None]
-    held = replace(equation, layout=replace(equation.layout, waves=None))
-    likelihood = likelihood_of(equation).of(unfiltered(y, z, window, held), restricted=True)
+    sample = unfiltered(raw.held_at(point.frequencies, estimate.regressors))
+    likelihood = likelihood_of(raw.equation).of(sample, restricted=True)
     (projection, gaussian), scale = likelihood.evaluate(point), likelihood.sample.scale
     # This lognormal has the mean, and nearly the spread, of the variance's inverse chi-square.
     spread, loglik = jnp.sqrt(2 / gaussian.count), gaussian.loglik()
     sigma2 = gaussian.squares / jnp.maximum(gaussian.count - 2, 1) * scale**2
     sigma2 *= jnp.exp(spread * normals[0] - spread**2 / 2)
     beta = projection.beta * scale + jnp.sqrt(sigma2) * projection.beta_root @ normals[1:]
-    valid = jnp.isfinite(loglik) & (jnp.abs(equation.noise.position(point.tau)) <= 1).all()
+    valid = jnp.isfinite(loglik) & (jnp.abs(raw.equation.noise.position(point.tau)) <= 1).all()
     drawn = Params(point.memory, point.tau, point.frequencies, beta, sigma2)
     return choose(valid, drawn, estimate.params), jnp.where(valid, loglik, -jnp.inf)
 
 
-def _drawn(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    estimate: Estimate,
-    normals: jax.Array,
-) -> tuple[Params, jax.Array]:
+def _drawn(raw: RawSeries, estimate: Estimate, normals: jax.Array) -> tuple[Params, jax.Array]:
     """A draw, and the logarithm of its likelihood over its density. Here the estimate's
     `covariance` is a root of it."""
     params, root, _ = estimate
     k, moving = len(params.d), len(root)
     move = root @ normals[:moving]
     point = Point(params.d + move[:k], params.frequencies, params.noise + move[k:])
-    drawn, loglik = drawn_at(y, z, window, equation, estimate, point, normals[moving:])
+    drawn, loglik = drawn_at(raw, estimate, point, normals[moving:])
     used = normals[:moving] * (root != 0).any(0)
     return drawn, loglik + used @ used / 2
 
@@ -155,7 +142,7 @@ def plausible(
         Batched(jax.tree.map(taken, rooted), owners.shape),
         Batched(normals.reshape(*first, normals.shape[-1]), (len(normals), *first[1:])),
     )
-    drawn, heights = map_batch(_drawn, *data.arguments, *cells, cost=data.cost)
+    drawn, heights = map_batch(_drawn, data.arguments, *cells, cost=data.cost)
     drawn = jax.tree.map(lambda a, b: xp.concatenate([a, b[count:]]), estimates.params, drawn)
     with np.errstate(invalid="ignore"):
         ratios = xp.minimum(heights - taken(heights), _HEAVIEST)
@@ -165,3 +152,98 @@ def plausible(
     totals = (ratios * (owners == own[:, None])).sum(1)
     centre = xp.concatenate([weights, xp.zeros_like(ratios[count:])])
     return Draws(drawn, centre, ratios * taken(weights / totals))
+
+
+# The laws at each peak, in its standard errors, and the pairs of opposite draws from each law.
+_SCALES = np.array([1.0, 2.0])
+_PAIRS_EACH = 16
+# A peak this far below the estimate, in log-likelihood, gets no draws of its own.
+_NEGLIGIBLE = 8.0
+
+
+class Modes(NamedTuple):
+    """The peaks of each series' likelihood, starting with the estimate.
+
+    Attributes:
+        centres: A row of d and the noise for each.
+        heights: Their log-likelihoods, up to a constant; minus infinity if there are fewer.
+    """
+
+    centres: Array
+    covariances: Array
+    heights: Array
+
+
+@functools.lru_cache(16)
+def _normals_by_law(laws: int, size: int) -> np.ndarray:
+    """Pairs of opposite rows for each law. Their first columns are made exactly orthonormal, so
+    that whatever is linear in them has no Monte Carlo error."""
+    half = np.random.default_rng(0).standard_normal((size, laws, _PAIRS_EACH)).transpose(1, 2, 0)
+    half[..., :_PAIRS_EACH] = np.linalg.qr(half[..., :_PAIRS_EACH])[0] * _PAIRS_EACH**0.5
+    return np.concatenate([half, -half], 1)
+
+
+def _proposed(peaks: Modes, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A row of d and the noise for each row of each law's normals, and the logarithm of the
+    mixture's density there. The peaks that matter take turns in place of those that do not."""
+    count, size = peaks.centres.shape
+    matter = jnp.maximum((peaks.heights > peaks.heights[0] - _NEGLIGIBLE).sum(), 1)
+    owners = np.repeat(np.arange(count), len(_SCALES)) % matter
+    centres, covariances = (
+        jnp.asarray(peaks.centres)[owners],
+        jnp.asarray(peaks.covariances)[owners],
+    )
+
+    def law(covariance: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # This shrinks a variance that the data leave all but infinite to `WIDEST`.
+        damping = inverse_root(jnp.eye(size) + covariance / WIDEST)
+        covariance = scale**2 * covariance @ damping @ damping.T
+        whitening = inverse_root((covariance + covariance.T) / 2)
+        return covariance @ whitening, whitening
+
+    roots, whitenings = jax.vmap(law)(covariances, jnp.tile(_SCALES, count))
+    points = centres[:, None] + jnp.einsum("lij,lnj->lni", roots, normals[..., :size])
+    points = points.reshape(-1, size)
+    distances = jnp.einsum("lni,lij->lnj", points - centres[:, None], whitenings)
+    densities = -(distances**2).sum(-1) / 2 - jax.vmap(half_log_determinant)(whitenings)[:, None]
+    return points, logsumexp(densities, 0)
+
+
+def _drawn_from_mixture(
+    raw: RawSeries, estimate: Estimate, proposal: jax.Array, normals: jax.Array
+) -> tuple[Params, jax.Array]:
+    k = raw.equation.filter.factors
+    point = Point(proposal[:k], estimate.params.frequencies, proposal[k:])
+    return drawn_at(raw, estimate, point, normals[len(proposal) :])
+
+
+def around_peaks(estimate: Estimate, peaks: Modes, data: Data) -> Draws:
+    """The estimate, which gives the point forecast, and then the weighted draws."""
+    xp, shape = jnp if is_traced(peaks) else np, peaks.heights.shape[:-1]
+    count, size = peaks.centres.shape[-2:]
+    normals = _normals_by_law(count * len(_SCALES), size + 1 + estimate.regressors.shape[-1])
+    proposed = map_batch(
+        _proposed, Batched(peaks, shape), Batched(normals), cost=normals.size // 64
+    )
+    points, densities = (xp.moveaxis(part, len(shape), 0) for part in proposed)
+    first = (len(points), *[1] * len(shape))
+    drawn, heights = map_batch(
+        _drawn_from_mixture,
+        data.arguments,
+        Batched(estimate, shape),
+        Batched(points, densities.shape),
+        Batched(normals.reshape(*first, -1), first),
+        cost=data.cost,
+    )
+    with np.errstate(invalid="ignore"):
+        ratios = xp.nan_to_num(heights - densities, nan=-1e30, neginf=-1e30)
+    weights = xp.exp(ratios - ratios.max(0)) * xp.isfinite(heights)
+    # Truncation keeps a single draw from taking all the weight.
+    weights = xp.minimum(weights, weights.mean(0) * len(weights) ** 0.5)
+    # The estimate stands alone if no draw is valid.
+    weights = xp.concatenate([weights.sum(0, keepdims=True) == 0, weights])
+    centre = xp.zeros_like(weights) + (np.arange(len(weights)) == 0).reshape(-1, *first[1:])
+    params = jax.tree.map(
+        lambda own, rest: xp.concatenate([own[None], rest]), estimate.params, drawn
+    )
+    return Draws(params, centre, weights / weights.sum(0))

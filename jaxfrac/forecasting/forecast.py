@@ -14,11 +14,11 @@ from jaxfrac.forecasting.draws import Draws
 from jaxfrac.forecasting.result import UNIDENTIFIED, Forecast, Levels
 from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.model.params import Params
-from jaxfrac.model.prepare import Data
-from jaxfrac.runtime.arrays import Array, pick
+from jaxfrac.model.prepare import Arguments, Data
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array, pick
 
 # Multiples of the golden ratio fill the unit interval evenly, however many are taken.
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -40,9 +40,13 @@ class Outlook(NamedTuple):
     unknown: Array | None = None
 
     @property
-    def arguments(self) -> tuple[Batched, ...]:
+    def arguments(self) -> tuple[Arguments, Batched, Batched]:
         terms = self.data.terms.rows(self.data.size + self.future.shape[-1])
-        return *self.data.arguments, *(Batched(x, x.shape[:-2]) for x in (terms, self.future))
+        return (
+            self.data.arguments,
+            Batched(terms, terms.shape[:-2]),
+            Batched(self.future, self.future.shape[:-2]),
+        )
 
     @property
     def cost(self) -> int:
@@ -63,7 +67,7 @@ def free_directions(params: Params, stderr: Params, data: Data) -> Draws:
     draws."""
     errors, traced = cast(Array, stderr.beta), is_traced(stderr)
     in_use = rows((errors != 0) | (params.beta != 0))
-    found = map_batch(identified.free_directions, *data.arguments, in_use, cost=data.size)
+    found = map_batch(identified.free_directions, data.arguments, in_use, cost=data.size)
     xp = jnp if traced else np
     beta = xp.nan_to_num(xp.moveaxis(found, -2, 0))
     each = jax.tree.map(lambda x: xp.broadcast_to(x, (len(beta), *x.shape)), params)
@@ -102,7 +106,7 @@ def _result(
 
 def prediction_errors(params: Params, data: Data) -> tuple[Array, Array]:
     """Those of each observation from the ones before it; and the same, with equal variances."""
-    return map_batch(prediction.one_step, *data.arguments, _cells(params), cost=data.cost)
+    return map_batch(prediction.one_step, data.arguments, _cells(params), cost=data.cost)
 
 
 def forecast(outlook: Outlook, level: Levels, basis: str) -> Forecast:
@@ -164,7 +168,7 @@ def interpolate(
         nothing = np.zeros((*np.broadcast_shapes(data.shape, params.d.shape[:-1]), 0))
         found = prediction.Predicted(nothing, nothing, nothing.astype(int))
         return _result(found, data, level, logs, None)
-    found = map_batch(prediction.into_gaps, *data.arguments, _cells(params), cost=data.cost)
+    found = map_batch(prediction.into_gaps, data.arguments, _cells(params), cost=data.cost)
     if data.labels.empty is not None:
         found = found._replace(
             places=np.where(data.labels.empty[..., None], -1, np.asarray(found.places))
@@ -172,5 +176,5 @@ def interpolate(
     unknown = None
     if free is not None:
         given = rows(cast(Array, found.places)), rows(cast(Array, free.params.beta))
-        unknown = map_batch(identified.unknown_within, *data.arguments, *given, cost=1).any(0)
+        unknown = map_batch(identified.unknown_within, data.arguments, *given, cost=1).any(0)
     return _result(found, data, level, logs, unknown)

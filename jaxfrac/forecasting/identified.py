@@ -8,21 +8,19 @@ was constant and then moves, has an effect that the data say nothing about.
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.model.equation import Equation
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries
 from jaxfrac.numerics.linalg import diagonal, inverse_root
 
 # The fit leaves out a regressor that is collinear to six digits, so this allows for that much.
 _TOLERANCE = 1e-4
 
 
-def free_directions(
-    y: jax.Array, z: jax.Array, window: Window, equation: Equation, in_use: jax.Array
-) -> jax.Array:
+def free_directions(raw: RawSeries, in_use: jax.Array) -> jax.Array:
     """A row for each change of the coefficients that changes nothing where y was observed, among
     rows of zeros. Only the regressors that are `in_use` take part."""
-    z = window.clip(jnp.where(jnp.isnan(y), 0, z)) * in_use[:, None]
-    root = inverse_root(gram := z @ z.T)
+    y, z, window, equation = raw
+    rows = window.clip(jnp.where(jnp.isnan(y), 0, z)) * in_use[:, None]
+    root = inverse_root(gram := rows @ rows.T)
     left_out = (diagonal(root) == 0) & (in_use > 0)
     if (waves := equation.layout.waves) is not None:
         # These rows are zeros only because their frequencies have not been filled in.
@@ -36,28 +34,15 @@ def _depends_on(direction: jax.Array, rows: jax.Array, past: jax.Array) -> jax.A
 
 
 def unknown_ahead(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    terms: jax.Array,
-    exog: jax.Array,
-    direction: jax.Array,
+    raw: RawSeries, terms: jax.Array, exog: jax.Array, direction: jax.Array
 ) -> jax.Array:
     """For each step, whether the forecast moves with the coefficients along this free direction.
     The other arguments are those of `prediction.ahead`."""
-    start = jnp.asarray(window.n).astype(int)
+    start = jnp.asarray(raw.window.n).astype(int)
     future = jax.lax.dynamic_slice_in_dim(terms, start, exog.shape[-1], 1)
-    return _depends_on(direction, jnp.vstack([future, exog]), window.clip(z))
+    return _depends_on(direction, jnp.vstack([future, exog]), raw.window.clip(raw.z))
 
 
-def unknown_within(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    places: jax.Array,
-    direction: jax.Array,
-) -> jax.Array:
+def unknown_within(raw: RawSeries, places: jax.Array, direction: jax.Array) -> jax.Array:
     """The same at these places in the sample."""
-    return _depends_on(direction, z[:, places], window.clip(z))
+    return _depends_on(direction, raw.z[:, places], raw.window.clip(raw.z))

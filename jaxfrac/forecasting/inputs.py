@@ -17,8 +17,8 @@ from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.forecasting.draws import Draws
 from jaxfrac.model.model import Model, placed_regressors
 from jaxfrac.model.regressors.terms import Placement, Regressors
-from jaxfrac.runtime.arrays import Array, pick
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array, pick
 
 
 def _in_the_fits_order(series: Series, fitted: Labels) -> Series:

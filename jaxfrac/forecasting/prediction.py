@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.likelihood.exact import Exact, covariances, likelihood_of
-from jaxfrac.model.equation import Equation, Point, point_of
+from jaxfrac.model.equation import Point, point_of
 from jaxfrac.model.filters.weights import weights
 from jaxfrac.model.params import Params
-from jaxfrac.model.sample import Sample, deviations
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries, Sample, unfiltered
 from jaxfrac.numerics.fourier import convolve, each_row
 from jaxfrac.numerics.linalg import LeastSquares, inverse_root
 from jaxfrac.numerics.toeplitz import inverse_of, multiply, recursion
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.simulation.randomness import PATHS, key_for
 
 
@@ -28,12 +27,9 @@ class Predicted(NamedTuple):
     places: Array | None = None
 
 
-def _deviations(
-    y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
-) -> tuple[Sample, jax.Array]:
-    """The series less its mean, with only the impulses of its gaps for regressors; and the mean."""
-    mean = jnp.asarray(params.beta) @ equation.layout.with_waves(z, params.frequencies)
-    return deviations(y, mean, window, equation), mean
+def _deviations(raw: RawSeries, params: Params) -> Sample:
+    """Return the series less its mean, with only the impulses of its gaps for regressors."""
+    return unfiltered(raw.less(raw.mean(params.beta, params.frequencies)))
 
 
 def _filling(sample: Sample, point: Point) -> LeastSquares:
@@ -41,12 +37,10 @@ def _filling(sample: Sample, point: Point) -> LeastSquares:
     return likelihood_of(sample.equation).direct(sample, False).evaluate(point).projection.fit
 
 
-def into_gaps(
-    y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
-) -> Predicted:
+def into_gaps(raw: RawSeries, params: Params) -> Predicted:
     """The missing values given all the others. A place of -1 is padding."""
-    sample, mean = _deviations(y, z, window, equation, params)
-    fitted, places = _filling(sample, point_of(params)), equation.layout.gap_positions(y)
+    sample, mean = _deviations(raw, params), raw.mean(params.beta, params.frequencies)
+    fitted, places = _filling(sample, point_of(params)), raw.equation.layout.gap_positions(raw.y)
     values = mean[places] + sample.scale * (sample.y[places] - fitted.beta)
     variance = jnp.asarray(params.sigma2) * (fitted.root**2).sum(1)
     # A prefilter can leave a gap among the first values undetermined.
@@ -117,27 +111,19 @@ def _exact_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _
     return _Law(each_row(onward, rows, length), jax.lax.map(variance, jnp.arange(steps)), errors)
 
 
-def _law(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    terms: jax.Array,
-    exog: jax.Array,
-    params: Params,
-) -> _Law:
+def _law(raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params) -> _Law:
     """The deterministic `terms` run from the start of the sample, and `exog` from its end. The
     `errors` take a shock for each step, and then one for each gap."""
-    sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
+    sample, point = _deviations(raw, params), point_of(params)
     steps, beta, rows = exog.shape[-1], jnp.asarray(params.beta), sample.y[None]
     if sample.design.gaps:
         # Forecasts are linear in the series, so the errors of its filling go through them too.
         fitted, impulses = _filling(sample, point), sample.design.rows
         rows = jnp.vstack([sample.y - fitted.beta @ impulses, fitted.root.T @ impulses])
-    predict = _conditional_ahead if equation.roots is None else _exact_ahead
+    predict = _conditional_ahead if raw.equation.roots is None else _exact_ahead
     paths, variance, errors = predict(sample, point, rows, steps)
-    trend = beta[: len(terms)] @ equation.layout.with_waves(terms, params.frequencies)
-    mean = jax.lax.dynamic_slice_in_dim(trend, jnp.asarray(window.n).astype(int), steps)
+    trend = beta[: len(terms)] @ raw.equation.layout.with_waves(terms, params.frequencies)
+    mean = jax.lax.dynamic_slice_in_dim(trend, jnp.asarray(raw.window.n).astype(int), steps)
     return _Law(
         mean + sample.scale * paths[0] + beta[len(terms) :] @ exog,
         variance + (paths[1:] ** 2).sum(0),
@@ -145,25 +131,14 @@ def _law(
     )
 
 
-def ahead(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    terms: jax.Array,
-    exog: jax.Array,
-    params: Params,
-) -> Predicted:
+def ahead(raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params) -> Predicted:
     """The forecasts, and their standard errors."""
-    mean, variance, _ = _law(y, z, window, equation, terms, exog, params)
+    mean, variance, _ = _law(raw, terms, exog, params)
     return Predicted(mean, jnp.sqrt(jnp.asarray(params.sigma2)) * jnp.sqrt(variance))
 
 
 def path(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
+    raw: RawSeries,
     terms: jax.Array,
     exog: jax.Array,
     params: Params,
@@ -171,9 +146,9 @@ def path(
     numbers: jax.Array,
 ) -> jax.Array:
     """One Gaussian future. `numbers` are those of the path and of the series."""
-    mean, _, errors = _law(y, z, window, equation, terms, exog, params)
+    mean, _, errors = _law(raw, terms, exog, params)
     key = jax.random.fold_in(key_for(seed, PATHS, numbers[0]), numbers[1])
-    shocks = jax.random.normal(key, (len(mean) + equation.layout.gaps,))
+    shocks = jax.random.normal(key, (len(mean) + raw.equation.layout.gaps,))
     return mean + jnp.sqrt(jnp.asarray(params.sigma2)) * errors(shocks)
 
 
@@ -202,12 +177,11 @@ def _past_gaps(errors: jax.Array, impulses: jax.Array) -> tuple[jax.Array, jax.A
     return found[:, 0], found[:, 1]
 
 
-def one_step(
-    y: jax.Array, z: jax.Array, window: Window, equation: Equation, params: Params
-) -> tuple[Array, Array]:
+def one_step(raw: RawSeries, params: Params) -> tuple[Array, Array]:
     """The error in predicting each observation from those before it, and the same scaled to the
     innovations' variance. Both are NaN in a gap, and where a prefilter uses the value up."""
-    sample, point = _deviations(y, z, window, equation, params)[0], point_of(params)
+    y, _, window, equation = raw
+    sample, point = _deviations(raw, params), point_of(params)
     if equation.roots is None:
         white, deviation = sample.whitened(point), jnp.ones(())
         errors, impulses = white.y, white.design.rows

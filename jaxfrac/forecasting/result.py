@@ -15,9 +15,8 @@ from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled
 from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, Shape, record, static
 
 if TYPE_CHECKING:
     import xarray as xr

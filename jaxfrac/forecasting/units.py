@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data.series import Series
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 
 def in_data_units(values: Array, logs: Array | None) -> Array:

@@ -27,8 +27,7 @@ from jaxfrac.model.noise.dynamics import Autocovariances
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
 from jaxfrac.numerics.linalg import diagonal
-from jaxfrac.runtime.arrays import Array, Scalar
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, Scalar, record, static
 
 #: A function from an optimiser's coordinates to the parameters.
 PointAt = Callable[[jax.Array], Point]

@@ -18,9 +18,8 @@ from jaxfrac.likelihood.whittle import Whittle
 from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.weights import information, log_weights
 from jaxfrac.model.params import Params
-from jaxfrac.model.sample import Sample, deviations, unfiltered
-from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.model.sample import RawSeries, Sample, unfiltered
+from jaxfrac.runtime.pytrees import Array
 
 
 @dataclass(frozen=True)
@@ -30,22 +29,21 @@ class _OfParams:
 
     kind: type[Likelihood]
     restricted: bool
-    series: tuple[jax.Array, jax.Array, Window, Equation]
+    raw: RawSeries
     prefilter: Array
 
     def sample(self, params: Params) -> Sample:
         """Return the series with its regressors."""
-        return unfiltered(*self.series).with_waves_at(params.frequencies)
+        return unfiltered(self.raw).with_waves_at(params.frequencies)
 
     def _likelihood(self, params: Params, project: bool) -> Likelihood:
         """Return the likelihood that projects the regressors out, or else that of the series less
         the given mean."""
-        y, z, window, equation = self.series
         pilot = point_of(params)._replace(shift=self.prefilter)
         if project:
             return self.kind.direct(self.sample(params), self.restricted, pilot)
-        mean = jnp.asarray(params.beta) @ equation.layout.with_waves(z, params.frequencies)
-        return self.kind.direct(deviations(y, mean, window, equation), False, pilot)
+        mean = self.raw.mean(params.beta, params.frequencies)
+        return self.kind.direct(unfiltered(self.raw.less(mean)), False, pilot)
 
     def density(self, params: Params, by_terms: bool) -> tuple[Gaussian, jax.Array]:
         """Return the density or each term's share of it, and the scale of the series there."""
@@ -114,22 +112,21 @@ def evaluate(
     kind: type[Likelihood],
     restricted: bool,
     output: str,
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
+    raw: RawSeries,
     params: Params,
     prefilter: Array,
 ) -> tuple[Array, Array]:
     """Return the "sum" or the "terms" of a log-likelihood, its "scores", or a kind of information.
     Also return the error of any autocovariances that it needed."""
-    likelihood = _OfParams(kind, restricted, (y, z, window, equation), prefilter)
+    likelihood = _OfParams(kind, restricted, raw, prefilter)
     error = (
-        covariances(equation, point_of(params), 1).error if kind.is_stationary else jnp.zeros(())
+        covariances(raw.equation, point_of(params), 1).error
+        if kind.is_stationary
+        else jnp.zeros(())
     )
     if output in ("sum", "terms"):
         found = likelihood.loglik(params, output == "terms")
-        exists = jnp.asarray(kind is not Whittle or equation.noise.is_stationary(params.noise))
+        exists = jnp.asarray(kind is not Whittle or raw.equation.noise.is_stationary(params.noise))
         if params.sigma2 is None and params.beta is None:
             # A variance concentrated out of a perfect fit would be that of the rounding errors.
             exists &= ~kind.modelled(likelihood.sample(params)).is_perfectly_fitted()

@@ -17,8 +17,7 @@ from jaxfrac.model.sample import Sample
 from jaxfrac.model.stationary import Covariances, require_stationary, roots_of
 from jaxfrac.numerics.linalg import diagonal, inverse_root
 from jaxfrac.numerics.toeplitz import coloured, inverse_of
-from jaxfrac.runtime.arrays import Array, Scalar, epsilon
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.pytrees import Array, Scalar, epsilon, record
 
 #: From here a barrier keeps a search off a memory of 1/2, where the restricted form stays finite.
 BARRIER = 0.498

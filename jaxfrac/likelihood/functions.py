@@ -23,10 +23,9 @@ from jaxfrac.model.params import Params, check_params
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.model.stationary import Roots
 from jaxfrac.model.window import shortest_sample
-from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, Shape
 
 #: The likelihoods that are sums of terms.
 Termwise: TypeAlias = Literal["conditional", "whittle"]
@@ -65,7 +64,7 @@ def _evaluate(
     require_length(data.labels, needed, "this likelihood", "a smaller model")
 
     def compute(roots: Roots | None) -> tuple[Array, Array]:
-        arguments = *data.with_equation(replace(equation, roots=roots)).arguments, cells, start
+        arguments = data.with_equation(replace(equation, roots=roots)).arguments, cells, start
         cost = data.cost + (roots.points // 4 if roots else 0)
         return map_batch(Bound(evaluate, kind, restricted, output), *arguments, cost=cost)
 

@@ -19,7 +19,7 @@ import numpy as np
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.window import Window
 from jaxfrac.numerics.fourier import convolve, convolve_both_ways, each_row, transform
-from jaxfrac.runtime.arrays import Array, epsilon
+from jaxfrac.runtime.pytrees import Array, epsilon
 
 # An observation with less than this share of its variance left in the residual is fitted exactly.
 _FITTED_EXACTLY = 1e-9

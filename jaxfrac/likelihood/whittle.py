@@ -14,8 +14,7 @@ from jaxfrac.model.filters.weights import Frequencies
 from jaxfrac.model.noise.dynamics import Autocovariances
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import ON_GRID, shortest_sample
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 
 def kept_frequencies(sample: Sample, frequencies: Frequencies) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ from jaxfrac.model.noise.dynamics import BOUNDARY
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.params import noise_position
 from jaxfrac.report.text import few, number, numbers
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 
 #: Past this modulus a root of the noise can stand in for memory.
 NEAR_UNIT_ROOT = 0.9

@@ -15,11 +15,10 @@ from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.model.stationary import MOST_POINTS, Roots, require_stationary, roots_of
-from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, epsilon
 
 R = TypeVar("R")
 # Under a trace the error cannot be looked at first, so this many points must do.

@@ -13,19 +13,18 @@ from jaxfrac.data.exog import Aligned, ExogNames, as_regressors
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series, as_series, require_length, require_variation
 from jaxfrac.data.types import ExogLike, SeriesLike
-from jaxfrac.model.equation import Equation, equation_of
+from jaxfrac.model.equation import Equation, Layout, equation_of
 from jaxfrac.model.filters.filter import Filter, first_lag
 from jaxfrac.model.model import Model, placed_regressors, regressors_of
 from jaxfrac.model.regressors.lagged import split_periodic
-from jaxfrac.model.regressors.layout import Layout
 from jaxfrac.model.regressors.terms import Regressors
-from jaxfrac.model.sample import footprint
+from jaxfrac.model.sample import RawSeries, footprint
 from jaxfrac.model.window import Window, window
-from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import SMALL, Batched
 from jaxfrac.runtime.blocks import check_storable, round_up
 from jaxfrac.runtime.compiling import as_views
 from jaxfrac.runtime.precision import is_traced, scope
+from jaxfrac.runtime.pytrees import Array, Shape
 
 # Up to this many observations in a call, a compilation costs more than the padding does.
 _PAD_UP_TO = 2**15
@@ -42,12 +41,16 @@ _REGRESSOR_COUNTS = (0, 2, 6, 14, 30)
 
 
 class Arguments(NamedTuple):
-    """Those of `unfiltered`, ready for `map_batch`."""
+    """The fields of a `RawSeries`, each with its batch axes. `map_batch` takes them as one."""
 
     y: Batched
     z: Batched
     window: Batched
     equation: Batched
+
+    @property
+    def received_as(self) -> type:
+        return RawSeries
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,12 @@ class Data:
     def with_equation(self, equation: Equation) -> "Data":
         return replace(self, arguments=self.arguments._replace(equation=Batched(equation)))
 
+    def only(self, wanted: np.ndarray) -> Arguments:
+        """Return the arguments with which `map_batch` skips the series that are not wanted."""
+        y = self.arguments.y
+        priorities = np.where(wanted, 0 if y.priorities is None else y.priorities, -1)
+        return self.arguments._replace(y=y._replace(priorities=priorities))
+
     @property
     def cost(self) -> int:
         """The work for one series, in observations."""
@@ -108,9 +117,9 @@ class Data:
         return int(self.arguments.y.value.shape[-1])
 
     @property
-    def values(self) -> tuple[object, ...]:
-        """The arguments of `unfiltered` themselves, for one series."""
-        return tuple(argument.value for argument in self.arguments)
+    def values(self) -> RawSeries:
+        """What a kernel receives, if there is only one series."""
+        return RawSeries(*(argument.value for argument in self.arguments))
 
     def with_spare_regressors(self) -> "Data":
         """In a small call, the regressors padded with zeros to one of a few counts. Kernels leave

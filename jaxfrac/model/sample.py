@@ -2,20 +2,46 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.equation import Equation, Layout, Point
 from jaxfrac.model.filters.weights import Frequencies, weights
 from jaxfrac.model.regressors.design import Design, Projection
 from jaxfrac.model.window import Window
 from jaxfrac.numerics.fourier import convolve, each_row
-from jaxfrac.runtime.arrays import Array, Scalar, epsilon
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.pytrees import Array, Scalar, epsilon, record
 
 #: A search filters a sample at as many points side by side as make up this many values.
 SCANNED_AT_ONCE = 2**15
+
+
+class RawSeries(NamedTuple):
+    """One series as a kernel receives it. `y` has NaN in its gaps, and `z` has its regressors."""
+
+    y: jax.Array
+    z: jax.Array
+    window: Window
+    equation: Equation
+
+    def mean(self, beta: Array | None, frequencies: Frequencies) -> jax.Array:
+        """Return the regression's mean."""
+        return jnp.asarray(beta) @ self.equation.layout.with_waves(self.z, frequencies)
+
+    def less(self, mean: jax.Array) -> "RawSeries":
+        """Return the series less a known mean, with no regressors."""
+        equation = replace(self.equation, layout=Layout(gaps=self.equation.layout.gaps))
+        return RawSeries(self.y - self.window.clip(mean), self.z[:0], self.window, equation)
+
+    def held_at(self, frequencies: Frequencies, in_use: Array | None) -> "RawSeries":
+        """Return the series with its waves in place, and with zeros for regressors not in use."""
+        layout = self.equation.layout
+        z = layout.with_waves(self.z, frequencies) * (1 if in_use is None else in_use[:, None])
+        return self._replace(
+            z=z, equation=replace(self.equation, layout=replace(layout, waves=None))
+        )
 
 
 @record
@@ -105,8 +131,9 @@ def footprint(n: int, rows: int, equation: Equation, searches: bool) -> int:
     return n * copies + (SCANNED_AT_ONCE // 4 if searches else 0)
 
 
-def unfiltered(y: jax.Array, z: jax.Array, window: Window, equation: Equation) -> Sample:
-    """Return the sample at d = 0, from the `arguments` of checked data."""
+def unfiltered(raw: RawSeries) -> Sample:
+    """Return the sample at d = 0."""
+    y, z, window, equation = raw
     design = equation.layout.design(y, z, window)
     if design.gaps:
         y = jnp.where(jnp.isnan(y), y[0], y)
@@ -116,10 +143,3 @@ def unfiltered(y: jax.Array, z: jax.Array, window: Window, equation: Equation) -
     y = y / scale
     energy = jnp.where(is_constant, jnp.inf, jax.lax.stop_gradient(y @ y))
     return Sample(y, design, jnp.zeros(equation.filter.factors), window, equation, scale, energy)
-
-
-def deviations(y: jax.Array, mean: jax.Array, window: Window, equation: Equation) -> Sample:
-    """Return the sample of a series less its known mean. It has its gaps, and no regressors."""
-    layout = replace(equation.layout, waves=None, periodic=None, lagged=False)
-    nothing = jnp.zeros((0, len(y)))
-    return unfiltered(y - window.clip(mean), nothing, window, replace(equation, layout=layout))

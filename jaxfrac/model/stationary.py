@@ -26,10 +26,9 @@ from jaxfrac.model.filters.filter import (
 from jaxfrac.model.filters.weights import Frequencies
 from jaxfrac.model.noise.dynamics import Dynamics
 from jaxfrac.numerics.fourier import fast_length
-from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.blocks import check_storable, round_up
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, epsilon, record, static
 
 # A root's share falls with this power of the distance from it.
 _SHARING = 8

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.runtime.arrays import epsilon
 from jaxfrac.runtime.precision import usual_settings
+from jaxfrac.runtime.pytrees import epsilon
 
 P = ParamSpec("P")
 R = TypeVar("R")

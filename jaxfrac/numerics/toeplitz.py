@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.numerics.fourier import convolve, each_row, fast_length, invert, transform
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import usual_settings
+from jaxfrac.runtime.pytrees import Array
 
 
 class Recursion(NamedTuple):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.estimation.diagnostics import autocorrelations, fitted_spectra
-from jaxfrac.estimation.intervals.response import ImpulseResponse
+from jaxfrac.estimation.intervals.result import ImpulseResponse
 from jaxfrac.estimation.result import Fit, standardised_residuals
 from jaxfrac.model.describe import factor_frequencies
 from jaxfrac.plots.style import (

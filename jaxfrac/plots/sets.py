@@ -37,10 +37,7 @@ def _curve(found: ConfidenceSet, axis: np.ndarray, ax: Axes) -> Axes:
     ax.plot(d, pvalues, color=BLUE)
     for number, (piece,) in enumerate(found.pieces):
         ax.axvspan(
-            *piece,
-            color=PALE,
-            linewidth=0,
-            label=None if number else f"{100 * found.level:g}% set",
+            *piece, color=PALE, linewidth=0, label=None if number else f"{100 * found.level:g}% set"
         )
     ax.axhline(1 - found.level, color="grey", linewidth=0.8, linestyle="--")
     ax.plot(found.estimate, found.estimate_pvalue, **ESTIMATE)

@@ -1,18 +1,17 @@
 """Broadcasting a kernel written for one series over many."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.runtime.arrays import Array, Shape, Tree, pick
 from jaxfrac.runtime.blocks import Halving, block_size, check_storable, progress, run_blocks
 from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import Bound, record, static
+from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree, pick, record, static
 
 R = TypeVar("R")
 
@@ -36,9 +35,21 @@ class Batched(NamedTuple):
     lookup: np.ndarray | None = None
 
 
+class Group(Protocol):
+    """Several batched arguments that a kernel receives as the fields of one object."""
+
+    @property
+    def received_as(self) -> type: ...
+    def __iter__(self) -> Iterator[Batched]: ...
+
+
 def rows(array: Array) -> Batched:
     """A batch of vectors."""
     return Batched(array, array.shape[:-1])
+
+
+def _with_first_grouped(kernel: Callable[..., R], group: type, size: int, *values: object) -> R:
+    return kernel(group(*values[:size]), *values[size:])
 
 
 def _vectorised(kernel: Callable[..., R], axes: tuple[int | None, ...], *arguments: object) -> R:
@@ -78,7 +89,8 @@ def _reshape(tree: R, axes: int, shape: Shape) -> R:
 
 def map_batch(
     kernel: Callable[..., R],
-    *arguments: Batched,
+    first: Batched | Group,
+    *others: Batched,
     cost: int,
     footprint: int = 0,
     users_code: bool = False,
@@ -89,6 +101,9 @@ def map_batch(
     once. Concrete batches run in blocks; `cost` and `footprint` are those of one element, as in
     `block_size`, and `users_code` is as in `Compiled`.
     """
+    arguments = (first, *others) if isinstance(first, Batched) else (*first, *others)
+    if not isinstance(first, Batched):
+        kernel = Bound(_with_first_grouped, kernel, first.received_as, len(arguments) - len(others))
     shapes = {argument.shape for argument in arguments}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     total = math.prod(shape)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxfrac.runtime.arrays import Tree
+from jaxfrac.runtime.pytrees import Tree
 
 
 def _constants(closed: core.ClosedJaxpr | core.Jaxpr) -> Iterator[Tree]:

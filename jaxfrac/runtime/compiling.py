@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from jaxfrac.runtime import disk_cache
-from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.blocks import usable_devices
 from jaxfrac.runtime.closures import trace_in_this_precision
 from jaxfrac.runtime.fingerprint import is_ours
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Tree
 
 R = TypeVar("R")
 Option = tuple[str, bool | int | str]

@@ -21,9 +21,9 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
-from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.blocks import is_out_of_memory
 from jaxfrac.runtime.fingerprint import fingerprint
+from jaxfrac.runtime.pytrees import Tree
 
 MOST_BYTES = 2**28
 _SUFFIX = ".program"

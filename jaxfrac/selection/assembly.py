@@ -21,8 +21,8 @@ from jaxfrac.model.noise.arma import ARMA, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import prepare
-from jaxfrac.runtime.arrays import Shape
 from jaxfrac.runtime.batching import blank
+from jaxfrac.runtime.pytrees import Shape
 from jaxfrac.selection.choice import BLENDED, Member, Outcome, on_menu
 from jaxfrac.selection.findings import Findings
 from jaxfrac.selection.menu import Menu, covering

@@ -122,14 +122,7 @@ def outcome(search: Search, trials: list[Trial]) -> Outcome:
     total = sum(member.weight for member in members)
     members = [member._replace(weight=member.weight / total) for member in members]
     rows = [
-        Row(
-            t.candidate,
-            _long_run(t),
-            float(t.fit.loglik),
-            t.parameters,
-            criterion(t),
-            _remark(t),
-        )
+        Row(t.candidate, _long_run(t), float(t.fit.loglik), t.parameters, criterion(t), _remark(t))
         for t in trials
     ]
     return Outcome(search.fitter.menu, members, rows, search.pvalues)

@@ -11,11 +11,9 @@ from jaxfrac.estimation.search.peaks import climb
 from jaxfrac.estimation.search.space import Limits, whole_space
 from jaxfrac.likelihood.base import PointAt
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.model.equation import Point
+from jaxfrac.model.sample import RawSeries, unfiltered
+from jaxfrac.runtime.pytrees import Array, record
 from jaxfrac.runtime.status import Status, first_failure
 from jaxfrac.solvers.optimise import Options
 
@@ -59,17 +57,10 @@ class QuickFit(NamedTuple):
     status: Array
 
 
-def quick_fit(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    start: Point,
-    limits: Limits | None,
-) -> QuickFit:
+def quick_fit(raw: RawSeries, start: Point, limits: Limits | None) -> QuickFit:
     """Climb from a start. Without `limits` on the memory there is no penalty on the noise."""
-    sample = unfiltered(y, z, window, equation)
-    space = replace(whole_space(equation, limits is not None), limits=limits)
+    sample = unfiltered(raw)
+    space = replace(whole_space(raw.equation, limits is not None), limits=limits)
     likelihood = _RoughlyScaled.of(sample, restricted=True)
     point, best = climb(space, likelihood, space.start_at(start), ROUGHLY)
     evaluation = likelihood.evaluate(point)
@@ -82,7 +73,7 @@ def quick_fit(
         penalty,
         evaluation.projection.residuals,
         likelihood.observed - likelihood.count,
-        equation.noise.is_on_boundary(point.tau),
+        raw.equation.noise.is_on_boundary(point.tau),
         first_failure(
             (sample.is_perfectly_fitted(evaluation.projection), Status.DEGENERATE),
             (~jnp.isfinite(loglik), Status.NOT_FINITE),
@@ -91,17 +82,10 @@ def quick_fit(
     )
 
 
-def full_report(
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    point: Point,
-    converged: jax.Array,
-) -> Estimates:
+def full_report(raw: RawSeries, point: Point, converged: jax.Array) -> Estimates:
     """Return all that a fit says at a maximum which `quick_fit` has found."""
-    sample = unfiltered(y, z, window, equation)
+    sample = unfiltered(raw)
     likelihood = Conditional.of(sample, restricted=True)
     maximum = Maximum(point, (converged,), rival=point, rival_drop=jnp.array(jnp.inf))
     evaluation, degenerate = likelihood.evaluate(point), sample.is_perfectly_fitted()
-    return report(whole_space(equation), likelihood, maximum, evaluation, None, degenerate)
+    return report(whole_space(raw.equation), likelihood, maximum, evaluation, None, degenerate)

@@ -11,7 +11,7 @@ from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.regressors.terms import Trend
-from jaxfrac.runtime.arrays import Tree
+from jaxfrac.runtime.pytrees import Tree
 
 MOST_CYCLES = 4
 _MOST_DUMMIES = 24

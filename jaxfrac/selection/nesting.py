@@ -10,7 +10,7 @@ from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import Filter, factors_of, memory_loadings, poles, unknown_cycles
 from jaxfrac.model.filters.weights import log_gains
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 
 
 class Nesting(NamedTuple):

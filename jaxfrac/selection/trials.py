@@ -16,15 +16,14 @@ from jaxfrac.data.exog import Aligned
 from jaxfrac.data.series import Series
 from jaxfrac.estimation.estimator import Estimates
 from jaxfrac.estimation.search.space import Limits
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.equation import Equation, Layout, Point
 from jaxfrac.model.filters.filter import first_lag, memory_loadings, pieces, unknown_cycles
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.arma import ARMA, inverse_roots, padded_to
 from jaxfrac.model.noise.dynamics import dynamics_of
-from jaxfrac.model.prepare import prepare
+from jaxfrac.model.prepare import Arguments, prepare
 from jaxfrac.model.regressors.design import MovingWaves
-from jaxfrac.model.regressors.layout import Layout
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.status import Status
@@ -179,7 +178,9 @@ class Fitter:
         """Return the fewest observations for which a candidate is worth trying."""
         return fewest_observations(self.menu.model(candidate), len(self._exog))
 
-    def _arguments(self, candidate: Candidate, padded: _Padded, point: Point) -> list[Batched]:
+    def _arguments(
+        self, candidate: Candidate, padded: _Padded, point: Point
+    ) -> tuple[Arguments, Batched]:
         """Return the arguments that both kernels begin with, for a point in the candidate's own
         parameters."""
         terms, (equation, regressors, to_own) = regressors_of(self.menu.model(candidate)), padded
@@ -189,14 +190,12 @@ class Fitter:
         # A cycle that is only padding has no memory, so any frequency will do for it.
         spare_frequencies = np.ones(len(equation.filter.unknown) - candidate.cycles)
         frequencies = np.r_[point.frequencies, spare_frequencies]
-        arguments = (
-            self._logarithms if candidate.logs else self._y,
-            z,
-            self._data.arguments.window.value,
-            replace(equation, layout=replace(equation.layout, gaps=self._data.gaps)),
-            Point(to_own.memory @ point.memory, frequencies, to_own.noise @ point.tau),
+        y = self._logarithms if candidate.logs else self._y
+        equation = replace(equation, layout=replace(equation.layout, gaps=self._data.gaps))
+        series = Arguments(Batched(y), Batched(z), self._data.arguments.window, Batched(equation))
+        return series, Batched(
+            Point(to_own.memory @ point.memory, frequencies, to_own.noise @ point.tau)
         )
-        return list(map(Batched, arguments))
 
     def _cost(self, room_for_cycles: bool) -> int:
         """Return the cost to declare to `map_batch`, which optimises the code of a call that costs

@@ -15,7 +15,6 @@ import numpy as np
 from jaxfrac.data import checks
 from jaxfrac.data.types import FilePath, SeedLike
 from jaxfrac.runtime import cluster
-from jaxfrac.runtime.arrays import Array, Shape, Tree
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.blocks import (
     Halving,
@@ -32,7 +31,7 @@ from jaxfrac.runtime.closures import trace_in_this_precision
 from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.fingerprint import is_ours
 from jaxfrac.runtime.precision import is_traced, scope
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree
 from jaxfrac.simulation import checkpoint as checkpoints
 from jaxfrac.simulation import kernels
 from jaxfrac.simulation.checkpoint import Checkpoint

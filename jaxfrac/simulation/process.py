@@ -14,12 +14,11 @@ from jaxfrac.model.equation import Equation, Point, equation_of
 from jaxfrac.model.model import Model, ModelLike, as_model, placed_regressors
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.numerics.fourier import convolve
-from jaxfrac.runtime.arrays import Array, Scalar, pick
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.closures import tracers_in
 from jaxfrac.runtime.precision import is_traced, precise, usual_settings, with_known_options
-from jaxfrac.runtime.pytrees import Bound, record, static
+from jaxfrac.runtime.pytrees import Array, Bound, Scalar, pick, record, static
 from jaxfrac.simulation.innovations import Innovations, Normal, OwnSampler, Sampler, as_sampler
 from jaxfrac.simulation.randomness import MAX_REPS, SHOCKS, as_seed, key_for
 from jaxfrac.simulation.stationary import Embedding, embedding, shocks_needed

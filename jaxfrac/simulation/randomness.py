@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 # Separate streams, so that a bootstrap never redraws the series that it is testing.
 SHOCKS, BOOTSTRAP, TEST_SEEDS, NULL_TABLE, PATHS = range(5)

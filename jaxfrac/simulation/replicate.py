@@ -10,9 +10,9 @@ from jaxfrac.data.types import ExogLike, FilePath, SeedLike
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.params import Params
 from jaxfrac.numerics.fourier import Spectra
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import precise
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
 from jaxfrac.simulation.innovations import Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe

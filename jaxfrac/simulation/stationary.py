@@ -8,10 +8,9 @@ from jaxfrac.model.model import Model
 from jaxfrac.model.moments import autocovariances_of
 from jaxfrac.numerics.fourier import fast_length
 from jaxfrac.numerics.toeplitz import coloured
-from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.pytrees import Array, epsilon, record
 
 
 def shocks_needed(n: int) -> int:

@@ -6,7 +6,7 @@ crawling towards infinity.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar, cast
 
@@ -16,76 +16,15 @@ import numpy as np
 
 P = TypeVar("P")
 
-# A search that must be able to leave a bound starts this far from it, in coordinates.
-_MARGIN = math.acos(0.9999)
+# A search that must be able to leave a bound starts at this share of the way to it.
+_NEAREST = 0.9999
+#: A function of some coordinates or parameters, and of their lower and upper bounds.
+_Map = Callable[[jax.Array, np.ndarray, np.ndarray], jax.Array]
 
 
-@dataclass(frozen=True)
-class _Free:
-    """How some parameters depend on their coordinates x. These have no bounds."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def parameters(self, x: jax.Array) -> jax.Array:
-        return x
-
-    def coordinates(self, values: jax.Array) -> jax.Array:
-        return values
-
-    def inside(self, x: jax.Array) -> jax.Array:
-        return x
-
-    def bend(self, x: jax.Array) -> jax.Array:
-        """Return the second derivative of `parameters` over the first."""
-        return jnp.zeros_like(x)
-
-    def distance(self, x: jax.Array) -> jax.Array:
-        """Return how far the parameters are from a bound, in half-widths if they have two."""
-        return jnp.full_like(x, jnp.inf)
-
-
-class _Between(_Free):
-    def parameters(self, x: jax.Array) -> jax.Array:
-        half_width, centre = (self.upper - self.lower) / 2, (self.upper + self.lower) / 2
-        return jnp.asarray(jnp.sin(x) * half_width + centre)
-
-    def coordinates(self, values: jax.Array) -> jax.Array:
-        position = (2 * values - (self.upper + self.lower)) / (self.upper - self.lower)
-        return jnp.arcsin(position.clip(-1, 1))
-
-    def inside(self, x: jax.Array) -> jax.Array:
-        return jnp.arcsin(jnp.sin(x).clip(-math.cos(_MARGIN), math.cos(_MARGIN)))
-
-    def bend(self, x: jax.Array) -> jax.Array:
-        return -jnp.tan(x)
-
-    def distance(self, x: jax.Array) -> jax.Array:
-        return 1 - jnp.abs(jnp.sin(x))
-
-
-class _OneSided(_Free):
-    @property
-    def _bound_and_sign(self) -> tuple[np.ndarray, np.ndarray]:
-        above = np.isfinite(self.lower)
-        return np.where(above, self.lower, self.upper), np.where(above, 1.0, -1.0)
-
-    def parameters(self, x: jax.Array) -> jax.Array:
-        bound, sign = self._bound_and_sign
-        return x**2 * sign + bound
-
-    def coordinates(self, values: jax.Array) -> jax.Array:
-        bound, sign = self._bound_and_sign
-        return jnp.sqrt(((values - bound) * sign).clip(0))
-
-    def inside(self, x: jax.Array) -> jax.Array:
-        return jnp.abs(x).clip(_MARGIN)
-
-    def bend(self, x: jax.Array) -> jax.Array:
-        return 1 / x
-
-    def distance(self, x: jax.Array) -> jax.Array:
-        return x**2
+def _beyond(distance: jax.Array, lower: np.ndarray, upper: np.ndarray) -> jax.Array:
+    """Return the parameters that lie this far inside their single bounds."""
+    return jnp.where(np.isfinite(lower), lower + distance, upper - distance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,43 +51,63 @@ class Bounds(Generic[P]):
         lower = jax.tree.map(lambda leaf: np.full(np.shape(leaf), -np.inf), like)
         return Bounds(lower, jax.tree.map(np.negative, lower))
 
-    def _runs(self) -> Iterator[tuple[slice, _Free]]:
-        """Yield each run of coordinates whose parameters have the same number of bounds."""
+    def _each(self, x: jax.Array, free: _Map, one_sided: _Map, two_sided: _Map) -> jax.Array:
+        """Apply to each run of x the map for its number of bounds."""
         lower, upper = (
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(side)], dtype=float)
-            for side in (self.lower, self.upper)
+            np.hstack([*map(np.ravel, jax.tree.leaves(b))]) for b in (self.lower, self.upper)
         )
         counts = np.isfinite(lower).astype(int) + np.isfinite(upper)
         starts = np.flatnonzero(np.diff(counts, prepend=-1)).tolist()
-        for run in map(slice, starts, [*starts[1:], len(counts)]):
-            yield run, (_Free, _OneSided, _Between)[counts[run.start]](lower[run], upper[run])
-
-    def _each(self, function: Callable[[_Free, jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-        return jnp.concatenate([function(kind, x[run]) for run, kind in self._runs()] or [x])
+        runs, maps = map(slice, starts, [*starts[1:], len(x)]), (free, one_sided, two_sided)
+        return jnp.concatenate(
+            [maps[counts[r.start]](x[r], lower[r], upper[r]) for r in runs] or [x]
+        )
 
     def parameters(self, x: jax.Array) -> P:
         """Return the parameters at any coordinates."""
-        values, leaves, start = self._each(lambda kind, x: kind.parameters(x), x), [], 0
+        values = self._each(
+            x,
+            lambda x, *_: x,
+            lambda x, lower, upper: _beyond(x**2, lower, upper),
+            lambda x, lower, upper: jnp.sin(x) * ((upper - lower) / 2) + (upper + lower) / 2,
+        )
+        leaves, start = [], 0
         for leaf in jax.tree.leaves(self.lower):
             leaves.append(values[start : (start := start + np.size(leaf))].reshape(np.shape(leaf)))
         return cast(P, jax.tree.unflatten(jax.tree.structure(self.lower), leaves))
 
     def coordinates(self, parameters: P) -> jax.Array:
         """Return the coordinates of some parameters, or of the nearest ones within the bounds."""
-        values = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(parameters)])
-        return self._each(lambda kind, values: kind.coordinates(values), values.astype(float))
+        return self._each(
+            jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(parameters))]).astype(float),
+            lambda p, *_: p,
+            lambda p, lower, upper: jnp.sqrt(jnp.minimum(p - lower, upper - p).clip(0)),
+            lambda p, lower, upper: jnp.arcsin(
+                ((2 * p - (upper + lower)) / (upper - lower)).clip(-1, 1)
+            ),
+        )
 
     def inside(self, x: jax.Array) -> jax.Array:
         """Move x just inside the bounds. On a bound the gradient is zero whichever way the loss
         slopes, so a search could not leave it."""
-        return self._each(lambda kind, x: kind.inside(x), x)
+        return self._each(
+            x,
+            lambda x, *_: x,
+            lambda x, *_: jnp.abs(x).clip(math.acos(_NEAREST)),
+            lambda x, *_: jnp.arcsin(jnp.sin(x).clip(-_NEAREST, _NEAREST)),
+        )
 
     def curvature(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """Return what the bounds add to the Hessian in x of a loss that has this gradient. Where
         the loss presses on a bound, that is all the curvature there is."""
-        bend = self._each(lambda kind, x: kind.bend(x), x)
+        bend = self._each(x, lambda x, *_: 0 * x, lambda x, *_: 1 / x, lambda x, *_: -jnp.tan(x))
         return jnp.diag(jnp.nan_to_num(bend * gradient).clip(0))
 
     def is_on_bound(self, x: jax.Array) -> jax.Array:
-        """Return whether any parameter is within a thousandth of a bound."""
-        return (self._each(lambda kind, x: kind.distance(x), x) < 1e-3).any()
+        """Return whether any parameter is within a thousandth of a bound, or of half its range."""
+        maps: list[_Map] = [
+            lambda x, *_: 0 * x + 1,
+            lambda x, *_: x**2,
+            lambda x, *_: 1 - jnp.abs(jnp.sin(x)),
+        ]
+        return (self._each(x, *maps) < 1e-3).any()

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxfrac.numerics.linalg import diagonal, inverse_root
-from jaxfrac.runtime.arrays import Scalar, Tree, choose, epsilon
 from jaxfrac.runtime.precision import usual_settings
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Scalar, Tree, choose, epsilon, record, static
 from jaxfrac.solvers.bounds import Bounds
 
 if TYPE_CHECKING:

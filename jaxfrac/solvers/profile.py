@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.numerics.linalg import inverse_root
-from jaxfrac.runtime.arrays import Array, choose
+from jaxfrac.runtime.pytrees import Array, choose
 from jaxfrac.solvers.bounds import Bounds
 from jaxfrac.solvers.optimise import RIDGE, Descent, Options
 

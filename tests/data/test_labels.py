@@ -178,10 +178,7 @@ def test_months_match_across_time_zones():
 
 @pytest.mark.parametrize(
     "timed",
-    [
-        lambda x, t: xr.DataArray(x, {"time": t}),
-        lambda x, t: pl.DataFrame({"time": t, "x": x}),
-    ],
+    [lambda x, t: xr.DataArray(x, {"time": t}), lambda x, t: pl.DataFrame({"time": t, "x": x})],
 )
 def test_a_time_that_counts_from_zero_is_still_a_time(timed):
     t = np.arange(60)

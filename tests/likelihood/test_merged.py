@@ -27,7 +27,7 @@ def test_they_agree_even_at_roots_near_the_unit_circle(filter, noise, frequencie
 
     @jax.jit
     def both(series, point):
-        sample = unfiltered(*series)
+        sample = unfiltered(series)
         fast, plain = Conditional.of(sample, False), Conditional.direct(sample, False)
         assert fast.merged is not None
         assert plain.merged is None

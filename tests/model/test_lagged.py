@@ -54,7 +54,7 @@ def test_the_likelihood_and_its_gradient_are_the_same(
     @jax.jit
     @jax.value_and_grad
     def loss(point, values):
-        sample = unfiltered(*values)
+        sample = unfiltered(values)
         return Conditional.of(sample.filtered(np.full(2, null)) if null else sample, True).loss(
             point
         )

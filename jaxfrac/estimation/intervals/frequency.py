@@ -20,8 +20,7 @@ from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.filter import unknown_cycles
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.solvers.optimise import Options
@@ -39,18 +38,10 @@ class _Interval:
     restricted: bool
 
     def __call__(
-        self,
-        y: jax.Array,
-        z: jax.Array,
-        window: Window,
-        equation: Equation,
-        space: Space,
-        estimate: Point,
-        cycle: jax.Array,
-        tails: jax.Array,
+        self, raw: RawSeries, space: Space, estimate: Point, cycle: jax.Array, tails: jax.Array
     ) -> jax.Array:
-        likelihood = Conditional.of(unfiltered(y, z, window, equation), self.restricted)
-        frequencies, scale = jnp.asarray(estimate.frequencies), _FINEST / window.n
+        likelihood = Conditional.of(unfiltered(raw), self.restricted)
+        frequencies, scale = jnp.asarray(estimate.frequencies), _FINEST / raw.window.n
         centre, space = frequencies[cycle], replace(space, origin=estimate)
         ends = jnp.arcsinh(jnp.stack([-centre, math.pi - centre]) / scale)
         edges = centre + scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _POINTS + 1))
@@ -97,10 +88,10 @@ def frequency_intervals(
     for cycle, (number, space) in ((c, s) for c in range(cycles) for s in enumerate(spaces)):
         wanted = (which == number) & np.isfinite(np.asarray(params.frequencies)[..., cycle])
         wanted &= np.asarray(params.d)[..., unknown_cycles(setting.model.filter)[cycle]] != 0
-        y, *rest = data.arguments
         cells = Batched(space), Batched(point_of(params), shape), Batched(np.int32(cycle))
-        y = y._replace(priorities=np.where(wanted, 0, -1))
-        ends = map_batch(kernel, y, *rest, *cells, Batched(tails), cost=_POINTS * data.cost)
+        ends = map_batch(
+            kernel, data.only(wanted), *cells, Batched(tails), cost=_POINTS * data.cost
+        )
         found[..., cycle, :] = np.where(wanted[..., None], ends, found[..., cycle, :])
     lower, estimate, upper = found.reshape(-1, 3).T
     series = setting.labels.frame(shape) if shape else {}

@@ -21,10 +21,9 @@ from jaxfrac.model.equation import Equation, Point, equation_of, point_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report.text import normal_quantile
-from jaxfrac.runtime.arrays import Array, Shape, Tree, pick
 from jaxfrac.runtime.batching import SMALL, Batched, map_batch
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree, pick
 
 # The searches of a block wait for each other, so blocks are this much smaller than a fit's.
 _BLOCK_DIVISOR = 4
@@ -134,19 +133,15 @@ class Profile:
 
     def _run(self, kernel: PeakFinder | RangeFinder, *arguments: Batched) -> Tree:
         data, space, fitted, *_ = self._problem
-        y, *rest = data.arguments
+        series = data.arguments
         if not is_traced(self.params):
-            wanted = ~np.isnan(self._variance) & (self.wanted is None or self.wanted)
-            y = y._replace(
-                priorities=np.where(wanted, 0 if y.priorities is None else y.priorities, -1)
-            )
+            series = data.only(~np.isnan(self._variance) & (self.wanted is None or self.wanted))
         # A lone short series is over before optimised code could repay its wait.
         lone = not self.shape and data.cost <= SMALL // 2
         run = functools.partial(
             map_batch,
             kernel,
-            y,
-            *rest,
+            series,
             cost=data.cost if lone else _BLOCK_DIVISOR * 2 * data.cost,
             footprint=2 * data.footprint(),
             users_code=isinstance(getattr(kernel, "quantities", None), UsersFunction),

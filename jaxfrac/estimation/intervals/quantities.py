@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.weights import Frequencies
 from jaxfrac.model.params import Params
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 #: From one series' parameters to a number, a vector, or a dict of named numbers.
 ParamsFunction: TypeAlias = Callable[[Params], ArrayLike | Mapping[str, ArrayLike]]

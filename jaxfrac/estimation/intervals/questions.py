@@ -15,16 +15,21 @@ from jaxfrac.estimation.intervals.quantities import (
     weighted_sums,
 )
 from jaxfrac.estimation.intervals.region import Ranges
-from jaxfrac.estimation.intervals.response import ImpulseResponse
-from jaxfrac.estimation.intervals.result import Interval, IntervalSetting, Pieces, joined
+from jaxfrac.estimation.intervals.result import (
+    ImpulseResponse,
+    Interval,
+    IntervalSetting,
+    Pieces,
+    joined,
+)
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.model.filters.filter import memory_loadings, poles, unknown_cycles
 from jaxfrac.model.model import regressors_of
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.report import text
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.blocks import check_storable, round_up
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 Method: TypeAlias = Literal["profile", "wald"]
 # The number of quantities is padded to a power of two from this one, so that calls share code.

@@ -19,11 +19,10 @@ from jaxfrac.estimation.search.space import Free, Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.exact import BARRIER
 from jaxfrac.likelihood.whittle import kept_frequencies
-from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
+from jaxfrac.model.equation import Point
+from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.numerics.linalg import inverse_root
-from jaxfrac.runtime.arrays import Array, pick
+from jaxfrac.runtime.pytrees import Array, pick
 from jaxfrac.solvers.bounds import Bounds
 from jaxfrac.solvers.optimise import Options, Solution
 from jaxfrac.solvers.profile import Problem, profile_ranges
@@ -75,20 +74,14 @@ class _Region:
 
     @staticmethod
     def of(
-        kind: type[Likelihood],
-        restricted: bool,
-        series: tuple[jax.Array, jax.Array, Window, Equation],
-        space: Space,
-        fitted: Fitted,
+        kind: type[Likelihood], restricted: bool, raw: RawSeries, space: Space, fitted: Fitted
     ) -> "_Region":
-        (y, z, window, equation), estimate = series, fitted.estimate
-        z = equation.layout.with_waves(z, estimate.frequencies)
-        z = z if fitted.regressors is None else z * fitted.regressors[:, None]
-        held = replace(equation, layout=replace(equation.layout, waves=None))
+        estimate = fitted.estimate
+        sample = unfiltered(raw.held_at(estimate.frequencies, fitted.regressors))
         pilot = estimate._replace(shift=fitted.prefilter)
         return _Region(
             replace(space, origin=estimate, bias_adjustment=fitted.bias_adjustment),
-            kind.of(unfiltered(y, z, window, held), restricted, pilot),
+            kind.of(sample, restricted, pilot),
         )
 
     @property
@@ -221,18 +214,9 @@ class PeakFinder:
     kind: type[Likelihood]
     restricted: bool
 
-    def __call__(
-        self,
-        y: jax.Array,
-        z: jax.Array,
-        window: Window,
-        equation: Equation,
-        space: Space,
-        fitted: Fitted,
-        is_chosen: jax.Array,
-    ) -> Peaks:
+    def __call__(self, raw: RawSeries, space: Space, fitted: Fitted, is_chosen: jax.Array) -> Peaks:
         """Other peaks are looked for only if this model `is_chosen`."""
-        region = _Region.of(self.kind, self.restricted, (y, z, window, equation), space, fitted)
+        region = _Region.of(self.kind, self.restricted, raw, space, fitted)
         (x, worthwhile), estimate = _starts(region, fitted), fitted.estimate
         worthwhile &= is_chosen | (np.arange(len(x)) == 0)
         peaks, losses = _climbs(region, Starts(x, worthwhile))
@@ -271,10 +255,7 @@ class RangeFinder:
 
     def __call__(
         self,
-        y: jax.Array,
-        z: jax.Array,
-        window: Window,
-        equation: Equation,
+        raw: RawSeries,
         space: Space,
         fitted: Fitted,
         peaks: Peaks | None,
@@ -291,7 +272,7 @@ class RangeFinder:
             depths: For each quantity, how far the region reaches below a height of zero. Those
                 with a negative depth are skipped.
         """
-        region = _Region.of(self.kind, self.restricted, (y, z, window, equation), space, fitted)
+        region = _Region.of(self.kind, self.restricted, raw, space, fitted)
         estimate, count = fitted.estimate, region.likelihood.count
         if peaks is None:
             places, heights, reference = (
@@ -305,7 +286,7 @@ class RangeFinder:
 
         def evaluate(parameters: _Parameters) -> tuple[jax.Array, jax.Array]:
             loss, vector = region.evaluate(parameters)
-            return loss, self.quantities(equation, vector, estimate.frequencies, given)
+            return loss, self.quantities(raw.equation, vector, estimate.frequencies, given)
 
         # The exact likelihood has walls where its spectrum is too sharp to be resolved.
         limits = region.space.size, region.is_at_limit, self.kind.is_stationary
@@ -316,5 +297,5 @@ class RangeFinder:
         starts = jax.vmap(region.parameters_at)(places)
         ends, at_edge = profile_ranges(problem, starts, reference - floors / count, wanted)
         return Ranges(
-            ends, at_edge, self.quantities(equation, estimates, estimate.frequencies, given)
+            ends, at_edge, self.quantities(raw.equation, estimates, estimate.frequencies, given)
         )

@@ -10,8 +10,7 @@ from jaxfrac.data.labels import Labels
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
 
 if TYPE_CHECKING:
@@ -47,11 +46,7 @@ class MemoryEstimate(Report):
         d, stderr = np.ravel(self.d), np.ravel(self.stderr)
         table = self._labels.frame(np.shape(self.d))
         table |= {"frequency": np.ravel(self.frequency), "m": np.ravel(self.m), "d": d}
-        table |= {
-            "stderr": stderr,
-            "lower": d - text.Z95 * stderr,
-            "upper": d + text.Z95 * stderr,
-        }
+        table |= {"stderr": stderr, "lower": d - text.Z95 * stderr, "upper": d + text.Z95 * stderr}
         return pd.DataFrame(
             table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
         )

@@ -13,19 +13,17 @@ from jaxfrac.data.series import TooShortError, require_length, skips_short_serie
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.local.result import EXACT, PLAIN, REGRESSION, MemoryEstimate
 from jaxfrac.estimation.search.peaks import FOR_TESTS
-from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import as_frequency, cycle, pieces
 from jaxfrac.model.filters.weights import filtered
 from jaxfrac.model.model import Model
 from jaxfrac.model.prepare import prepare
-from jaxfrac.model.sample import unfiltered
+from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.compiling import as_views
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 from jaxfrac.solvers.optimise import D, Loss, as_minimiser, minimise
 
@@ -116,23 +114,16 @@ def _exact_loss(d: jax.Array, data: tuple[jax.Array, jax.Array, Window, jax.Arra
 
 
 def _kernel(
-    method: str,
-    width: int,
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
-    frequency: jax.Array,
-    m: jax.Array,
+    method: str, width: int, raw: RawSeries, frequency: jax.Array, m: jax.Array
 ) -> dict[str, jax.Array]:
-    sample = unfiltered(y, z, window, equation)
+    sample = unfiltered(raw)
     y, j = sample.y, jnp.arange(1, width + 1)
     # At 0 and pi the two sides are mirror images, and count as one.
     weights = jnp.tile(
         (j <= m) * jnp.where((frequency > 0) & (frequency < math.pi), 1.0, 0.5), (2, 1)
     )
-    periodogram = periodogram_around(window, y - y.sum() / window.n, frequency, width)
-    distance = window.frequencies[1 : width + 1]
+    periodogram = periodogram_around(raw.window, y - y.sum() / raw.window.n, frequency, width)
+    distance = raw.window.frequencies[1 : width + 1]
     nu = _centred(jnp.log(jnp.sin(distance / 2) if method == REGRESSION else distance), weights)
     variance = 1 / (4 * (weights * nu**2).sum())
     if method == REGRESSION:
@@ -144,7 +135,7 @@ def _kernel(
     elif method == PLAIN:
         d, converged = band_estimate(periodogram, weights, nu)
     else:
-        data, grid = (y, frequency, window, weights), jnp.linspace(-1, 3, 21)
+        data, grid = (y, frequency, raw.window, weights), jnp.linspace(-1, 3, 21)
         losses = jax.lax.map(lambda d: _exact_loss(d[None], data), grid)
         d, converged = _minimise(_exact_loss, grid[jnp.argmin(losses)], data)
     status = first_failure(
@@ -153,7 +144,7 @@ def _kernel(
         (~jnp.isfinite(d), Status.NOT_FINITE),
     )
     d, stderr = (jnp.where(status == 0, value, jnp.nan) for value in (d, jnp.sqrt(variance)))
-    nobs = jnp.asarray(window.n).astype(int)
+    nobs = jnp.asarray(raw.window.n).astype(int)
     return {
         "d": d,
         "stderr": stderr,
@@ -186,7 +177,7 @@ def _estimate(
         steps = checked_band(m, data.labels, frequency)
     width = min(round_up(int(np.max(steps))), data.size // 2)
     arguments = (
-        *data.arguments,
+        data.arguments,
         Batched(frequency, frequency.shape),
         Batched(steps, np.shape(steps)),
     )

@@ -10,7 +10,7 @@ from jaxfrac.estimation.search.scan import Starts, find_starts
 from jaxfrac.estimation.search.space import Space, loss_at
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.model.equation import Point
-from jaxfrac.runtime.arrays import pick
+from jaxfrac.runtime.pytrees import pick
 from jaxfrac.solvers.optimise import Descent, Options, Solution, as_minimiser
 
 #: A statistic should be smooth in the null, so its searches go well past statistical accuracy.

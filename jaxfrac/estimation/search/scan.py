@@ -18,7 +18,7 @@ from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.sample import SCANNED_AT_ONCE
 from jaxfrac.numerics.linalg import inverse_root
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 
 _LONG_RUN = np.arange(-0.75, 2.3, 0.125)
 _OTHERS = np.arange(-0.5, 1.6, 0.25)

@@ -7,13 +7,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.estimation.search.penalty import persistence
 from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.likelihood.cumulants import Cumulants
 from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.filters.weights import log_weights
 from jaxfrac.model.noise.dynamics import INTERIOR, Autocovariances, Dynamics
-from jaxfrac.runtime.arrays import Array, Scalar
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, Scalar, record, static
 from jaxfrac.solvers.bounds import Bounds
+
+#: A partial autocorrelation up to this size costs nothing.
+FREE_PERSISTENCE = 0.6
+_STRENGTH = 3.0
+
+
+def persistence(partial_autocorrelations: Array) -> jax.Array:
+    r"""The penalty $3 \sum_k \max(0, \operatorname{atanh}|r_k| - \operatorname{atanh} 0.6)^2$, in
+    units of log-likelihood."""
+    size = jnp.clip(jnp.abs(partial_autocorrelations), FREE_PERSISTENCE, 1 - 1e-6)
+    return _STRENGTH * ((jnp.arctanh(size) - jnp.arctanh(FREE_PERSISTENCE)) ** 2).sum()
+
+
+def bias_adjustment(likelihood: Likelihood, point: Point, basis: np.ndarray) -> jax.Array:
+    """What is added to the score of each factor's memory, at a first estimate. The rows of `basis`
+    are the memories to adjust."""
+    conditional, point = likelihood.in_time_domain(point)
+    sample, projection = conditional.sample, conditional.evaluate(point).projection
+    weights = -basis @ log_weights(sample.equation.filter, len(sample.y), point.frequencies)
+    return Cumulants.of(projection, sample.window, weights).score_adjustment() @ basis
+
 
 #: Groups of factors whose memory moves together, with one parameter for each group.
 Directions = tuple[tuple[int, ...], ...]

@@ -117,10 +117,7 @@ def automatic(
     around = [
         np.clip(centres[:, i, None] + stderr[i] * steps, *limits[i]).ravel() for i in range(count)
     ]
-    grid = survey(
-        surface,
-        [np.union1d(coarse[:, i], around[i]) for i in range(count)],
-    )
+    grid = survey(surface, [np.union1d(coarse[:, i], around[i]) for i in range(count)])
     for _ in range(5):
         if not grid.pieces:
             break

@@ -18,7 +18,7 @@ from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.memory.robinson import robinson_test
 from jaxfrac.inference.shared.callers import TestCall, TestFunction
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case
 from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model, settled
 from jaxfrac.model.prepare import prepare, require_room

@@ -25,14 +25,13 @@ from jaxfrac.model.filters.filter import factors_of
 from jaxfrac.model.filters.pieces import Pieces, pieces_of
 from jaxfrac.model.filters.weights import filtered, weights
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import Sample, unfiltered
+from jaxfrac.model.sample import RawSeries, Sample, unfiltered
 from jaxfrac.model.window import Window
 from jaxfrac.numerics.fourier import convolve, spectra
-from jaxfrac.runtime.arrays import Array, Tree
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size, even_share
 from jaxfrac.runtime.compiling import Compiled, as_views
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, Tree
 
 # The basis may leave out this much of a filter of unit length.
 _TOLERANCE = 1e-14
@@ -154,13 +153,13 @@ class _PlaneTester:
         earlier: Pieces | None,
         second: _Axis,
         last: _Axis,
-        series: Tree,
+        series: RawSeries,
         test_inputs: Tree,
         earlier_d: jax.Array,
     ) -> Results:
         """Test the plane on which the `earlier` factors have the memory `earlier_d`. The values of
         the last two axes come in blocks, and each pair of blocks is tested under one vmap."""
-        raw = unfiltered(*series)
+        raw = unfiltered(series)
         z = raw.design.rows
         rows = jnp.vstack([raw.y, z[:1], z[1 + self.has_trend :]])
         rows = rows if earlier is None else filtered(earlier, rows, earlier_d)

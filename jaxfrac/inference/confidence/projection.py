@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxfrac.inference.confidence.local import outermost
 from jaxfrac.inference.confidence.surface import AtPoint, Surface
-from jaxfrac.runtime.arrays import Tree
 from jaxfrac.runtime.batching import collect
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Bound, Tree
 from jaxfrac.solvers.optimise import Descent, Options
 
 _PENALTY = 20.0

@@ -16,15 +16,13 @@ from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.shared.callers import TestCall
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
 from jaxfrac.inference.shared.pvalues import Method
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case, past_notes
 from jaxfrac.model.model import regressors_of
-from jaxfrac.model.past import past_notes
 from jaxfrac.model.prepare import prepare
-from jaxfrac.runtime.arrays import Array, Tree
 from jaxfrac.runtime.batching import collect
 from jaxfrac.runtime.blocks import block_size
 from jaxfrac.runtime.compiling import Compiled, as_views
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, Tree
 
 R = TypeVar("R")
 #: From a point and the surface's `data` to the statistic and the p-value.
@@ -38,7 +36,7 @@ _BLOCKS = (2**8, 2**12, 2**16)
 
 def _built_in(kernel: Kernel, x: Array, data: Tree) -> tuple[Array, Array]:
     basis, series, rest = data
-    fields = kernel(*series, x @ basis, *rest)
+    fields = kernel(series, x @ basis, *rest)
     return fields["statistic"], fields["pvalue"]
 
 

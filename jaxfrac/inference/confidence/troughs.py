@@ -16,11 +16,10 @@ from jaxfrac.estimation.search.peaks import search
 from jaxfrac.estimation.search.space import Directions, Space
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model.describe import largest_roots
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.equation import Point
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.runtime.batching import SMALL, collect
 from jaxfrac.runtime.blocks import block_size
 from jaxfrac.runtime.compiling import Compiled
@@ -36,9 +35,9 @@ _BLOCK = 16
 
 
 def _best_at(
-    free: Directions, nulls: jax.Array, series: tuple[jax.Array, jax.Array, Window, Equation]
+    free: Directions, nulls: jax.Array, raw: RawSeries
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    likelihood, noise = Conditional.of(unfiltered(*series), restricted=True), series[-1].noise
+    likelihood, noise = Conditional.of(unfiltered(raw), restricted=True), raw.equation.noise
 
     def at(d: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         space = Space(noise, Point(d, (), jnp.zeros(noise.size)), free)
@@ -63,7 +62,7 @@ class NullLikelihood:
     def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log-likelihood, the noise, and whether that is on its boundary, for each row."""
         data, nulls = self.data, points @ self.basis
-        series = *data.values[:-1], replace(data.equation, roots=None)
+        series = data.values._replace(equation=replace(data.equation, roots=None))
         block = block_size(data.cost, _BLOCK, data.footprint(True))
         quick = data.cost * (1 + data.regressors) <= SMALL and len(self.basis) == 1
         compiled = Compiled(Bound(_best_at, self.free), quick=quick)

@@ -9,14 +9,13 @@ from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.estimation.search.peaks import estimate_noise
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.hypothesis import Alternative
-from jaxfrac.inference.shared.procedure import Outcome, Procedure
+from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.derivatives import limiting_information
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Information, quadratic_form, score_statistic
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case
 from jaxfrac.model.equation import Point
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.sample import Sample

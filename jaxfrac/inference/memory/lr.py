@@ -12,8 +12,7 @@ from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.estimation.search.peaks import FOR_TESTS, estimate_noise, search
 from jaxfrac.estimation.search.space import Space
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.hypothesis import Alternative
-from jaxfrac.inference.shared.procedure import Outcome, Procedure
+from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
@@ -21,7 +20,7 @@ from jaxfrac.likelihood.exports import LIKELIHOODS
 from jaxfrac.likelihood.functions import check_prefilter
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Statistic
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.model import Model, ModelLike
 from jaxfrac.model.sample import Sample

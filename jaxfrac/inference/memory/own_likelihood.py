@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue
-from jaxfrac.inference.shared.hypothesis import Alternative
+from jaxfrac.inference.shared.procedure import Alternative
 from jaxfrac.inference.shared.result import OwnLikelihood, TestResult
 from jaxfrac.likelihood.score import OBSERVED, Terms, score_statistic
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.closures import tracers_in
 from jaxfrac.runtime.compiling import Compiled
 from jaxfrac.runtime.precision import is_traced, scope, to_numpy, usual_settings, warn_if_float32
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 
 

@@ -10,16 +10,15 @@ from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.inference.shared.augmented import Augmented, choose_lags
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.lags import Covariance, LagsLike
-from jaxfrac.inference.shared.procedure import Outcome
+from jaxfrac.inference.shared.procedure import Alternative, Outcome
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.filters.weights import log_weights
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.sample import Sample
 from jaxfrac.numerics.fourier import convolve
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 
 Form: TypeAlias = Literal["wald", "lr"]
 

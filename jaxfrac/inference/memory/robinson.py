@@ -11,13 +11,12 @@ from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.estimation.search.peaks import estimate_noise
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.hypothesis import Alternative
-from jaxfrac.inference.shared.procedure import Outcome, Procedure
+from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
 from jaxfrac.likelihood.whittle import Whittle
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import poles
 from jaxfrac.model.model import Model, ModelLike
@@ -26,7 +25,7 @@ from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import Window, shortest_sample
 from jaxfrac.numerics.linalg import regress_spectra
-from jaxfrac.runtime.arrays import Scalar
+from jaxfrac.runtime.pytrees import Scalar
 from jaxfrac.runtime.status import Status, first_failure
 
 Variant: TypeAlias = Literal["centred", "robinson"]

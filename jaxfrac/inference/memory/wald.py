@@ -6,11 +6,11 @@ import jax
 from numpy.typing import ArrayLike
 
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
+from jaxfrac.inference.shared.augmented import WithInput, plan_with_input
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.hypothesis import Alternative
 from jaxfrac.inference.shared.lags import Covariance, LagRegression, LagsLike
+from jaxfrac.inference.shared.procedure import Alternative
 from jaxfrac.inference.shared.pvalues import PValue
-from jaxfrac.inference.shared.with_input import WithInput, plan_with_input
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.filters.weights import filtered
 from jaxfrac.model.model import ModelLike

@@ -14,20 +14,15 @@ from jaxfrac.inference.seasonal import brownian
 from jaxfrac.inference.seasonal.brownian import UnitRoot
 from jaxfrac.inference.seasonal.null_tables import Null, choose_null, null_draws
 from jaxfrac.inference.seasonal.result import SeasonalResult
+from jaxfrac.inference.shared.distributions import critical_value, upper_tail
 from jaxfrac.inference.shared.lags import LagRegression, Lags, LagsLike
-from jaxfrac.inference.shared.simulated import critical_value, upper_tail
 from jaxfrac.model.regressors.terms import Regressors, Trend
 from jaxfrac.numerics.fourier import lag
 from jaxfrac.numerics.linalg import regress
-from jaxfrac.runtime.arrays import Array, epsilon
 from jaxfrac.runtime.batching import Batched, blank, map_batch, rows
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import Bound
-from jaxfrac.runtime.status import (
-    Status,
-    first_failure,
-    raise_if_failed,
-)
+from jaxfrac.runtime.pytrees import Array, Bound, epsilon
+from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 from jaxfrac.simulation.randomness import as_seed
 
 MAX_SEASONS = 400

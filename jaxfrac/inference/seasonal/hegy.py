@@ -11,11 +11,7 @@ import numpy as np
 from jaxfrac.data.series import skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.seasonal import brownian
-from jaxfrac.inference.seasonal.classical import (
-    UnitRootTest,
-    run_seasonal,
-    unit_root_options,
-)
+from jaxfrac.inference.seasonal.classical import UnitRootTest, run_seasonal, unit_root_options
 from jaxfrac.inference.seasonal.null_tables import USUAL_REPS
 from jaxfrac.inference.seasonal.result import SeasonalResult
 from jaxfrac.inference.shared.lags import LagsLike

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.inference.seasonal.brownian import STEPS
-from jaxfrac.inference.shared.simulated import sorted_draws
+from jaxfrac.inference.shared.distributions import sorted_draws
 from jaxfrac.runtime.pytrees import Bound
 
 # In the units of `work`: the longest that the usual simulation may take, and what a smaller one

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.report.summary import MOST_ROWS, Report, Summary
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
 
 if TYPE_CHECKING:

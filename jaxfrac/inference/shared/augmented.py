@@ -1,24 +1,36 @@
-"""What the regression-based tests of memory share: lags stand in for a model of the noise."""
+"""What the regression-based tests of memory share: lags for the noise, and for some an input d."""
 
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.inference.shared.driver import Request
+from jaxfrac.data.types import SeedLike
+from jaxfrac.estimation.local.semiparametric import band_estimate
+from jaxfrac.inference.shared.driver import Request, TestPlan
 from jaxfrac.inference.shared.lags import Covariance, LagRegression, Lags, LagsLike
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
+from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic
-from jaxfrac.model.case import Case
-from jaxfrac.model.filters.filter import first_lag
+from jaxfrac.model.advice import Case
+from jaxfrac.model.filters.filter import factors_of, first_lag
+from jaxfrac.model.filters.pieces import Pieces
+from jaxfrac.model.filters.weights import log_weights, weights
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.autoregression import yule_walker
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.model.sample import Sample
+from jaxfrac.model.window import ON_GRID, shortest_sample
+from jaxfrac.numerics.fourier import convolve
+from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
+from jaxfrac.runtime.status import Status, first_failure
 
 
 @dataclass(frozen=True)
@@ -68,3 +80,93 @@ def choose_lags(request: Request, lags: LagsLike | None, max_lags: int | None) -
         order = dynamics_of(request.model.noise).ar_order
         lags = "schwert" if order is None else order
     return Lags.of(lags, max_lags, request.data.labels.count)
+
+
+_BANDWIDTH_EXPONENT = 0.55
+
+
+@dataclass(frozen=True)
+class WithInput(Augmented):
+    """A t test of one regressor that depends on `gap`, the input minus the null."""
+
+    #: That of the factor's most repeated root.
+    multiplicity: float
+    tolerated_bias = 0.3
+
+    def needs(self, model: Model, n: int, regressors: int) -> int:
+        return shortest_sample(model.filter, 3, max(n, super().needs(model, n, regressors)))
+
+    def regressor(self, pieces: Pieces, regression: LagRegression, gap: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def ratio_regressor(self, pieces: Pieces, x: jax.Array, gap: jax.Array) -> jax.Array:
+        """(1 - p(L)^gap) x / gap, with no division by gap.
+
+        If c = p^gap then L c' = gap (L (log p)') c, so c_j / gap is a convolution over j.
+        """
+        j = jnp.arange(len(x))
+        power = weights(pieces, len(x), gap[None])
+        return convolve(x, -convolve(j * log_weights(pieces, len(x))[0], power) / jnp.maximum(j, 1))
+
+    def estimated_gap(self, sample: Sample, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Local Whittle on the residuals at the null, pooled over the roots of the factor."""
+        window = sample.window
+        band = window.kept * (
+            window.distance <= jnp.floor(window.n**_BANDWIDTH_EXPONENT + ON_GRID) + ON_GRID
+        )
+        log_distance = jnp.log(jnp.maximum(window.distance, 1))
+        gap, converged = band_estimate(window.periodogram(x), band, log_distance)
+        return jnp.clip(gap, -0.499, 1) / self.multiplicity, converged
+
+    def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
+        gap, converged = (
+            (inputs[0] - sample.d[0], jnp.array(True)) if inputs else self.estimated_gap(sample, x)
+        )
+        pieces = sample.equation.filter
+        regression = self.regression(x, sample.window.mask).select(
+            self.ratio_regressor(pieces, x, gap)[None]
+        )
+        fitted = regression.fit(self.regressor(pieces, regression, gap)[None], self.cov)
+        status = first_failure(
+            (too_low(gap, self.multiplicity), Status.INVALID_INPUT),
+            (~converged, Status.NOT_CONVERGED),
+            fitted.status,
+        )
+        statistic = Statistic(fitted.wald, fitted.t, status)
+        return self.outcome(statistic, x, lags=regression.order, d_input=sample.d[0] + gap)
+
+
+def too_low(gap: Array, multiplicity: float) -> Array:
+    """Whether the regressor is non-stationary, so that the t ratio is not normal."""
+    return gap * multiplicity < -0.5 - 1e-6
+
+
+def plan_with_input(
+    kind: type[WithInput],
+    request: Request,
+    d_input: ArrayLike | None,
+    lags: LagsLike | None,
+    max_lags: int | None,
+    cov: Covariance,
+    pvalue: PValue,
+    reps: int | None,
+    seed: SeedLike | None,
+) -> TestPlan:
+    if len(request.model.filter) > 1:
+        raise ValueError(
+            f"This test takes one factor, but the filter has {len(request.model.filter)}. Write "
+            "it as one bracket, such as '1-L^4', or use regression_test."
+        )
+    multiplicity = float(factors_of(request.model.filter)[0].roots()[1].max())
+    procedure = kind(request.hypothesis, choose_lags(request, lags, max_lags), cov, multiplicity)
+    if d_input is None:
+        return request.plan(procedure, pvalue, reps, seed)
+    d_input = checks.finite("d_input", d_input)
+    checks.common_shape(d=request.d.shape[:-1], d_input=d_input.shape)
+    known = not is_traced(d_input, request.d)
+    if known and np.any(too_low(d_input - request.d[..., 0], procedure.multiplicity)):
+        raise ValueError(
+            f"d_input must be at least the null minus {0.5 / procedure.multiplicity:g}, or the "
+            "statistic is not normal. Raise it, or leave it out to have it estimated."
+        )
+    return request.plan(procedure, pvalue, reps, seed, d_input)

@@ -15,8 +15,7 @@ from jaxfrac.inference.shared.driver import TestPlan, planner_of
 from jaxfrac.inference.shared.pvalues import BOOTSTRAPS, DEFAULT_REPS, Method
 from jaxfrac.inference.shared.result import TestResult, title_of
 from jaxfrac.model.model import Model
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 #: `test(y, model, d, **options)`. It returns a statistic, a (statistic, pvalue) pair, or an object
 #: with those fields.

@@ -20,8 +20,7 @@ from jaxfrac.data.matching import by_series
 from jaxfrac.data.series import as_series, refuse_gaps, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.inference.shared.evaluation import coefficients, evaluate
-from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
-from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.inference.shared.procedure import Alternative, Hypothesis, Procedure
 from jaxfrac.inference.shared.pvalues import (
     Draws,
     Method,
@@ -32,15 +31,13 @@ from jaxfrac.inference.shared.pvalues import (
 )
 from jaxfrac.inference.shared.result import Setting, TestResult
 from jaxfrac.likelihood.base import choose_restricted
-from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import check_null, require_known
 from jaxfrac.model.model import Model, ModelLike, as_model
 from jaxfrac.model.prepare import Data, prepare, require_room
-from jaxfrac.model.sample import Sample, unfiltered
-from jaxfrac.model.window import Window
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.model.sample import RawSeries, Sample, unfiltered
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 from jaxfrac.simulation.randomness import as_seed
 
@@ -77,17 +74,10 @@ class Kernel:
         }
 
     def __call__(
-        self,
-        y: jax.Array,
-        z: jax.Array,
-        window: Window,
-        equation: Equation,
-        d: jax.Array,
-        seed: Array | Draws,
-        *inputs: jax.Array,
+        self, raw: RawSeries, d: jax.Array, seed: Array | Draws, *inputs: jax.Array
     ) -> Fields:
         """The same for a series and a null."""
-        return self.on_sample(unfiltered(y, z, window, equation).filtered(d), seed, *inputs)
+        return self.on_sample(unfiltered(raw).filtered(d), seed, *inputs)
 
 
 @dataclass(frozen=True)
@@ -116,7 +106,7 @@ class TestPlan:
             kernel, width = Kernel(self.procedure, method), method.cost(data.size, footprint)
 
             def compute(draws: Array | Draws) -> Fields:
-                arguments = (*data.arguments, rows(self.d), Batched(draws), *extra)
+                arguments = (data.arguments, rows(self.d), Batched(draws), *extra)
                 return map_batch(
                     kernel, *arguments, cost=data.cost * width, footprint=footprint * width
                 )

@@ -1,21 +1,62 @@
-"""What a test of memory must supply. The driver adds everything that the tests share."""
+"""What a test of memory must supply: its hypothesis and its statistic. The driver adds the rest."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
-from jaxfrac.inference.shared.hypothesis import Hypothesis
+from jaxfrac.data import checks
+from jaxfrac.estimation.search.space import Directions, incidence
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.score import Statistic
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case, past_notes
 from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import first_lag
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.noise import Noise
-from jaxfrac.model.past import past_notes
 from jaxfrac.model.sample import Sample
+
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """`free` marks the factors whose memory is estimated; the others are tested."""
+
+    free: tuple[bool, ...]
+    rigid: bool = False
+    alternative: Alternative = "two-sided"
+
+    def __post_init__(self) -> None:
+        checks.option("alternative", self.alternative, Alternative)
+        object.__setattr__(self, "rigid", checks.flag("rigid", self.rigid))
+        if all(self.free):
+            raise ValueError("d is None for every factor, so nothing is tested; use fit().")
+        if self.alternative != "two-sided" and self.df > 1:
+            raise ValueError(
+                f"alternative={self.alternative!r} needs one tested parameter, but there are "
+                f"{self.df}. Use rigid=True, or leave the others free with None in d."
+            )
+
+    @property
+    def estimated(self) -> Directions:
+        return tuple((i,) for i, free in enumerate(self.free) if free)
+
+    @property
+    def tested(self) -> Directions:
+        factors = tuple(i for i, free in enumerate(self.free) if not free)
+        return (factors,) if self.rigid else tuple((i,) for i in factors)
+
+    @property
+    def df(self) -> int:
+        return len(self.tested)
+
+    @property
+    def basis(self) -> np.ndarray:
+        """The directions in which d can leave the null: the estimated ones, then the tested."""
+        return incidence(self.estimated + self.tested, len(self.free))
 
 
 class Outcome(NamedTuple):

@@ -17,8 +17,8 @@ from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremenes
 from jaxfrac.inference.shared.evaluation import Tested, evaluate, innovations, with_series
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.model.sample import footprint
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.blocks import Halving, block_size, even_share, progress
+from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import Status
 from jaxfrac.simulation.randomness import BOOTSTRAP, key_for
 
@@ -114,11 +114,7 @@ def _exact(procedure: Procedure, tested: Tested) -> jax.Array:
 
 
 def _bootstrap(
-    procedure: Procedure,
-    method: Method,
-    tested: Tested,
-    draws: Array | Draws,
-    *inputs: jax.Array,
+    procedure: Procedure, method: Method, tested: Tested, draws: Array | Draws, *inputs: jax.Array
 ) -> jax.Array:
     """Redo the whole test on series drawn under the null.
 
@@ -183,11 +179,7 @@ def bootstrap_in_stages(
 
 
 def find_pvalue(
-    procedure: Procedure,
-    method: Method,
-    tested: Tested,
-    draws: Array | Draws,
-    *inputs: jax.Array,
+    procedure: Procedure, method: Method, tested: Tested, draws: Array | Draws, *inputs: jax.Array
 ) -> jax.Array:
     """The p-value of an evaluated test; NaN if the test, or most of its bootstrap, failed. For one
     stage of a bootstrap it is instead how many draws were as extreme, and how many were valid."""

@@ -12,14 +12,13 @@ from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.inference.shared.pvalues import Method
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case
 from jaxfrac.model.describe import factor_table, noise_notes
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
 
 if TYPE_CHECKING:

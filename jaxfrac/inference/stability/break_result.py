@@ -11,15 +11,13 @@ from jaxfrac.data.calendars import dates
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled
-from jaxfrac.model.case import Case
+from jaxfrac.model.advice import Case, past_notes
 from jaxfrac.model.describe import factor_table
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.past import past_notes
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
 
 if TYPE_CHECKING:

@@ -13,24 +13,25 @@ from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.search.peaks import FOR_TESTS, search
 from jaxfrac.estimation.search.space import Space, whole_space
-from jaxfrac.inference.shared.distributions import chi_square_tail
+from jaxfrac.inference.shared.distributions import (
+    chi_square_tail,
+    critical_value,
+    sorted_draws,
+    upper_tail,
+)
 from jaxfrac.inference.shared.lags import Covariance
-from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.break_result import BreakResult, BreakSetting
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.martingale import scores_of
-from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import first_lag, require_known
 from jaxfrac.model.model import ModelLike, as_model
 from jaxfrac.model.prepare import prepare
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries
 from jaxfrac.numerics.linalg import inverse_root, is_full_rank
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 from jaxfrac.solvers.optimise import minimise
 
@@ -93,11 +94,10 @@ def _each_side(
     return found.x[: 2 * k].reshape(2, k), stderr[: 2 * k].reshape(2, k), found.converged
 
 
-def _kernel(
-    cov: Covariance, y: jax.Array, z: jax.Array, window: Window, equation: Equation, span: jax.Array
-) -> dict[str, Array]:
+def _kernel(cov: Covariance, raw: RawSeries, span: jax.Array) -> dict[str, Array]:
     """The dates run from `span[0]` to `span[1]`."""
-    sample, k = unfiltered(y, z, window, equation), equation.filter.factors
+    y, _, window, equation = raw
+    sample, k = unfiltered(raw), equation.filter.factors
     space, likelihood = whole_space(equation), Conditional.of(sample, restricted=True)
     point, best = search(space, likelihood, FOR_TESTS)
     weights = lag_weights(equation, space.natural_point, space.natural_values(point), len(y))
@@ -215,7 +215,7 @@ def memory_break_test(
     if (count := int(np.min(labels.observed))) < needed:
         raise too_short(count, needed, "this test", "a smaller model")
     span = _span(labels, date, trim, fewest)
-    arguments = *data.with_spare_regressors().arguments, Batched(span, span.shape[:-1])
+    arguments = data.with_spare_regressors().arguments, Batched(span, span.shape[:-1])
     footprint = data.footprint(True) + data.size * k * (k + model.noise.size)
     found: dict[str, Array] = dict(
         map_batch(Bound(_kernel, cov), *arguments, cost=2 * data.cost, footprint=footprint)

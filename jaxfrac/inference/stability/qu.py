@@ -14,22 +14,19 @@ from jaxfrac.data.series import Series, as_series, require_length, skips_short_s
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.fit import fit
 from jaxfrac.estimation.local.semiparametric import band_estimate, checked_band, periodogram_around
-from jaxfrac.inference.shared.simulated import critical_value, sorted_draws, upper_tail
+from jaxfrac.inference.shared.distributions import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.stability.qu_result import QuResult
-from jaxfrac.model.equation import Equation
 from jaxfrac.model.filters.filter import Filter, as_frequency, cycle, memory_loadings
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.regressors.terms import Regressors, Trend
-from jaxfrac.model.sample import unfiltered
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries
 from jaxfrac.numerics.linalg import regress
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 
 _FEWEST_STEPS = 5
@@ -58,24 +55,21 @@ def _draw(width: int, key: jax.Array, m: Array, sides: Array, trim: Array) -> ja
 
 def _kernel(
     width: int,
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
+    raw: RawSeries,
     frequency: jax.Array,
     m: jax.Array,
     sides: jax.Array,
     trim: jax.Array,
     arma: jax.Array | None,
 ) -> dict[str, jax.Array]:
-    sample, time = unfiltered(y, z, window, equation), jnp.arange(float(len(y)))
+    sample, time = unfiltered(raw), jnp.arange(float(len(raw.y)))
     # Away from zero a line and a fixed wave are no part of the question, but they would leak in.
     wave = jnp.stack([jnp.cos(frequency * time), jnp.sin(frequency * time) * (sides - 1)])
-    fixed = window.clip(jnp.vstack([time, wave])) * (frequency > 0)
+    fixed = raw.window.clip(jnp.vstack([time, wave])) * (frequency > 0)
     fitted = regress(sample.y, jnp.vstack([sample.design.rows, fixed]))
-    ordinates = periodogram_around(window, fitted.residuals, frequency, width)
+    ordinates = periodogram_around(raw.window, fitted.residuals, frequency, width)
     if arma is not None:
-        offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
+        offsets = raw.window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
         ordinates /= _SHORT_RUN.spectrum(frequency + offsets, arma)
     ordinates = ordinates.mean(0)
     statistic, d, converged = _statistic(ordinates, m, sides, trim)
@@ -87,7 +81,7 @@ def _kernel(
     )
     statistic, d = (jnp.where(status == 0, value, jnp.nan) for value in (statistic, d))
     found = {"statistic": statistic, "d": d, "frequency": frequency, "m": m, "status": status}
-    return found | {"nobs": jnp.asarray(window.n).astype(int)}
+    return found | {"nobs": jnp.asarray(raw.window.n).astype(int)}
 
 
 def _seasons(seasons: int | None, labels: Labels, frequency: np.ndarray) -> int | None:
@@ -218,7 +212,7 @@ def qu_test(
     given = [Batched(x, x.shape) for x in (at, steps, sides, np.array(trim))]
     given.append(rows(_short_run(series, at, model.seasons)) if prewhiten else Batched(None))
     fields: dict[str, Array] = dict(
-        map_batch(kernel, *data.arguments, *given, cost=data.size, footprint=data.footprint())
+        map_batch(kernel, data.arguments, *given, cost=data.size, footprint=data.footprint())
     )
     fields["status"] = data.labels.marked(fields["status"])
     raise_if_failed(fields["status"], not data.shape)

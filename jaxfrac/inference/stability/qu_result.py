@@ -8,12 +8,11 @@ import pandas as pd
 from jaxfrac.data.calendars.seasons import seasonal_periods
 from jaxfrac.data.datasets import dataset
 from jaxfrac.data.labels import Labels
-from jaxfrac.inference.shared.simulated import REPS
+from jaxfrac.inference.shared.distributions import REPS
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
 
 if TYPE_CHECKING:

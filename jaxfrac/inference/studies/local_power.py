@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import MemoryLike
-from jaxfrac.inference.shared.hypothesis import Alternative, Hypothesis
+from jaxfrac.inference.shared.procedure import Alternative, Hypothesis
 from jaxfrac.likelihood.derivatives import limiting_information
 from jaxfrac.likelihood.score import quadratic_form
 from jaxfrac.model.equation import Equation, equation_of
@@ -21,11 +21,10 @@ from jaxfrac.model.params import Params, check_params
 from jaxfrac.numerics.linalg import inverse_root
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound, record, static
+from jaxfrac.runtime.pytrees import Array, Bound, record, static
 
 # Enough for the noise's sums to converge at roots up to about 0.999.
 _LAGS = 2**14

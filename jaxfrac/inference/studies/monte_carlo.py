@@ -24,14 +24,13 @@ from jaxfrac.model.model import ModelLike, as_model, placed_regressors, regresso
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import require_room
 from jaxfrac.model.regressors.design import Design
-from jaxfrac.model.sample import Sample, footprint, unfiltered
+from jaxfrac.model.sample import RawSeries, Sample, footprint, unfiltered
 from jaxfrac.model.window import Window, window
 from jaxfrac.numerics.fourier import Spectra, spectra
-from jaxfrac.runtime.arrays import Array, Shape
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound, Shape
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
 from jaxfrac.simulation.innovations import Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
@@ -116,7 +115,7 @@ class _BuiltInJob:
         z, window, equation, _ = tested
         if isinstance(source, Recipe):
             y = source.series(shocks, z.shape[-1], self.burn)
-            return unfiltered(y, jnp.asarray(z), window, equation).filtered(d)
+            return unfiltered(RawSeries(y, jnp.asarray(z), window, equation)).filtered(d)
         y = shocks.convolve(source.response)[0]
         y = y if source.mean is None else y + source.mean
         return Sample(y, source.design, d, window, equation)

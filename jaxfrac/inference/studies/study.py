@@ -10,9 +10,8 @@ from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.simulation.innovations import Normal, OwnSampler
 from jaxfrac.simulation.process import Process
 

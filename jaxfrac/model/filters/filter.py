@@ -23,11 +23,10 @@ from jaxfrac.model.filters.factors import (
     is_identified,
 )
 from jaxfrac.model.filters.pieces import Pieces, pieces_of
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Bound
+from jaxfrac.runtime.pytrees import Array, Bound
 
 
 class Filter:

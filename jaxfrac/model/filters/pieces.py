@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.model.filters.factors import Factors
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 _MOST_FOR_LEJA = 2**13
 

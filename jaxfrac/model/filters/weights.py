@@ -11,8 +11,8 @@ import numpy as np
 from jaxfrac.model.filters.factors import Factors
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.numerics.fourier import convolve, invert, transform
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import usual_settings
+from jaxfrac.runtime.pytrees import Array
 
 #: One for each cycle that lacks its own.
 Frequencies: TypeAlias = Array | tuple[()]

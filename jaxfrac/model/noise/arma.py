@@ -12,17 +12,11 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.model.noise.autoregression import from_partial, partial_autocorrelations, to_partial
-from jaxfrac.model.noise.dynamics import (
-    Autocovariances,
-    Dynamics,
-    dynamics_of,
-    unconstrained,
-)
+from jaxfrac.model.noise.dynamics import Autocovariances, Dynamics, dynamics_of, unconstrained
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.numerics.fourier import Circle, convolve, lag
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import usual_settings
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 # The orders that smaller ones are padded to, when a fit is short enough for compiling to matter.
 _PADDED_ORDERS = (2, 5)

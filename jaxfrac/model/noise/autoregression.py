@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxfrac.runtime.arrays import Array
+from jaxfrac.runtime.pytrees import Array
 
 # Up to this order the recursions are written out, which compiles faster than a loop.
 _WRITTEN_OUT = 3

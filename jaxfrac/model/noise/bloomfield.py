@@ -11,9 +11,8 @@ from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.numerics.fourier import Circle
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import usual_settings
-from jaxfrac.runtime.pytrees import record
+from jaxfrac.runtime.pytrees import Array, record
 
 
 @dataclass(frozen=True)

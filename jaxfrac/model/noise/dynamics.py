@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxfrac.model.noise.noise import Noise
 from jaxfrac.numerics.fourier import Circle, convolve, fast_length
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 #: From lags to the autocovariances there, up to scale.
 Autocovariances = Callable[[np.ndarray], jax.Array]

@@ -21,8 +21,7 @@ from jaxfrac.numerics.linalg import (
     inverse_root,
     regress,
 )
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 
 T = TypeVar("T")
 

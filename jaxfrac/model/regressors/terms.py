@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.report.text import few, number
-from jaxfrac.runtime.arrays import Array
 from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.pytrees import Array
 
 _POLYNOMIALS = {"n": (), "c": ("const",), "ct": ("const", "trend")}
 Trend: TypeAlias = Literal["n", "c", "ct"]

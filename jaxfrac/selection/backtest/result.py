@@ -9,8 +9,7 @@ from jaxfrac.data.calendars import dates
 from jaxfrac.data.labels import Labels
 from jaxfrac.forecasting.result import Levels, percent
 from jaxfrac.report.summary import Report, Summary
-from jaxfrac.runtime.arrays import Array
-from jaxfrac.runtime.pytrees import record, static
+from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures
 
 

@@ -14,12 +14,11 @@ from jax.scipy.special import gammaln
 from jaxfrac.estimation.search.peaks import climb
 from jaxfrac.estimation.search.space import whole_space
 from jaxfrac.likelihood.conditional import Conditional
-from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.equation import Point
 from jaxfrac.model.regressors.terms import shifts
-from jaxfrac.model.sample import Sample, unfiltered
-from jaxfrac.model.window import Window
+from jaxfrac.model.sample import RawSeries, Sample, unfiltered
 from jaxfrac.numerics.fourier import convolve
-from jaxfrac.runtime.arrays import Array, choose, epsilon
+from jaxfrac.runtime.pytrees import Array, choose, epsilon
 from jaxfrac.selection.kernels import ROUGHLY
 
 #: The date of a break that is not there: past the end of any series.
@@ -100,10 +99,7 @@ class Options(NamedTuple):
 
 def with_one_placed(
     options: Options,
-    y: jax.Array,
-    z: jax.Array,
-    window: Window,
-    equation: Equation,
+    raw: RawSeries,
     regimes: Regimes,
     which: jax.Array,
     given: jax.Array,
@@ -111,13 +107,14 @@ def with_one_placed(
 ) -> Regimes:
     """Move break number `which` to its best date, or none if that is -1. No regime may be shorter
     than `shortest`, counting those of the model's `given` breaks."""
+    y, z, window, equation = raw
     space, time = whole_space(equation, options.penalised), jnp.arange(len(y))
     sloped = options.sloped
     moved = jnp.arange(len(regimes.dates)) == which
 
     def likelihood_with(dates: jax.Array) -> Conditional:
         rows = jnp.vstack([z, shifts(dates, len(y), sloped, jnp)])
-        return Conditional.of(unfiltered(y, rows, window, equation), restricted=False)
+        return Conditional.of(unfiltered(raw._replace(z=rows)), restricted=False)
 
     others = jnp.where(moved, NEVER, regimes.dates)
     without = likelihood_with(others)

@@ -140,7 +140,7 @@ def _search(data: Data, pilot: Fit, most: int, trim: float, options: Options) ->
     footprint = data.footprint(True) + 2 * most * data.size
 
     def placed(regimes: Regimes, which: int) -> Regimes:
-        arguments = *data.arguments, Batched(regimes, shape), Batched(np.array(which)), *fixed
+        arguments = data.arguments, Batched(regimes, shape), Batched(np.array(which)), *fixed
         return map_batch(kernel, *arguments, cost=4 * data.cost + 2048, footprint=footprint)
 
     start = Regimes(np.full((*shape, most), NEVER), point_of(pilot.params), pilot.loglik)

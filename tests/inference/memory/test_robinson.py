@@ -7,7 +7,7 @@ from scipy import signal, stats
 import direct
 import jaxfrac as jf
 from jaxfrac.inference.memory.robinson import Robinson
-from jaxfrac.inference.shared.hypothesis import Hypothesis
+from jaxfrac.inference.shared.procedure import Hypothesis
 from jaxfrac.model.equation import equation_of
 from jaxfrac.model.regressors.design import Design
 from jaxfrac.model.sample import Sample

@@ -1,0 +1,89 @@
+"""What each fast path earns: the CPU time of a job without it, over the time with it.
+
+    python examples/benchmarks/fast_paths.py [name ...]
+
+A fast path is kept only if it earns 1.5 times. Each is switched off by patching the package.
+"""
+
+import functools
+import os
+import sys
+import time
+from unittest import mock
+
+import numpy as np
+
+import jaxfrac as jf
+from jaxfrac.estimation import fit
+from jaxfrac.estimation.stages import OneProgram
+from jaxfrac.inference.confidence import product, surface
+from jaxfrac.inference.memory.robinson import Robinson
+from jaxfrac.inference.studies import monte_carlo, shortcuts
+from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.model import prepare
+from jaxfrac.runtime import batching, compiling
+
+QUARTERLY = "(1-L)(1+L)(1+L^2)"
+MONTHLY = jf.Model("(1-L)(1-L^12)", trend="ct", seasons=12)
+WALKS = np.random.default_rng(0).normal(size=(2000, 240)).cumsum(1)
+LONG = np.random.default_rng(0).normal(size=10_000)
+HOLED = np.where(np.arange(10_000) % 10 == 5, np.nan, LONG)
+
+
+def study(test, model, null, n, reps):
+    truth = jf.Params(np.add(null, np.linspace(-0.1, 0.1, 9)[:, None]))
+    return functools.partial(jf.monte_carlo, test, model, null, truth, n=n, reps=reps)
+
+
+def grid():
+    return jf.confidence_set(WALKS[0], jf.Model(QUARTERLY, trend="ct"), grid=[np.linspace(0, 2, 31)] * 3)
+
+
+NO_SHORTCUT = monte_carlo, "has_shortcut", lambda *_: False
+# Each has a job, and the attribute that switches it off.
+PATHS = {
+    "robinson": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000), *NO_SHORTCUT),
+    "folded": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000), shortcuts, "is_smooth", lambda n: False),
+    "regression": (study(jf.regression_test, "(1-L)(1+L)", [1, 1], 500, 1000), *NO_SHORTCUT),
+    "lm": (study(jf.lm_test, "(1-L)(1+L)", [1, 1], 500, 2000), *NO_SHORTCUT),
+    "restricted lm": (study(jf.lm_test, MONTHLY, [0.75, 0.12], 444, 1000), *NO_SHORTCUT),
+    "grid": (grid, surface, "can_share_filters", lambda *_: False),
+    "grid's DFTs": (grid, product, "_MOST_WITH_DFTS", -1),
+    "white": (lambda: jf.robinson_test(WALKS, QUARTERLY, [1, 0, 0]), Robinson, "white", Robinson.general),
+    "packed": (lambda: [jf.robinson_test(WALKS[0, :120], "1-L", 1) for _ in range(200)], batching, "_packing", None),
+    "merged": (lambda: jf.fit(WALKS[:100], jf.seasonal(12)), Conditional, "of", Conditional.direct),
+    "comb": (lambda: jf.fit(LONG, jf.Model("1-L", seasons=168)), prepare, "_DENSE_UP_TO", 2**40),
+    "gaps": (lambda: jf.fit(HOLED, "1-L"), prepare, "_DENSE_GAPS_UP_TO", 2**40),
+}
+
+
+def _whole(kernel, *arguments):
+    return kernel(*arguments)
+
+
+_whole.__module__ = "jaxfrac.x"
+
+
+def seconds(job) -> float:
+    """The least of three warm calls, with nothing compiled beforehand."""
+    with mock.patch.object(compiling, "_SHARED", type(compiling._SHARED)()):  # noqa: SLF001
+        times = []
+        for _ in range(3):
+            start = time.process_time()
+            job()
+            times.append(time.process_time() - start)
+    return min(times[1:])
+
+
+def main() -> None:
+    os.environ["JAXFRAC_CACHE"] = "off"
+    for name in sys.argv[1:] or PATHS:
+        job, owner, attribute, value = PATHS[name]
+        fast = seconds(job)
+        with mock.patch.object(owner, attribute, value or _whole):
+            plain = seconds(job)
+        print(f"{name:15} {plain:7.3f} s {fast:7.3f} s {plain / fast:5.1f} times", flush=True)
+
+
+if __name__ == "__main__":
+    main()
