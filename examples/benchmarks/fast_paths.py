@@ -14,8 +14,6 @@ from unittest import mock
 import numpy as np
 
 import jaxfrac as jf
-from jaxfrac.estimation import fit
-from jaxfrac.estimation.stages import OneProgram
 from jaxfrac.inference.confidence import product, surface
 from jaxfrac.inference.memory.robinson import Robinson
 from jaxfrac.inference.studies import monte_carlo, shortcuts
@@ -36,21 +34,38 @@ def study(test, model, null, n, reps):
 
 
 def grid():
-    return jf.confidence_set(WALKS[0], jf.Model(QUARTERLY, trend="ct"), grid=[np.linspace(0, 2, 31)] * 3)
+    return jf.confidence_set(
+        WALKS[0], jf.Model(QUARTERLY, trend="ct"), grid=[np.linspace(0, 2, 31)] * 3
+    )
 
 
 NO_SHORTCUT = monte_carlo, "has_shortcut", lambda *_: False
 # Each has a job, and the attribute that switches it off.
 PATHS = {
     "robinson": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000), *NO_SHORTCUT),
-    "folded": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000), shortcuts, "is_smooth", lambda n: False),
+    "folded": (
+        study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000),
+        shortcuts,
+        "is_smooth",
+        lambda n: False,
+    ),
     "regression": (study(jf.regression_test, "(1-L)(1+L)", [1, 1], 500, 1000), *NO_SHORTCUT),
     "lm": (study(jf.lm_test, "(1-L)(1+L)", [1, 1], 500, 2000), *NO_SHORTCUT),
     "restricted lm": (study(jf.lm_test, MONTHLY, [0.75, 0.12], 444, 1000), *NO_SHORTCUT),
     "grid": (grid, surface, "can_share_filters", lambda *_: False),
     "grid's DFTs": (grid, product, "_MOST_WITH_DFTS", -1),
-    "white": (lambda: jf.robinson_test(WALKS, QUARTERLY, [1, 0, 0]), Robinson, "white", Robinson.general),
-    "packed": (lambda: [jf.robinson_test(WALKS[0, :120], "1-L", 1) for _ in range(200)], batching, "_packing", None),
+    "white": (
+        lambda: jf.robinson_test(WALKS, QUARTERLY, [1, 0, 0]),
+        Robinson,
+        "white",
+        Robinson.general,
+    ),
+    "packed": (
+        lambda: [jf.robinson_test(WALKS[0, :120], "1-L", 1) for _ in range(200)],
+        batching,
+        "_packing",
+        None,
+    ),
     "merged": (lambda: jf.fit(WALKS[:100], jf.seasonal(12)), Conditional, "of", Conditional.direct),
     "comb": (lambda: jf.fit(LONG, jf.Model("1-L", seasons=168)), prepare, "_DENSE_UP_TO", 2**40),
     "gaps": (lambda: jf.fit(HOLED, "1-L"), prepare, "_DENSE_GAPS_UP_TO", 2**40),

@@ -2,11 +2,10 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from jaxfrac import __version__
-
-AddArgument = Callable[..., argparse.Action]
 
 MEMORY_TESTS = {
     "robinson": "robinson_test",
@@ -23,6 +22,7 @@ SEASONAL_TESTS = {
     "tam-reinsel": "tam_reinsel_test",
 }
 STABILITY_TESTS = ("qu", "memory-break")
+_TRENDS = ["n", "c", "ct"]
 
 _COMMANDS = {
     "auto": (
@@ -69,6 +69,28 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxfrac: error: {' '.join(message.split())}; see '{self.prog} --help'\n")
 
 
+@dataclass(frozen=True)
+class _Adder:
+    """Adds options of each kind to a parser, or to one of its groups."""
+
+    add_argument: Callable[..., argparse.Action]
+
+    def __call__(self, name: str, help: str | None = None, **settings: object) -> None:
+        self.add_argument(name, help=help, **settings)
+
+    def values(self, name: str, kind: Callable[[str], object], metavar: str, help: str) -> None:
+        """Add an option that takes one value or more."""
+        self(name, help, nargs="+", type=kind, metavar=metavar)
+
+    def switch(self, name: str, help: str) -> None:
+        """Add an option that is on, off with --no-, or None."""
+        self(name, help, action=argparse.BooleanOptionalAction)
+
+    def flag(self, name: str, help: str) -> None:
+        """Add an option that is on or None."""
+        self(name, help, action="store_const", const=True)
+
+
 def memory(text: str) -> float | None:
     """A number, or None for "free"."""
     return None if text.lower() == "free" else float(text)
@@ -89,200 +111,112 @@ def wave(text: str) -> float | str:
     return text if text == "poles" else float(text)
 
 
-def _reading(add: AddArgument) -> None:
-    add("file", help="CSV, TSV, text columns or xlsx")
-    add("--column", help="the value column: its name, or its position from 0")
-    add("--start", help="the first period, such as 1980Q1")
-    add("--end", help="the last period")
-    add("--log", action="store_true", help="take logarithms; forecasts stay in the data's units")
-    add(
-        "--gaps",
-        choices=["drop", "interpolate"],
-        help="mend missing values; by default fit, lm and lr integrate them out",
-    )
-    add("--missing", nargs="+", metavar="CODE", help="codes for missing values, or 'none'")
-    add("--frequency", choices=list("YQMD"), help="the rows to use, if the file mixes them")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
-    add("--decimal", metavar="MARK", help="'.' or ','")
-    add("--encoding", help="such as cp1251")
-    add("--sheet", help="the sheet of a workbook")
+def _reading(add: _Adder) -> None:
+    add("file", "CSV, TSV, text columns or xlsx")
+    add("--column", "the value column: its name, or its position from 0")
+    add("--start", "the first period, such as 1980Q1")
+    add("--end", "the last period")
+    add("--log", "take logarithms; forecasts stay in the data's units", action="store_true")
+    about = "mend missing values; by default fit, lm and lr integrate them out"
+    add("--gaps", about, choices=["drop", "interpolate"])
+    add.values("--missing", str, "CODE", "codes for missing values, or 'none'")
+    add("--frequency", "the rows to use, if the file mixes them", choices=list("YQMD"))
+    add.switch("--dayfirst", "whether 01/02 is 1 February")
+    add("--decimal", "'.' or ','", metavar="MARK")
+    add("--encoding", "such as cp1251")
+    add("--sheet", "the sheet of a workbook")
 
 
-def _model(add: AddArgument, command: str) -> None:
-    add(
-        "--filter",
-        help="polynomials such as '(1-L)(1-L^12)' (default: 1-L); 'seasonal' for a factor at each "
-        "seasonal frequency; or 'cycle'",
-    )
-    add(
-        "--period",
-        type=float,
-        help="of 'seasonal' and the dummies (default: from the dates), or of 'cycle' (default: "
-        "estimated); or the one at which --test qu looks (default: the long run)",
-    )
-    add(
-        "--trend",
-        choices=["n", "c", "ct"],
-        default="c",
-        help="none, constant (default), or with a trend",
-    )
-    add("--dummies", action="store_true", help="add seasonal dummies")
-    add(
-        "--waves",
-        nargs="+",
-        type=wave,
-        metavar="PERIOD",
-        help="add a cosine and a sine at each period; 'poles' for the filter's own cycles",
-    )
-    add("--chebyshev", type=int, metavar="M", help="add a smooth trend of this order")
-    add(
-        "--breaks",
-        nargs="+",
-        type=when,
-        metavar="DATE",
-        help="shift the level, and any slope, from each date on",
-    )
+def _model(add: _Adder, command: str) -> None:
+    about = "polynomials such as '(1-L)(1-L^12)' (default: 1-L); 'seasonal' for a factor at each"
+    add("--filter", f"{about} seasonal frequency; or 'cycle'")
+    about = "of 'seasonal' and the dummies (default: from the dates), or of 'cycle' (default: "
+    about += "estimated); or the one at which --test qu looks (default: the long run)"
+    add("--period", about, type=float)
+    add("--trend", "none, constant (default), or with a trend", choices=_TRENDS, default="c")
+    add("--dummies", "add seasonal dummies", action="store_true")
+    about = "add a cosine and a sine at each period; 'poles' for the filter's own cycles"
+    add.values("--waves", wave, "PERIOD", about)
+    add("--chebyshev", "add a smooth trend of this order", type=int, metavar="M")
+    add.values("--breaks", when, "DATE", "shift the level, and any slope, from each date on")
     _noise(add)
-    estimates = command in ("breaks", "fit")
-    add(
-        "--restricted",
-        action=argparse.BooleanOptionalAction,
-        help="the restricted likelihood (default: with any regressor)"
-        if estimates
-        else "the restricted likelihood, for the lm and lr tests (default: with any regressor "
-        "besides a constant)",
-    )
-    if command == "breaks":
-        return
-    add(
-        "--likelihood",
-        choices=["conditional", "exact", "whittle"],
-        help="of fit and the lr test (default: conditional)",
-    )
-    add(
-        "--prefilter",
-        nargs="+",
-        type=float,
-        metavar="D",
-        help="for each factor, the differences to take before the exact or Whittle likelihood",
-    )
+    about = ", for the lm and lr tests (default: with any regressor besides a constant)"
+    about = " (default: with any regressor)" if command in ("breaks", "fit") else about
+    add.switch("--restricted", f"the restricted likelihood{about}")
+    if command != "breaks":
+        kinds = ["conditional", "exact", "whittle"]
+        add("--likelihood", "of fit and the lr test (default: conditional)", choices=kinds)
+        about = "for each factor, the differences to take before the exact or Whittle likelihood"
+        add.values("--prefilter", float, "D", about)
 
 
-def _held(add: AddArgument) -> None:
-    add(
-        "--period",
-        nargs="+",
-        type=float,
-        help="the observations in each season, or 1 for none (default: from the dates)",
-    )
-    add("--filter", help="polynomials such as '(1-L)(1-L^12)', 'seasonal' or 'cycle'")
-    add("--trend", choices=["n", "c", "ct"], help="none, constant, or with a trend")
-    add("--transform", choices=["auto", "log", "none"], help="--log is --transform log")
+def _held(add: _Adder) -> None:
+    about = "the observations in each season, or 1 for none (default: from the dates)"
+    add.values("--period", float, "PERIOD", about)
+    add("--filter", "polynomials such as '(1-L)(1-L^12)', 'seasonal' or 'cycle'")
+    add("--trend", "none, constant, or with a trend", choices=_TRENDS)
+    add("--transform", "--log is --transform log", choices=["auto", "log", "none"])
     _noise(add)
 
 
-def _noise(add: AddArgument) -> None:
-    add("--ar", type=int, metavar="P", help="the autoregressive order of the noise")
-    add("--ma", type=int, metavar="Q", help="its moving-average order")
-    add("--bloomfield", type=int, metavar="Q", help="Bloomfield noise of this order instead")
+def _noise(add: _Adder) -> None:
+    add("--ar", "the autoregressive order of the noise", type=int, metavar="P")
+    add("--ma", "its moving-average order", type=int, metavar="Q")
+    add("--bloomfield", "Bloomfield noise of this order instead", type=int, metavar="Q")
 
 
-def _testing(add: AddArgument, command: str) -> None:
+def _testing(add: _Adder, command: str) -> None:
     tests = [*MEMORY_TESTS, *([*SEASONAL_TESTS, *STABILITY_TESTS] if command == "test" else ())]
-    add(
-        "--test",
-        choices=tests,
-        default="robinson",
-        metavar="NAME",
-        help=f"{', '.join(tests)} (default: robinson)",
-    )
+    about = f"{', '.join(tests)} (default: robinson)"
+    add("--test", about, choices=tests, default="robinson", metavar="NAME")
     if command != "confset":
-        add(
-            "--d",
-            nargs="+",
-            type=memory,
-            help="the null, a value for each factor; 'free' estimates one",
-        )
+        add.values("--d", memory, "D", "the null, a value for each factor; 'free' estimates one")
     add("--alternative", choices=["two-sided", "less", "greater"])
-    add("--rigid", action="store_const", const=True, help="move every factor's memory together")
-    add("--variant", choices=["centred", "robinson"], help="of Robinson's test")
-    add("--lags", type=lags, help="of a regression: a number, schwert, aic or bic")
-    add("--cov", choices=["white", "ols"], help="of a regression, or of memory-break")
+    add.flag("--rigid", "move every factor's memory together")
+    add("--variant", "of Robinson's test", choices=["centred", "robinson"])
+    add("--lags", "of a regression: a number, schwert, aic or bic", type=lags)
+    add("--cov", "of a regression, or of memory-break", choices=["white", "ols"])
     add("--pvalue", choices=["asymptotic", "exact", "simulated", "wild"])
-    add(
-        "--reps",
-        type=int,
-        help="replications of the "
-        f"{'study (default: 10000)' if command == 'power' else 'bootstrap or the simulated null'}",
-    )
+    what = "study (default: 10000)" if command == "power" else "bootstrap or the simulated null"
+    add("--reps", f"replications of the {what}", type=int)
     add("--seed", type=int)
 
 
-def _own(add: AddArgument, command: str) -> None:
-    def flag(name: str, help: str) -> None:
-        add(name, action="store_const", const=True, help=help)
-
+def _own(add: _Adder, command: str) -> None:
     if command == "test":
-        add("--m", type=int, help="the Fourier steps in the band of --test qu")
-        add("--date", type=when, help="of --test memory-break (default: searched for)")
-        add("--trim", type=float, help="the share of that band or sample which is left out")
-        flag("--prewhiten", "take short-run dynamics out before --test qu")
+        add("--m", "the Fourier steps in the band of --test qu", type=int)
+        add("--date", "of --test memory-break (default: searched for)", type=when)
+        add("--trim", "the share of that band or sample which is left out", type=float)
+        add.flag("--prewhiten", "take short-run dynamics out before --test qu")
     if command == "breaks":
-        add("--max-breaks", type=int, metavar="COUNT", help="the most to look for (default: 5)")
-        add("--trim", type=float, help="the shortest regime, as a share (default: 0.05)")
-        flag("--robust", "allow for heavy tails in choosing the number of breaks")
+        add("--max-breaks", "the most to look for (default: 5)", type=int, metavar="COUNT")
+        add("--trim", "the shortest regime, as a share (default: 0.05)", type=float)
+        add.flag("--robust", "allow for heavy tails in choosing the number of breaks")
     if command == "fit":
-        flag("--bias-correction", "remove the bias of many memories in a short sample")
+        add.flag("--bias-correction", "remove the bias of many memories in a short sample")
     if command in ("auto", "breaks", "fit"):
-        add(
-            "--penalty",
-            action=argparse.BooleanOptionalAction,
-            help="keep persistent noise from standing in for memory (default: on)",
-        )
-        add(
-            "--forecast",
-            type=int,
-            metavar="STEPS",
-            help="also forecast; --csv and --plot then show that",
-        )
-        add("--level", nargs="+", type=float, help="the forecast's coverages (default: 0.95)")
-        add(
-            "--uncertainty",
-            choices=["innovations", "parameters"],
-            help="whether its intervals allow for the error of the estimates (default: "
-            f"{'parameters' if command == 'auto' else 'innovations'})",
-        )
+        add.switch("--penalty", "keep persistent noise from standing in for memory (default: on)")
+        about = "also forecast; --csv and --plot then show that"
+        add("--forecast", about, type=int, metavar="STEPS")
+        add.values("--level", float, "LEVEL", "the forecast's coverages (default: 0.95)")
+        usual = "parameters" if command == "auto" else "innovations"
+        about = f"whether its intervals allow for the error of the estimates (default: {usual})"
+        add("--uncertainty", about, choices=["innovations", "parameters"])
     if command == "confset":
-        add("--level", type=float, default=0.95, help="the coverage (default: 0.95)")
-        flag("--troughs", "keep the troughs of the likelihood that a score test accepts")
-        add("--grid", nargs=3, type=float, metavar=("FROM", "TO", "STEP"), help="for every factor")
-        add(
-            "--profile",
-            type=int,
-            metavar="FACTOR",
-            help="an interval for this factor alone, from 0",
-        )
+        add("--level", "the coverage (default: 0.95)", type=float, default=0.95)
+        add.flag("--troughs", "keep the troughs of the likelihood that a score test accepts")
+        add("--grid", "for every factor", nargs=3, type=float, metavar=("FROM", "TO", "STEP"))
+        add("--profile", "an interval for this factor alone, from 0", type=int, metavar="FACTOR")
     if command == "bench":
-        add("--scale", type=int, default=1, help="multiply each job's size; a GPU wants 10 or more")
+        add("--scale", "multiply each job's size; a GPU wants 10 or more", type=int, default=1)
     if command == "power":
-        add("--n", type=int, required=True, help="the length of each series")
+        add("--n", "the length of each series", type=int, required=True)
+        add.values("--true", float, "D", "true values, a full d for each cell (default: the null)")
         add(
-            "--true",
-            nargs="+",
-            type=float,
-            metavar="D",
-            help="true values, a full d for each cell (default: the null)",
+            "--noise", "the true noise parameters", nargs="+", type=float, default=(), metavar="TAU"
         )
-        add(
-            "--noise",
-            nargs="+",
-            type=float,
-            default=(),
-            metavar="TAU",
-            help="the true noise parameters",
-        )
-        add("--stationary", action="store_true", help="draw from the stationary process")
-        add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+        add("--stationary", "draw from the stationary process", action="store_true")
+        add("--checkpoint", "save progress here, and resume from it", metavar="FILE")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -303,28 +237,29 @@ def build_parser() -> argparse.ArgumentParser:
     for command, (summary, *examples) in _COMMANDS.items():
         sub = commands.add_parser(command, help=summary, **settings(summary, examples))
         if command not in ("power", "bench"):
-            _reading(sub.add_argument_group("data").add_argument)
+            _reading(_Adder(sub.add_argument_group("data").add_argument))
         if command == "auto":
-            _held(sub.add_argument_group("model (what is not given is chosen)").add_argument)
+            _held(
+                _Adder(sub.add_argument_group("model (what is not given is chosen)").add_argument)
+            )
         elif command != "bench":
-            _model(sub.add_argument_group("model").add_argument, command)
+            _model(_Adder(sub.add_argument_group("model").add_argument), command)
         if command in ("test", "confset", "power"):
-            _testing(sub.add_argument_group("test").add_argument, command)
-        _own(sub.add_argument, command)
+            _testing(_Adder(sub.add_argument_group("test").add_argument), command)
+        _own(_Adder(sub.add_argument), command)
         output = sub.add_argument_group("output")
-        formats = output.add_mutually_exclusive_group()
+        add = _Adder(output.add_mutually_exclusive_group().add_argument)
         for name in "json", "csv", "html":
-            formats.add_argument(
+            add(
                 f"--{name}",
+                f"print {name.upper()}",
                 dest="format",
                 action="store_const",
                 const=name,
-                help=f"print {name.upper()}",
             )
         what = "the test's confidence set, or its dates" if command == "test" else "a plot"
         sub.set_defaults(plot=None)
         if command != "bench":
-            output.add_argument(
-                "--plot", metavar="FILE", help=f"save {what}, as .png, .pdf or .svg"
-            )
+            add = _Adder(output.add_argument)
+            add("--plot", f"save {what}, as .png, .pdf or .svg", metavar="FILE")
     return parser

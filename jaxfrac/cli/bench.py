@@ -109,13 +109,8 @@ def _measure(job: _Job) -> dict[str, object]:
     with jax.default_device(jax.devices("cpu")[0]):
         error = float(np.abs(answer / job.check() - 1).max())
     times = {"first_s": first, "warm_s": warm, "per_second": job.items / warm}
-    return {
-        "job": job.name,
-        "items": job.items,
-        **times,
-        "error": error,
-        "right": error < _TOLERANCE,
-    }
+    row = {"job": job.name, "items": job.items, **times}
+    return row | {"error": error, "right": error < _TOLERANCE}
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,7 +137,7 @@ class Bench(Report):
         }
         wrong = ["Some answers are wrong on this machine; please report this table."]
         table = self.to_frame().set_index("job").drop(columns="right")
-        return Summary("Benchmark", facts, [table], wrong * (not self.is_right))
+        return Summary("Benchmark", facts, [table], [] if self.is_right else wrong)
 
 
 def bench(scale: int) -> Bench:

@@ -18,16 +18,8 @@ from jaxfrac.model.regressors.terms import WavesLike
 from jaxfrac.reader.read import natural_period, read_series
 from jaxfrac.report.summary import Report
 
-_MEMORY_OPTIONS = (
-    "alternative",
-    "rigid",
-    "variant",
-    "cov",
-    "pvalue",
-    "restricted",
-    "likelihood",
-    "prefilter",
-)
+_LIKELIHOOD_OPTIONS = ("restricted", "likelihood", "prefilter")
+_MEMORY_OPTIONS = ("alternative", "rigid", "variant", "cov", "pvalue", *_LIKELIHOOD_OPTIONS)
 _MODEL_OPTIONS = ("filter", "ar", "ma", "bloomfield", "waves", "chebyshev", "breaks")
 _TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
 
@@ -47,19 +39,8 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 
 def load(options: Namespace) -> pd.Series:
     """The series, ready to test."""
-    reading = _given(
-        options,
-        "column",
-        "start",
-        "end",
-        "frequency",
-        "missing",
-        "gaps",
-        "dayfirst",
-        "decimal",
-        "encoding",
-        "sheet",
-    )
+    reading = _given(options, "column", "start", "end", "frequency", "missing", "gaps")
+    reading |= _given(options, "dayfirst", "decimal", "encoding", "sheet")
     if options.missing == ["none"]:
         reading["missing"] = []
     y = read_series(options.file, **reading)
@@ -110,14 +91,8 @@ def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
     waves: WavesLike = "poles" if options.waves == ["poles"] else options.waves
     if isinstance(waves, list) and "poles" in waves:
         raise ValueError("--waves takes either periods or the one word 'poles'.")
-    return jf.Model(
-        filter,
-        _noise(options),
-        options.trend,
-        seasons,
-        waves=waves,
-        **_given(options, "chebyshev", "breaks"),
-    )
+    placed = _given(options, "chebyshev", "breaks")
+    return jf.Model(filter, _noise(options), options.trend, seasons, waves=waves, **placed)
 
 
 def _noise(options: Namespace) -> jf.Noise:
@@ -172,7 +147,8 @@ def _qu_test(options: Namespace, y: pd.Series) -> Answer:
 
 def _memory_break_test(options: Namespace, y: pd.Series) -> Answer:
     _refuse(options, "d", "m", "prewhiten", *(name for name in _TEST_OPTIONS if name != "cov"))
-    _refuse(options, *["trim", "plot"] * (options.date is not None))
+    if options.date is not None:
+        _refuse(options, "trim", "plot")
     result = jf.memory_break_test(y, _model(options, y), **_given(options, "date", "trim", "cov"))
     return Answer(result, lambda plots: plots.memory_break(result))
 
@@ -240,10 +216,8 @@ def _estimated(
 
 
 def confset(options: Namespace, y: pd.Series) -> Answer:
-    model, settings = (
-        _model(options, y),
-        _given(options, "level", "profile", "troughs", *_TEST_OPTIONS),
-    )
+    model = _model(options, y)
+    settings = _given(options, "level", "profile", "troughs", *_TEST_OPTIONS)
     if options.grid:
         low, high, step = options.grid
         if not (step > 0 and 0 < (high - low) / step <= 1e7):

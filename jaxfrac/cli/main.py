@@ -37,7 +37,7 @@ def in_flags(message: object) -> str:
         text = text.replace(old, new)
     text = re.sub(r"dayfirst=(True)?", "--dayfirst", text)
     return re.sub(
-        rf"\b({_FLAGS})=(?=([^\s,;.]|\.\d)?)", lambda m: f"--{m[1]}{' ' * bool(m[2])}", text
+        rf"\b({_FLAGS})=(?=([^\s,;.]|\.\d)?)", lambda m: f"--{m[1]}{' ' if m[2] else ''}", text
     )
 
 

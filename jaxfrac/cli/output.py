@@ -70,7 +70,7 @@ def _as_text(cell: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(cell, str):
         return cell
-    return "'" * cell.lstrip().startswith(tuple("=+-@")) + printable(cell)
+    return ("'" if cell.lstrip().startswith(tuple("=+-@")) else "") + printable(cell)
 
 
 def _csv(table: pd.DataFrame) -> str:

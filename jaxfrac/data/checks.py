@@ -122,11 +122,8 @@ def real(name: str, value: object) -> Array:
         ) from None
     if isinstance(array, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(array)
-        return np.where(
-            mask,
-            np.nan,
-            real(name, np.where(mask, 0, array.data) if array.dtype == object else array.data),
-        )
+        values = np.where(mask, 0, array.data) if array.dtype == object else array.data
+        return np.where(mask, np.nan, real(name, values))
     array = np.asarray(array)
     if array.dtype.kind == "c":
         raise _complex(name)

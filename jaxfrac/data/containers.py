@@ -105,11 +105,8 @@ def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
     ]
     lowered = {str(column).lower(): column for column in frame.columns}
     if not timed and by_name:
-        timed = [
-            lowered[part]
-            for part in _CALENDAR_COLUMNS
-            if part in lowered and set(dates.YEAR_NAMES) & set(lowered)
-        ]
+        has_year = set(dates.YEAR_NAMES) & set(lowered)
+        timed = [lowered[part] for part in _CALENDAR_COLUMNS if has_year and part in lowered]
         timed = (
             timed or [lowered[part] for part in ("time", "period", "date") if part in lowered][:1]
         )

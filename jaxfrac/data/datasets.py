@@ -1,7 +1,7 @@
 """Results as xarray Datasets."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from jaxfrac.runtime.status import Status
 
 if TYPE_CHECKING:
     import xarray as xr
+
+#: xarray is optional, so annotations name its class in this way.
+Dataset: TypeAlias = "xr.Dataset"
 
 
 def dataset(
@@ -51,7 +54,7 @@ def dataset(
             values = np.asarray(given)
             values = values[..., 0] if squeeze and values.shape == (*shape, 1) else values
             own = (*dims, last[0]) if last and values.ndim > len(shape) else dims
-            result[name + "_" * (name in result.coords or name in dims)] = own, values
+            result[name + ("_" if name in result.coords or name in dims else "")] = own, values
     result["status"].attrs = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(code.name.lower() for code in Status),

@@ -105,11 +105,10 @@ class Grid:
         """Values with time last, laid out like the array. `first` labels an axis in front."""
         import xarray as xr
 
-        front = (
-            {}
-            if first is None
-            else {first.name + "_" * (first.name in (*self.dims, *self.coords)): first.to_numpy()}
-        )
+        front = {}
+        if first is not None:
+            is_taken = first.name in (*self.dims, *self.coords)
+            front = {f"{first.name}_" if is_taken else first.name: first.to_numpy()}
         array = xr.DataArray(values, self.coords, (*front, *self.axes, self.time), name)
         array = array.assign_coords(front)
         if isinstance(times, pd.MultiIndex):

@@ -53,16 +53,8 @@ class Labels:
             np.asarray(self.empty, bool).tobytes(),
         )
         names = None if self.names is None else tuple(self.names)
-        return (
-            self.length,
-            spans,
-            names,
-            self.name,
-            self.gaps,
-            self.first_missing,
-            self.grid,
-            self.index is None,
-        )
+        sample = self.length, spans, self.gaps, self.first_missing
+        return sample, names, self.name, self.grid, self.index is None
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -150,9 +142,8 @@ class Labels:
         """The sample in words."""
         named = "" if self.name is None else f"{self.name}, "
         lacking = 0 if self.missing is None else int(self.missing.sum())
-        holes = f"; {lacking:,} missing{' in all' * bool(self.shape)}, integrated out" * bool(
-            lacking
-        )
+        in_all = " in all" if self.shape else ""
+        holes = f"; {lacking:,} missing{in_all}, integrated out" if lacking else ""
         count = f"{self.longest if self.shape else self.longest - lacking:,} observations{holes}"
         if self.ragged:
             return f"{self.shortest:,} to {count if lacking else count + ', by series'}"
@@ -160,7 +151,8 @@ class Labels:
             return f"{named}{count}"
         trimmed = self.length - self.count
         note = f"; {trimmed:,} missing at the ends left out" if trimmed else ""
-        note += f"; {self.gaps}" * bool(self.gaps)
+        if self.gaps:
+            note += f"; {self.gaps}"
         dated = f"{self.at(self.start)} to {self.at(self.stop - 1)}"
         return f"{named}{dated} ({count}{note})"
 

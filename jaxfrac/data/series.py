@@ -174,11 +174,9 @@ def _without_shorter(series: Series, error: TooShortError) -> Series | None:
     if not short.any() or (short | empty).all():
         return None
     missing = None if labels.missing is None else np.where(short, 0, labels.missing)
-    labels = replace(
-        labels,
-        missing=missing if missing is not None and missing.any() else None,
-        short=short if labels.short is None else short | labels.short,
-    )
+    missing = missing if missing is not None and missing.any() else None
+    skipped = short if labels.short is None else short | labels.short
+    labels = replace(labels, missing=missing, short=skipped)
     first, count = (np.broadcast_to(x, labels.shape) for x in (labels.first, labels.count))
     return Series(series.raw, _with_spans(labels, first, count, short | empty))
 

@@ -101,10 +101,5 @@ def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spe
         2 * np.abs(np.cos(fine) - np.cos(params.frequencies)[:, None])
     )
     density = np.asarray(params.sigma2) / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
-    return Spectra(
-        2 * np.pi * np.arange(1, n // 2 + 1) / n,
-        np.asarray(periodogram),
-        fine,
-        density,
-        differences,
-    )
+    frequencies = 2 * np.pi * np.arange(1, n // 2 + 1) / n
+    return Spectra(frequencies, np.asarray(periodogram), fine, density, differences)

@@ -321,16 +321,9 @@ def estimate(
     space, starts, pilots = _space(model, fixed), _start(model, start), Batched(None)
     if prefilter is not None and kind.needs_pilot:
         pilots = rows(check_prefilter(model, prefilter))
+    pad, by_lags = not is_traced(space), not (kind.is_stationary or noiseless)
     data = prepare(
-        series,
-        model,
-        exog,
-        pad=not is_traced(space),
-        gaps=True,
-        constant=noiseless,
-        by_lags=not (kind.is_stationary or noiseless),
-        start=starts,
-        prefilter=pilots,
+        series, model, exog, pad, True, None, noiseless, by_lags, start=starts, prefilter=pilots
     )
     data = data.with_equation(kind.equation_for(data.equation, model, data.size, prefilter))
     _require_length(model, data, kind, space.size)
@@ -365,16 +358,7 @@ def estimate(
     if not is_traced(found):
         require_fitted(found.status, not data.shape)
     roots = data.equation.roots
-    setting = FitSetting(
-        model,
-        likelihood,
-        restricted,
-        data.labels,
-        data.exog,
-        space.directions,
-        space.held,
-        penalised,
-        None if roots is None or roots.prefilter is None else tuple(roots.prefilter.tolist()),
-        0 if roots is None else roots.points,
-    )
+    whole = None if roots is None or roots.prefilter is None else tuple(roots.prefilter.tolist())
+    what = model, likelihood, restricted, data.labels, data.exog, space.directions, space.held
+    setting = FitSetting(*what, penalised, whole, roots.points if roots else 0)
     return as_fit(found, space.noise.in_use, data, setting)

@@ -11,8 +11,7 @@ from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.intervals.profile import Profile
 from jaxfrac.forecasting.draws import Draws, Estimate, Modes, around_peaks, plausible
 from jaxfrac.forecasting.forecast import Outlook, free_directions, unknown_steps
-from jaxfrac.forecasting.inputs import match_exog, match_series
-from jaxfrac.forecasting.units import in_model_units
+from jaxfrac.forecasting.inputs import in_model_units, match_exog, match_series
 from jaxfrac.model.model import Model
 from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from jaxfrac.data import checks
 from jaxfrac.data.chunks import Chunks
+from jaxfrac.data.datasets import Dataset
 from jaxfrac.data.exog import Aligned
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series
@@ -25,8 +25,8 @@ from jaxfrac.estimation.predictor import Predictor, Uncertainty
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
 from jaxfrac.estimation.summary import Evidence, summarise
 from jaxfrac.forecasting.forecast import forecast, interpolate, paths, prediction_errors
+from jaxfrac.forecasting.inputs import in_data_units
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
-from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import prepare
@@ -35,9 +35,6 @@ from jaxfrac.report.summary import MOST_ROWS, Report, Summary
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.simulation.randomness import as_seed
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @record
@@ -108,18 +105,8 @@ class Fit(Report):
         factors = self.model.filter.names
         memory = [f"d[{name}]" for name in factors] if len(factors) > 1 else ["d"]
         front = (*memory, *self.model.noise.names)
-        taken = (
-            *front,
-            "sigma2",
-            "series",
-            "loglik",
-            "aic",
-            "bic",
-            "nobs",
-            "status",
-            "start",
-            "end",
-        )
+        columns = "series", "loglik", "aic", "bic", "nobs", "status", "start", "end"
+        taken = *front, "sigma2", *columns
         return (*front, *text.distinct(self._regressors, taken), "sigma2")
 
     @property
@@ -196,17 +183,9 @@ class Fit(Report):
         return ljung_box(self.model, self._errors()[1], setting.labels.count, used, lags)
 
     def _profile(self) -> Profile:
-        return Profile(
-            self._setting,
-            self._series(),
-            Aligned(self._exog, self._setting.exog),
-            self.params,
-            self.covariance,
-            self._rival.params,
-            self.prefilter,
-            self._bias_adjustment,
-            self._blend,
-        )
+        data = self._setting, self._series(), Aligned(self._exog, self._setting.exog)
+        estimates = self.params, self.covariance, self._rival.params, self.prefilter
+        return Profile(*data, *estimates, self._bias_adjustment, self._blend)
 
     @precise
     def interval(
@@ -264,12 +243,9 @@ class Fit(Report):
             cumulative: Give the running sum, which is the response of the level when the series is
                 a difference.
         """
-        return questions.response_intervals(
-            self._profile(),
-            checks.whole("steps", steps, 1),
-            checks.probability("level", level, 0.95),
-            checks.flag("cumulative", cumulative),
-        )
+        steps, level = checks.whole("steps", steps, 1), checks.probability("level", level, 0.95)
+        cumulative = checks.flag("cumulative", cumulative)
+        return questions.response_intervals(self._profile(), steps, level, cumulative)
 
     @precise
     def frequency_interval(self, level: float = 0.95) -> pd.DataFrame:
@@ -310,7 +286,7 @@ class Fit(Report):
         """
         levels = check_levels(level)
         outlook = self._predictor().outlook(steps, uncertainty, y, exog)
-        basis = "the error of the estimates" + ", and the choice of model" * bool(self._blend)
+        basis = "the error of the estimates" + (", and the choice of model" if self._blend else "")
         return forecast(outlook, levels, basis * (len(outlook.draws.centre) > 1))
 
     @precise
@@ -333,7 +309,7 @@ class Fit(Report):
         outlook = self._predictor().outlook(steps, uncertainty, None, exog)
         return labelled_paths(paths(outlook, reps, key), self._setting.labels)
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self) -> Dataset:
         """The estimates and their standard errors over the series' coordinates: maps, for a grid.
         `d` has a dimension `factor` if there are several."""
         return tables.as_dataset(self, self._setting.labels)

@@ -130,10 +130,8 @@ class SeparatePrograms(OneProgram):
         self, space: Space, likelihood: Likelihood, x: Array, options: Options
     ) -> Climb:
         now = self.run(Bound(_begin, options), space, likelihood, x)
-        gradient, advance = (
-            Compiled(_with_gradient).for_one_shape(),
-            Compiled(_advance, quick=True).for_one_shape(),
-        )
+        gradient = Compiled(_with_gradient).for_one_shape()
+        advance = Compiled(_advance, quick=True).for_one_shape()
         while not on_host(now.finished):
             loss, slopes, _ = gradient(likelihood, now.trial)
             now = advance(space, likelihood.count, now.descent, now.state, loss, slopes)

@@ -15,8 +15,7 @@ from jaxfrac.estimation.intervals.result import (
     with_main_piece,
 )
 from jaxfrac.estimation.setting import FitFields, FitSetting, Rival
-from jaxfrac.model.advice import Case, past_notes
-from jaxfrac.model.describe import NEAR_NONSTATIONARY, noise_notes, root_in_words
+from jaxfrac.model.describe import NEAR_NONSTATIONARY, Case, noise_notes, past_notes, root_in_words
 from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
@@ -67,7 +66,8 @@ def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summar
     if fit.prefilter is not None and (setting.likelihood != "exact" or setting.prefilter):
         facts["Prefilter"] = text.numbers(fit.prefilter)
     facts["Log-likelihood"] = f"{fit.loglik:.2f} (AIC {fit.aic:.2f}, BIC {fit.bic:.2f})"
-    facts["Log-likelihood"] += ", unrestricted" * setting.restricted
+    if setting.restricted:
+        facts["Log-likelihood"] += ", unrestricted"
     check = fit.ljung_box()
     tested = f"{text.number(check.statistic)} at {check.lags} lags"
     facts["Ljung-Box"] = f"{tested}, p-value {text.pvalue(check.pvalue)}"
@@ -167,11 +167,8 @@ def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]
         fit.model, setting.labels.shortest, np.shape(np.asarray(fit.params.beta))[-1], fit.params.d
     )
     exact = setting.likelihood == "exact"
-    return (
-        notes
-        + _bias_notes(setting, case, evidence.adjusted)
-        + (_bound_notes(fit, setting) if exact else past_notes(case))
-    )
+    notes += _bias_notes(setting, case, evidence.adjusted)
+    return notes + (_bound_notes(fit, setting) if exact else past_notes(case))
 
 
 def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:
@@ -183,7 +180,7 @@ def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:
     most = int(np.argmax(left[pressing].mean(0)))
     advised = (whole + (np.arange(len(filter)) == most)).astype(int).tolist()
     remedy = f"Difference first, with prefilter={advised if advised[1:] else advised[0]}, or use"
-    where = f" in {pressing.sum():,} of {len(left):,} series" * bool(np.ndim(fit.loglik))
+    where = f" in {pressing.sum():,} of {len(left):,} series" if np.ndim(fit.loglik) else ""
     return [
         f"The memory presses on the exact likelihood's bound of 1/2{where}, so the series may "
         f"not be stationary. {'Use' if most in unknown_cycles(filter) else remedy} the "

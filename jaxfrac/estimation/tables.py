@@ -1,11 +1,9 @@
 """A fit's estimates as tables."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.datasets import dataset
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.estimation.intervals.quantities import as_vector
 from jaxfrac.estimation.intervals.result import Interval
@@ -13,9 +11,6 @@ from jaxfrac.estimation.setting import FitFields
 from jaxfrac.report import text
 from jaxfrac.runtime.pytrees import Array
 from jaxfrac.runtime.status import status_names
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def frequency_names(fit: FitFields) -> list[str]:
@@ -62,7 +57,7 @@ def interval_columns(names: tuple[str, ...], ends: Array) -> dict[str, np.ndarra
     return text.columns("", headings, ends)
 
 
-def as_dataset(fit: FitFields, labels: Labels) -> "xr.Dataset":
+def as_dataset(fit: FitFields, labels: Labels) -> Dataset:
     """The estimates and their standard errors over the series' coordinates."""
     k, estimate, stderr = len(fit.model.filter), as_vector(fit.params), as_vector(fit.stderr)
     variables: dict[str, Array] = {"d": fit.params.d, "d_stderr": fit.stderr.d}

@@ -189,10 +189,8 @@ def _proposed(peaks: Modes, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
     count, size = peaks.centres.shape
     matter = jnp.maximum((peaks.heights > peaks.heights[0] - _NEGLIGIBLE).sum(), 1)
     owners = np.repeat(np.arange(count), len(_SCALES)) % matter
-    centres, covariances = (
-        jnp.asarray(peaks.centres)[owners],
-        jnp.asarray(peaks.covariances)[owners],
-    )
+    centres = jnp.asarray(peaks.centres)[owners]
+    covariances = jnp.asarray(peaks.covariances)[owners]
 
     def law(covariance: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
         # This shrinks a variance that the data leave all but infinite to `WIDEST`.
@@ -227,14 +225,9 @@ def around_peaks(estimate: Estimate, peaks: Modes, data: Data) -> Draws:
     )
     points, densities = (xp.moveaxis(part, len(shape), 0) for part in proposed)
     first = (len(points), *[1] * len(shape))
-    drawn, heights = map_batch(
-        _drawn_from_mixture,
-        data.arguments,
-        Batched(estimate, shape),
-        Batched(points, densities.shape),
-        Batched(normals.reshape(*first, -1), first),
-        cost=data.cost,
-    )
+    normal_rows = Batched(normals.reshape(*first, -1), first)
+    cells = Batched(estimate, shape), Batched(points, densities.shape), normal_rows
+    drawn, heights = map_batch(_drawn_from_mixture, data.arguments, *cells, cost=data.cost)
     with np.errstate(invalid="ignore"):
         ratios = xp.nan_to_num(heights - densities, nan=-1e30, neginf=-1e30)
     weights = xp.exp(ratios - ratios.max(0)) * xp.isfinite(heights)

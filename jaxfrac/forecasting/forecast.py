@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxfrac.forecasting import identified, prediction
 from jaxfrac.forecasting.draws import Draws
+from jaxfrac.forecasting.inputs import in_data_units
 from jaxfrac.forecasting.result import UNIDENTIFIED, Forecast, Levels
-from jaxfrac.forecasting.units import in_data_units
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Arguments, Data
 from jaxfrac.runtime.batching import Batched, map_batch, rows
@@ -42,11 +42,8 @@ class Outlook(NamedTuple):
     @property
     def arguments(self) -> tuple[Arguments, Batched, Batched]:
         terms = self.data.terms.rows(self.data.size + self.future.shape[-1])
-        return (
-            self.data.arguments,
-            Batched(terms, terms.shape[:-2]),
-            Batched(self.future, self.future.shape[:-2]),
-        )
+        exog = Batched(self.future, self.future.shape[:-2])
+        return self.data.arguments, Batched(terms, terms.shape[:-2]), exog
 
     @property
     def cost(self) -> int:
@@ -90,18 +87,9 @@ def _result(
 ) -> Forecast:
     # Only a lone series is ever drawn with its past.
     history = np.zeros(0) if data.shape else data.series.aligned()
-    return Forecast(
-        _blanked(found.mean, unknown),
-        _blanked(found.stderr, unknown),
-        history,
-        level,
-        data.labels,
-        logs,
-        found.places,
-        basis,
-        bool(data.terms.chebyshev),
-        unknown,
-    )
+    mean, stderr = _blanked(found.mean, unknown), _blanked(found.stderr, unknown)
+    for_summary = basis, bool(data.terms.chebyshev), unknown
+    return Forecast(mean, stderr, history, level, data.labels, logs, found.places, *for_summary)
 
 
 def prediction_errors(params: Params, data: Data) -> tuple[Array, Array]:
@@ -145,12 +133,8 @@ def paths(outlook: Outlook, reps: int, seed: Array) -> Array:
         xp = jnp if is_traced(spread, params) else np
         shares = ((np.arange(reps) + 0.5) * _GOLDEN % 1).reshape(reps, *[1] * (spread.ndim - 1))
         chosen = xp.minimum((shares > xp.cumsum(spread, 0)[:, None]).sum(0), len(spread) - 1)
-        params = jax.tree.map(
-            lambda x: xp.take_along_axis(
-                x, chosen[..., None] if x.ndim > chosen.ndim else chosen, 0
-            ),
-            params,
-        )
+        index = {chosen.ndim: chosen, chosen.ndim + 1: chosen[..., None]}
+        params = jax.tree.map(lambda x: xp.take_along_axis(x, index[x.ndim], 0), params)
     drawn = Batched(seed), Batched(np.moveaxis(numbers, 0, -1), (reps, *shape))
     found = map_batch(
         prediction.path, *outlook.arguments, _cells(params), *drawn, cost=outlook.cost

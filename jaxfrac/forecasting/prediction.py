@@ -67,11 +67,8 @@ def _conditional_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int
         return jax.lax.dynamic_slice_in_dim(path, start, steps)
 
     innovations = sample.with_rows(sample.y, rows).whitened(point).design.rows
-    return _Law(
-        each_row(onward, innovations, size + steps),
-        jnp.cumsum(response[:steps] ** 2),
-        lambda shocks: convolve(shocks, response[:steps]),
-    )
+    mean, first = each_row(onward, innovations, size + steps), response[:steps]
+    return _Law(mean, jnp.cumsum(first**2), lambda shocks: convolve(shocks, first))
 
 
 def _exact_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _Law:

@@ -3,23 +3,20 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxfrac.data import checks
 from jaxfrac.data.calendars import dates
-from jaxfrac.data.datasets import dataset
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled
-from jaxfrac.forecasting.units import in_data_units
+from jaxfrac.forecasting.inputs import in_data_units
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Array, Shape, record, static
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 #: The coverage of an interval, or of each of several.
 Levels: TypeAlias = float | tuple[float, ...]
@@ -169,7 +166,7 @@ class Forecast(Report):
         index = index[columns.ravel()[real]] if shape else index
         return pd.DataFrame({name: values[real] for name, values in table.items()}, index)
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self) -> Dataset:
         """The columns of `to_frame()` over the series' coordinates and time."""
         index = self._layout()[0]
         variables = {name: self._spread(x)[0] for name, x in self._columns().items()}
@@ -178,10 +175,8 @@ class Forecast(Report):
 
     def summary(self) -> Summary:
         levels = ", ".join(f"{percent(level)}%" for level in np.ravel(self.level))
-        facts, table = (
-            {"Data": self._labels.span(), "Intervals": f"{levels}, normal"},
-            self.to_frame(),
-        )
+        facts = {"Data": self._labels.span(), "Intervals": f"{levels}, normal"}
+        table = self.to_frame()
         if self._logs is not None and self._logs.all():
             facts["Units"] = "those of the data, not their logarithms"
             facts["Intervals"] += " in the logarithms"
@@ -191,7 +186,7 @@ class Forecast(Report):
         if self._basis:
             facts["Allows for"] = self._basis
         title = "Forecast" if self._places is None else "Interpolation"
-        notes = ["No value is missing inside the sample."] * table.empty
+        notes = ["No value is missing inside the sample."] if table.empty else []
         if self._unknown is not None and self._unknown.any():
             notes.append(f"{self._unknown.sum():,} value(s) are missing. {UNIDENTIFIED}")
         elif self._places is not None and table.iloc[:, -1].isna().any():

@@ -112,10 +112,8 @@ class Conditional(Likelihood):
         """Return each observation's share of the density, for a series without gaps. What the
         restricted likelihood adds belongs to no one of them, so they share it by their leverage."""
         projection, gaussian = self.evaluate(point)
-        squares, inside = (
-            projection.residuals**2,
-            self.sample.window.clip(jnp.ones_like(self.sample.y)),
-        )
+        squares = projection.residuals**2
+        inside = self.sample.window.clip(jnp.ones_like(self.sample.y))
         if not self.restricted:
             return Gaussian(squares, inside, 0.0)
         leverage = (projection.basis() ** 2).sum(0)

@@ -119,11 +119,9 @@ def evaluate(
     """Return the "sum" or the "terms" of a log-likelihood, its "scores", or a kind of information.
     Also return the error of any autocovariances that it needed."""
     likelihood = _OfParams(kind, restricted, raw, prefilter)
-    error = (
-        covariances(raw.equation, point_of(params), 1).error
-        if kind.is_stationary
-        else jnp.zeros(())
-    )
+    error = jnp.zeros(())
+    if kind.is_stationary:
+        error = covariances(raw.equation, point_of(params), 1).error
     if output in ("sum", "terms"):
         found = likelihood.loglik(params, output == "terms")
         exists = jnp.asarray(kind is not Whittle or raw.equation.noise.is_stationary(params.noise))

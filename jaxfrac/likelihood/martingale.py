@@ -19,12 +19,12 @@ import numpy as np
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.window import Window
 from jaxfrac.numerics.fourier import convolve, convolve_both_ways, each_row, transform
-from jaxfrac.runtime.pytrees import Array, epsilon
+from jaxfrac.runtime.pytrees import epsilon
 
 # An observation with less than this share of its variance left in the residual is fitted exactly.
 _FITTED_EXACTLY = 1e-9
-#: The running sums advance by this many observations at a time, so that they are matrix products.
-STRETCH = 32
+# The running sums advance by this many observations at a time, so that they are matrix products.
+_STRETCH = 32
 
 
 class Scores(NamedTuple):
@@ -47,77 +47,34 @@ class Scores(NamedTuple):
         return self.slopes.T * self.errors**2 @ self.slopes
 
 
-def in_stretches(x: jax.Array) -> jax.Array:
+def _in_stretches(x: jax.Array) -> jax.Array:
     """Split the last axis into stretches, with zeros to fill the last one."""
-    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % STRETCH)])
-    return padded.reshape(*x.shape[:-1], padded.shape[-1] // STRETCH, STRETCH)
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % _STRETCH)])
+    return padded.reshape(*x.shape[:-1], padded.shape[-1] // _STRETCH, _STRETCH)
 
 
-def sums_before(sums: jax.Array) -> jax.Array:
+def _sums_before(sums: jax.Array) -> jax.Array:
     """Return the total of the rows above each. For a few rows a product is quicker than a scan."""
-    if len(sums) > 2 * STRETCH:
+    if len(sums) > 2 * _STRETCH:
         return sums.cumsum(0) - sums
     return jnp.matmul(np.tri(len(sums), k=-1, dtype=sums.dtype), sums)
 
 
-class Influence(NamedTuple):
-    """How much a design takes from the scores. None of it depends on the series.
-
-    Attributes:
-        traces: That of Q (A + A') Q', for each parameter.
-        error_scales: What gives each residual the variance of a shock; zero where it is fitted
-            exactly.
-        degrees_of_freedom: Those of the residuals.
-    """
-
-    traces: jax.Array
-    error_scales: jax.Array
-    degrees_of_freedom: Array
-
-    @staticmethod
-    def of(projection: Projection, window: Window, weights: jax.Array) -> "Influence":
-        def squares(basis: jax.Array) -> tuple[jax.Array, jax.Array]:
-            spectra = transform(basis)
-            return (basis**2).sum(0), (spectra.real**2 + spectra.imag**2).sum(0)
-
-        leverage, power = projection.sum_over_basis(squares)
-        # This is Parseval's identity.
-        traces = 2 * transform(weights).real @ power / len(power)
-        inside = 1 - leverage > max(_FITTED_EXACTLY, 100 * epsilon(leverage))
-        scales = jnp.where(inside, jax.lax.rsqrt(jnp.where(inside, 1 - leverage, 1)), 0)
-        return Influence(traces, scales, window.n - projection.rank)
+def _lower_product(q: jax.Array, f: jax.Array, e: jax.Array) -> jax.Array:
+    """Return the strictly lower part of Q'F + F'Q times e. Inside a stretch of time that matrix is
+    formed, and all the earlier stretches enter through running sums."""
+    q, f, stretches = map(_in_stretches, (q, f, e))
+    half = jnp.einsum("mbt,mbs->bts", q, f)
+    total = jnp.einsum("bts,bs->bt", jnp.tril(half + half.swapaxes(1, 2), -1), stretches)
+    for left, right in (q, f), (f, q):
+        earlier = _sums_before(jnp.einsum("mbs,bs->bm", right, stretches))
+        total += jnp.einsum("mbt,bm->bt", left, earlier)
+    return total.ravel()[: len(e)]
 
 
-class Correction(NamedTuple):
-    """The matrix A - L of one parameter, or the part of it that is due to some rows of Q.
-
-    Attributes:
-        basis: Those rows, `in_stretches`.
-        partner: The same rows of F.
-        within: The strictly lower part of Q'F + F'Q inside each stretch.
-    """
-
-    basis: jax.Array
-    partner: jax.Array
-    within: jax.Array
-
-    @staticmethod
-    def of(
-        projection: Projection, basis: jax.Array, taps: jax.Array, mean_trace: jax.Array
-    ) -> "Correction":
-        spread = convolve_both_ways(basis, taps)
-        partner = in_stretches(spread - (projection.fitted(spread) - mean_trace * basis) / 2)
-        half = jnp.einsum("mbt,mbs->bts", basis := in_stretches(basis), partner)
-        return Correction(basis, partner, jnp.tril(half + half.swapaxes(1, 2), -1))
-
-    def times(self, e: jax.Array) -> jax.Array:
-        """Multiply the residuals by this matrix."""
-        stretches = in_stretches(e)
-        total = jnp.einsum("bts,bs->bt", self.within, stretches)
-        for left, right in (self.basis, self.partner), (self.partner, self.basis):
-            earlier = sums_before(jnp.einsum("mbs,bs->bm", right, stretches))
-            total += jnp.einsum("mbt,bm->bt", left, earlier)
-        return total.ravel()[: len(e)]
+def _leverage_and_power(basis: jax.Array) -> tuple[jax.Array, jax.Array]:
+    spectra = transform(basis)
+    return (basis**2).sum(0), (spectra.real**2 + spectra.imag**2).sum(0)
 
 
 def scores_of(
@@ -125,21 +82,26 @@ def scores_of(
 ) -> Scores:
     """Return the scores of the parameters that have these `lag_weights`, from the projection of a
     whitened sample. With gaps they are those of the restricted likelihood in any case."""
-    design = projection.design
-    if not (design.gaps or (restricted and design.size)):
-        e = projection.residuals * jax.lax.rsqrt(projection.squares / window.n)
-        slopes = window.clip(convolve(e, weights))
-        return Scores(slopes.T, e, slopes @ e)
-    traces, error_scales, count = Influence.of(projection, window, weights)
+    integrates = projection.design.gaps or (restricted and projection.design.size)
+    count = window.n - projection.rank if integrates else window.n
     e = projection.residuals * jax.lax.rsqrt(projection.squares / count)
+    plain = window.clip(convolve(e, weights))
+    if not integrates:
+        return Scores(plain.T, e, plain @ e)
+    leverage, power = projection.sum_over_basis(_leverage_and_power)
+    # By Parseval's identity, these are the traces of Q (A + A') Q'.
+    traces = 2 * transform(weights).real @ power / len(power)
 
-    def corrections(basis: jax.Array) -> jax.Array:
+    def corrections(q: jax.Array) -> jax.Array:
         def for_one(row: jax.Array) -> jax.Array:
-            return Correction.of(projection, basis, row[1:], row[0]).times(e)
+            spread = convolve_both_ways(q, row[1:])
+            return _lower_product(q, spread - (projection.fitted(spread) - row[0] * q) / 2, e)
 
-        cost = (len(basis) + STRETCH) * len(e)
+        cost = (len(q) + _STRETCH) * len(e)
         return each_row(for_one, jnp.column_stack([traces / count, weights]), cost)
 
-    plain = convolve(e, weights)
-    slopes = window.clip(plain - projection.sum_over_basis(corrections))
-    return Scores(slopes.T, e * error_scales, plain @ e + traces / 2)
+    slopes = plain - window.clip(projection.sum_over_basis(corrections))
+    # Each residual is given the variance of a shock, unless it is fitted exactly.
+    inside = 1 - leverage > max(_FITTED_EXACTLY, 100 * epsilon(leverage))
+    errors = jnp.where(inside, e * jax.lax.rsqrt(jnp.where(inside, 1 - leverage, 1)), 0)
+    return Scores(slopes.T, errors, plain @ e + traces / 2)

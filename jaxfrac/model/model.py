@@ -17,8 +17,7 @@ from jaxfrac.data.matching import is_numbering, positions_of
 from jaxfrac.model.filters.filter import Filter, poles, unknown_cycles
 from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.arma import ARMA
-from jaxfrac.model.noise.dynamics import dynamics_of
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Noise, dynamics_of
 from jaxfrac.model.regressors.terms import (
     Placement,
     Regressors,
@@ -85,12 +84,8 @@ class Model:
                 "noise must be ARMA(p, q), Bloomfield(q), or an instance of a hashable subclass of "
                 f"Noise such as a frozen dataclass; got {noise!r:.60}."
             )
-        checks.whole(
-            "The noise's size, its number of parameters,",
-            getattr(noise, "size", None),
-            0,
-            MAX_DEGREE,
-        )
+        size = getattr(noise, "size", None)
+        checks.whole("The noise's size, its number of parameters,", size, 0, MAX_DEGREE)
         if noise.bounds is not None:
             bounds = checks.finite("The noise's bounds", noise.bounds)
             if bounds.shape != (noise.size, 2) or (np.diff(bounds) <= 0).any():

@@ -10,8 +10,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.matching import by_name
 from jaxfrac.model.filters.filter import check_frequencies, check_memory
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Dynamics, Noise, dynamics_of
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, scope
 from jaxfrac.runtime.pytrees import Array, record

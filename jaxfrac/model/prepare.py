@@ -125,7 +125,7 @@ class Data:
         """In a small call, the regressors padded with zeros to one of a few counts. Kernels leave
         those out as collinear, and the caller drops their coefficients."""
         count = next((count for count in _REGRESSOR_COUNTS if count >= self.regressors), None)
-        if count is None or not self.small:
+        if count is None or not self.small or self.equation.layout.periodic:
             return self
         z, shape, *_ = self.arguments.z
         spare = np.zeros((*shape, count - self.regressors, self.size))
@@ -236,10 +236,7 @@ def prepare(
     # Series of different lengths share the model's terms, which are zeroed in their padding.
     z = formed.beside(z, traced=not concrete)
     small = pad and concrete and (size or n) * total <= SMALL
-    arguments = Arguments(
-        series.batch(size),
-        Batched(z, z.shape[:-2]),
-        _windows(model.filter, labels, size, concrete),
-        Batched(replace(equation_of(model), layout=layout)),
-    )
+    windows = _windows(model.filter, labels, size, concrete)
+    equation = Batched(replace(equation_of(model), layout=layout))
+    arguments = Arguments(series.batch(size), Batched(z, z.shape[:-2]), windows, equation)
     return Data(arguments, series, aligned, terms, regressors, small)

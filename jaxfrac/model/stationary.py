@@ -195,7 +195,7 @@ def roots_of(filter: Filter, noise: Dynamics, n: int, prefilter: ArrayLike | Non
 def require_stationary(roots: Roots, d: Array, name: str, remedy: str = _REMEDY) -> None:
     """Refuse a memory of 1/2 or more at any root, after the prefilter."""
     if not is_traced(d) and (most := (roots.left(d) @ roots.multiplicities.T).max()) >= 0.5:
-        after = " after the prefilter" * (roots.prefilter is not None)
+        after = " after the prefilter" if roots.prefilter is not None else ""
         raise ValueError(
             f"{name} leaves a memory of {most:.4g} at a root{after}, but a stationary series has "
             f"less than 1/2 at each. {remedy}."

@@ -79,14 +79,8 @@ def window(filter: Filter, n: int, size: int | None = None) -> Window:
     frequencies = np.minimum(2 * math.pi * j / n, math.pi)
     distance = _distance(filter, n, j)
     kept = counts * (distance > 1 - ON_GRID)
-    fields = (
-        np.array(float(n)),
-        frequencies,
-        counts,
-        distance,
-        kept,
-        log_gains(factors_of(filter), frequencies),
-    )
+    gains = log_gains(factors_of(filter), frequencies)
+    fields = np.array(float(n)), frequencies, counts, distance, kept, gains
     if size is None:
         return Window(*fields)
     time = np.r_[0:size, -size:0]

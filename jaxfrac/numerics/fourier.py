@@ -149,8 +149,8 @@ def _alternating(x: jax.Array) -> jax.Array:
     return x * np.resize([1, -1], x.shape[-1]).astype(x.dtype)
 
 
-def fold(x: jax.Array) -> Folded:
-    """Prepare x for `dft_of_convolution`. Each of the two brings a root of the mean's one half."""
+def _fold(x: jax.Array) -> Folded:
+    """Prepare x for `_dft_of_convolution`. Each of the two brings a root of the mean's one half."""
     x, n = x * 0.5**0.5, x.shape[-1]
     if n % 2:
         return Folded(jnp.fft.rfft(x), jnp.fft.rfft(_alternating(x)))
@@ -159,7 +159,7 @@ def fold(x: jax.Array) -> Folded:
     return Folded(jnp.fft.rfft(x), jnp.fft.fft(jax.lax.complex(low, -high) * twist))
 
 
-def dft_of_convolution(a: Folded, b: Folded, n: int) -> jax.Array:
+def _dft_of_convolution(a: Folded, b: Folded, n: int) -> jax.Array:
     """`rfft(convolve(a, b))`."""
     product = a.negacyclic * b.negacyclic
     if n % 2:
@@ -180,10 +180,10 @@ class Spectra(NamedTuple):
     def convolve(self, other: "Spectra") -> tuple[jax.Array, jax.Array | None]:
         """The convolution; and its DFT, if the length is one at which that comes more cheaply."""
         n = self.values.shape[-1]
-        dft = self.folded and other.folded and dft_of_convolution(self.folded, other.folded, n)
+        dft = self.folded and other.folded and _dft_of_convolution(self.folded, other.folded, n)
         return invert(self.padded * other.padded, n), dft
 
 
 def spectra(x: jax.Array) -> Spectra:
     """Transform x in both ways."""
-    return Spectra(x, transform(x), fold(x) if is_smooth(x.shape[-1]) else None)
+    return Spectra(x, transform(x), _fold(x) if is_smooth(x.shape[-1]) else None)

@@ -111,11 +111,6 @@ def half_log_determinant(root: jax.Array) -> jax.Array:
     return -jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()
 
 
-def orthonormal(rows: jax.Array) -> jax.Array:
-    """Gram-Schmidt. A row that depends on earlier ones becomes zero."""
-    return inverse_root(rows @ rows.T).T @ rows
-
-
 class LeastSquares(NamedTuple):
     """A least-squares fit. A regressor that was left out has a zero coefficient.
 

@@ -25,14 +25,10 @@ def _bands(result: Forecast) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarr
     levels = np.ravel(result.level)
     lower, upper = (np.reshape(ends, (len(levels), -1)) for ends in by_step(result)[1:])
     pale, dark = np.array(colors.to_rgb(PALE)), np.array(colors.to_rgb(BLUE))
-    word = " interval" * (len(levels) == 1)
+    word = " interval" if len(levels) == 1 else ""
+    shade = (dark - pale) * 0.6 / len(levels)
     return [
-        (
-            f"{percent(levels[i])}%{word}",
-            pale + (dark - pale) * 0.6 * rank / len(levels),
-            lower[i],
-            upper[i],
-        )
+        (f"{percent(levels[i])}%{word}", pale + shade * rank, lower[i], upper[i])
         for rank, i in enumerate(np.argsort(-levels))
     ]
 

@@ -9,8 +9,8 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from jaxfrac.estimation.intervals.result import Interval
-from jaxfrac.estimation.local.result import MemoryEstimate
 from jaxfrac.estimation.result import Fit
+from jaxfrac.estimation.semiparametric import MemoryEstimate
 from jaxfrac.inference.confidence.result import ConfidenceSet, surface_of
 from jaxfrac.model.describe import factor_frequencies
 from jaxfrac.plots.maps import memory_maps
@@ -150,13 +150,8 @@ def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate | Interval, ax: A
     for level, style in (0, "-"), (0.5, ":"), (1, "--"):
         ax.axhline(level, color="grey", linewidth=0.6, linestyle=style)
     for number, piece in enumerate(extra):
-        ax.vlines(
-            x + 0.04,
-            *piece[owner].T,
-            color=PALE,
-            linewidth=3,
-            label="" if number else "other pieces",
-        )
+        label = "" if number else "other pieces"
+        ax.vlines(x + 0.04, *piece[owner].T, color=PALE, linewidth=3, label=label)
     ax.vlines(x, *bounds[owner].T, color=BLUE)
     ax.plot(x, d[owner], **ESTIMATE)[0].set_label(label)
     frequency_axis(ax, np.unique(places_x.round(12)))

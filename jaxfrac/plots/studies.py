@@ -1,5 +1,7 @@
 """Plots of Monte Carlo studies."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -48,16 +50,8 @@ def power(
     ax = tidy_axes(ax)
     if len(names) == 1:
         order = np.argsort(x := cells.iloc[:, 0].to_numpy())
-        ax.errorbar(
-            x[order],
-            rates[order],
-            errors[order],
-            marker="o",
-            markersize=3,
-            capsize=2,
-            label=label,
-            clip_on=False,
-        )
+        style: dict[str, Any] = {"marker": "o", "markersize": 3, "capsize": 2, "clip_on": False}
+        ax.errorbar(x[order], rates[order], errors[order], label=label, **style)
         ax.axhline(level, color="grey", linewidth=0.8, linestyle="--")
         ax.set(xlabel=names[0], ylabel=quantity, ylim=(0, 1))
         if label:
@@ -71,15 +65,8 @@ def power(
         every = len(values) // 12 + 1
         axis.set_ticks(range(len(values))[::every], [f"{value:.3g}" for value in values[::every]])
     for (row, column), rate in np.ndenumerate(table.to_numpy()) if max(table.shape) <= 11 else ():
-        ax.text(
-            column,
-            row,
-            f"{rate:.2f}",
-            ha="center",
-            va="center",
-            fontsize=8,
-            color="white" if rate > 0.6 else "black",
-        )
+        ink = "white" if rate > 0.6 else "black"
+        ax.text(column, row, f"{rate:.2f}", ha="center", va="center", fontsize=8, color=ink)
     ax.figure.colorbar(
         image, ax=ax, label=f"{quantity}\n(95% error at most {np.nanmax(errors):.3f})"
     )

@@ -13,22 +13,9 @@ from jaxfrac.data.calendars.clocks import model_calendar
 from jaxfrac.model.filters.factors import write_frequency
 
 BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"
-ESTIMATE: dict[str, Any] = {
-    "marker": "o",
-    "color": BLUE,
-    "linestyle": "",
-    "label": "estimate",
-    "clip_on": False,
-    "zorder": 3,
-}
-UNIT_ROOT: dict[str, Any] = {
-    "marker": "x",
-    "color": RED,
-    "linestyle": "",
-    "label": "unit root",
-    "clip_on": False,
-    "zorder": 3,
-}
+_POINT: dict[str, Any] = {"linestyle": "", "clip_on": False, "zorder": 3}
+ESTIMATE = _POINT | {"marker": "o", "color": BLUE, "label": "estimate"}
+UNIT_ROOT = _POINT | {"marker": "x", "color": RED, "label": "unit root"}
 
 
 def tidy_axes(ax: Axes | None, size: tuple[float, float] = (6, 3.6)) -> Axes:
@@ -64,15 +51,11 @@ def frequency_axis(ax: Axes, poles: np.ndarray) -> None:
     for g, room in [(g, 0.3) for g in poles if len(poles) <= 9] + [
         (q * math.pi / 4, 0.5) for q in (2, 1, 3)
     ]:
-        marks += [g] * bool(np.abs(np.array(marks) - g).min() > room)
+        if np.abs(np.array(marks) - g).min() > room:
+            marks.append(g)
     names = [write_frequency(g, 2).replace("pi", r"\pi") for g in marks]
-    ax.set_xticks(
-        marks,
-        [
-            f"${name}$" + (f"\n{2 * math.pi / g:.3g}" if g else "\n$\\infty$")
-            for name, g in zip(names, marks, strict=True)
-        ],
-    )
+    periods = [f"{2 * math.pi / g:.3g}" if g else "$\\infty$" for g in marks]
+    ax.set_xticks(marks, [f"${name}$\n{each}" for name, each in zip(names, periods, strict=True)])
     ax.set(xlim=(-0.12, math.pi + 0.12), xlabel="frequency, and period in observations")
 
 
@@ -101,8 +84,5 @@ def positions(index: pd.Index) -> np.ndarray:
         return np.asarray(
             index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
         )
-    return np.asarray(
-        index.tz_localize(None).to_numpy()
-        if isinstance(index, pd.DatetimeIndex)
-        else index.to_numpy()
-    )
+    index = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
+    return np.asarray(index.to_numpy())

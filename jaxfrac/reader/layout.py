@@ -125,11 +125,8 @@ def choose_delimiter(lines: list[str], decimal: str | None) -> str:
     scores = {}
     for delimiter in DELIMITERS:
         try:
-            rows = [
-                r
-                for r in itertools.islice(split(lines, delimiter), 20 * _SAMPLE)
-                if not _is_comment(r)
-            ][:_SAMPLE]
+            first_rows = itertools.islice(split(lines, delimiter), 20 * _SAMPLE)
+            rows = [row for row in first_rows if not _is_comment(row)][:_SAMPLE]
         except ValueError:
             continue
         numbers = sum(all(is_number(cell) for cell in row.cells) for row in rows)
@@ -176,13 +173,8 @@ def _header(
 def _check_widths(rows: Sequence[Row], header: Row | None, delimiter: str, times: int) -> None:
     usual = int(np.median([len(row.cells) for row in rows]))
     for row in rows:
-        limit = (
-            len(header.cells)
-            if header and delimiter != " "
-            else usual
-            if delimiter == " "
-            else len(row.cells)
-        )
+        limit = len(header.cells if header else row.cells)
+        limit = usual if delimiter == " " else limit
         extra = any(map(is_number, row.cells[limit:]))
         if extra or (delimiter == " " and times < len(row.cells) < usual):
             raise ValueError(
@@ -262,12 +254,8 @@ def find_table(all_rows: list[Row], delimiter: str, notes: list[str]) -> Table:
         del names[0]  # The row numbers that R and pandas write.
     if clock is None:
         _check_undated(chosen, columns, notes)
-    return Table(
-        chosen,
-        [t for i in data if (t := times[i])] if clock else None,
-        [texts[i] for i in data],
-        names,
-    )
+    parsed = [t for i in data if (t := times[i])] if clock else None
+    return Table(chosen, parsed, [texts[i] for i in data], names)
 
 
 def _holds_values(cells: list[str], dated: bool) -> bool:

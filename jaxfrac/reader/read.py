@@ -42,14 +42,11 @@ def _column(table: layout.Table, column: str | int | None) -> int:
         f"{i}: {name!r}" if name else f"{i} (starts {table.rows[0].get(i)})"
         for i, name in names.items()
     ]
-    problem = (
-        "The file has several value columns"
-        if column is None
-        else f"column={column!r} does not pick out one column"
-    )
+    problem = f"column={column!r} does not pick out one column"
+    problem = "The file has several value columns" if column is None else problem
     raise ValueError(
         f"{problem}; choose with column=, by name or by position from 0: "
-        f"{', '.join(listed[:20])}{', ...' * (len(listed) > 20)}."
+        f"{', '.join(listed[:20])}{', ...' if len(listed) > 20 else ''}."
     )
 
 
@@ -96,15 +93,13 @@ def _bound(index: pd.Index, name: str, value: Bound) -> object:
     """The first (start) or last (end) label that a period covers."""
     if model_calendar(index):
         # Such dates are compared as text, in which a year or a month starts each of its days.
-        written = str(value) + "~" * (name == "end")
+        written = str(value) + ("~" if name == "end" else "")
         if not re.fullmatch(r"\d{4}(-\d\d){0,2}", str(value)):
             raise ValueError(f"{name}={value!r} is not a period; write it like 1980 or 1980-02-30.")
         place = int(np.searchsorted(index.map(str), written)) - (name == "end")
-        return (
-            index[place]
-            if 0 <= place < len(index)
-            else index[0].replace(year=-1 if place < 0 else 10_000)
-        )
+        if 0 <= place < len(index):
+            return index[place]
+        return index[0].replace(year=-1 if place < 0 else 10_000)
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         return checks.whole(name, int(str(value)) if str(value).isdecimal() else value)
     time = parse_time(str(value))

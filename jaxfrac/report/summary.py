@@ -3,7 +3,7 @@
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from textwrap import fill
+from textwrap import TextWrapper, fill
 
 import numpy as np
 import pandas as pd
@@ -59,19 +59,12 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0) + 2
-        facts = [
-            fill(
-                f"{name + ':':<{width}}{text}",
-                _WIDTH,
-                subsequent_indent=" " * width,
-                break_on_hyphens=False,
-            )
-            for name, text in self.facts.items()
-        ]
+        wrap = TextWrapper(_WIDTH, subsequent_indent=" " * width, break_on_hyphens=False).fill
+        facts = [wrap(f"{name + ':':<{width}}{text}") for name, text in self.facts.items()]
         blocks = ["\n".join([self.title, "=" * len(self.title), *facts])]
         for table, labelled, more in self._parts():
             lines = table.rename_axis(None).to_string(index=labelled, col_space=9).splitlines()
-            blocks.append("\n".join([line.rstrip() for line in lines] + [more] * bool(more)))
+            blocks.append("\n".join([line.rstrip() for line in lines] + ([more] if more else [])))
         if self.notes:
             blocks.append("\n".join(fill(f"Note: {note}", _WIDTH) for note in self.notes))
         return "\n\n".join(blocks)
@@ -88,7 +81,7 @@ class Summary:
         )
         tables = "".join(
             table.rename_axis(None).to_html(index=labelled, border=0)
-            + f"<p>{more}</p>" * bool(more)
+            + (f"<p>{more}</p>" if more else "")
             for table, labelled, more in self._parts()
         )
         notes = "".join(f"<p><em>Note:</em> {html.escape(note)}</p>" for note in self.notes)

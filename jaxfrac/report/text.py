@@ -35,6 +35,11 @@ def numbers(values: ArrayLike) -> str:
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
 
 
+def plural(noun: str, count: int) -> str:
+    """Return a noun in the form that suits so many of it."""
+    return noun if count == 1 else f"{noun}s"
+
+
 def few(items: Sequence[str]) -> str:
     """A list, with its middle left out if it is long."""
     return ", ".join(items if len(items) <= 3 else [*items[:2], "...", items[-1]])
@@ -47,7 +52,7 @@ def pvalue(value: SupportsFloat) -> str:
 
 def verdict(value: SupportsFloat, method: str) -> str:
     """A p-value, how it was found, and what it means at 5%."""
-    outcome = f"the null is {'not ' * (float(value) > 0.05)}rejected at 5%"
+    outcome = f"the null is {'not ' if float(value) > 0.05 else ''}rejected at 5%"
     return f"{pvalue(value)} ({method}); {'the test failed' if np.isnan(float(value)) else outcome}"
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfrac.runtime.blocks import Halving, block_size, check_storable, progress, run_blocks
 from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.precision import is_traced
-from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree, pick, record, static
+from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree, pick
 
 R = TypeVar("R")
 
@@ -56,31 +56,6 @@ def _vectorised(kernel: Callable[..., R], axes: tuple[int | None, ...], *argumen
     return jax.vmap(kernel, axes)(*arguments)
 
 
-@record
-class _Packed:
-    """A small result in one array, because each transfer to the host has a fixed cost."""
-
-    values: jax.Array
-    structure: jax.tree_util.PyTreeDef = static()
-    layout: tuple[tuple[Shape, np.dtype], ...] = static()
-
-    def unpack(self, shape: Shape) -> object:
-        values, leaves, start = np.asarray(self.values), [], 0
-        for own, dtype in self.layout:
-            stop = start + math.prod(own)
-            leaves.append(values[start:stop].astype(dtype).reshape(shape + own)[()])
-            start = stop
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def _packing(kernel: Callable[..., R], *arguments: object) -> R | _Packed:
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, result := kernel(*arguments)))
-    if sum(leaf.size for leaf in leaves) > SMALL or any(map(jnp.iscomplexobj, leaves)):
-        return result
-    values = jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
-    return _Packed(values, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-
-
 def _reshape(tree: R, axes: int, shape: Shape) -> R:
     if axes == len(shape) == 0:
         return tree
@@ -121,13 +96,11 @@ def map_batch(
     if total == 1 and traced:
         return _reshape(Compiled(kernel, users_code=users_code)(*flat), 0, shape)
     if total == 1:
-        packing: Callable[..., R | _Packed] = Bound(_packing, kernel)
-        alone = Compiled(packing, quick=quick, users_code=users_code)
-        result = Halving(1).attempt(lambda size: alone(*flat))
-        if isinstance(result, _Packed):
-            only = cast(R, result.unpack(shape))
-        else:
-            only = jax.tree.map(lambda x: np.array(x).reshape(shape + x.shape)[()], result)
+        alone = Compiled(kernel, quick=quick, users_code=users_code)
+        only = _reshape(
+            jax.tree.map(np.array, Halving(1).attempt(lambda size: alone(*flat))), 0, shape
+        )
+        only = pick(only, ())
         return only if order is None or len(order) else cast(R, jax.tree.map(blank, only))
     compiled: Compiled[R] = Compiled(
         Bound(_vectorised, kernel, axes), quick=quick, users_code=users_code

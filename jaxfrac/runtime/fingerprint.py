@@ -106,12 +106,6 @@ def fingerprint(key: object) -> str | None:
     if not is_ours(key) or not _SOURCE or _source_digest() != _SOURCE:
         return None
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
-    parts = (
-        _spell(key),
-        _SOURCE,
-        _versions(),
-        _processor(),
-        settings,
-        os.environ.get("XLA_FLAGS", ""),
-    )
+    flags = os.environ.get("XLA_FLAGS", "")
+    parts = _spell(key), _SOURCE, _versions(), _processor(), settings, flags
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -65,8 +65,8 @@ def describe_failures(status: Array) -> list[str]:
         if (count := int((codes == code).sum()))
     ]
     skipped = int((codes == Status.NO_DATA).sum())
-    return failures + [f"{skipped:,} of {codes.size:,} had no data, and were skipped."] * bool(
-        skipped
+    return failures + (
+        [f"{skipped:,} of {codes.size:,} had no data, and were skipped."] if skipped else []
     )
 
 

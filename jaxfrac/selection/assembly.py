@@ -13,7 +13,7 @@ from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.search.space import Limits, Space
 from jaxfrac.estimation.setting import Blend, FitSetting
 from jaxfrac.forecasting.draws import Estimate
-from jaxfrac.forecasting.units import in_model_units
+from jaxfrac.forecasting.inputs import in_model_units
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import memory_loadings
 from jaxfrac.model.model import Model
@@ -55,12 +55,11 @@ def _space(member: Member, model: Model, exog: int) -> Space:
     noise = dynamics_of(large)
     if isinstance(own, ARMA) and isinstance(large, ARMA):
         noise = padded_to(own, large)
-    return Space(
-        noise,
-        Point(None, (), np.zeros(0)),
+    directions, nowhere = (
         tuple((i,) for i in range(len(model.filter))),
-        projector=np.linalg.pinv(tied) @ tied,
+        Point(None, (), np.zeros(0)),
     )
+    return Space(noise, nowhere, directions, projector=np.linalg.pinv(tied) @ tied)
 
 
 def _blend(
@@ -78,17 +77,12 @@ def _blend(
     weights = [member.weight if member else 1 / BLENDED for member in members]
     estimates = _stacked([member and _estimate(member, model, exog) for member in members], shape)
     ranges = [(each.menu if each else menu).memory_range for each in outcomes]
-    return Blend(
-        estimates,
-        np.reshape(weights, shape),
-        _stacked([member and _space(member, model, exog) for member in members], shape),
-        np.reshape([member.candidate.cycles if member else 0 for member in members], shape),
-        back_from(model, chosen, exog),
-        Limits(memory_loadings(model.filter), *np.reshape(ranges, (-1, 2)).T.reshape(2, *shape[1:]))
-        if menu.penalised
-        else None,
-        model,
-    )
+    spaces = _stacked([member and _space(member, model, exog) for member in members], shape)
+    counts = np.reshape([member.candidate.cycles if member else 0 for member in members], shape)
+    ends = np.reshape(ranges, (-1, 2)).T.reshape(2, *shape[1:])
+    limits = Limits(memory_loadings(model.filter), *ends) if menu.penalised else None
+    to_chosen = back_from(model, chosen, exog)
+    return Blend(estimates, np.reshape(weights, shape), spaces, counts, to_chosen, limits, model)
 
 
 def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome | None]) -> Fit:
@@ -103,16 +97,9 @@ def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome 
     logs = marks if marks.any() else None
     data = prepare(in_model_units(series, logs), model, exog, gaps=True, constant=True)
     findings = Findings(series.labels, tuple(outcomes))
-    setting = FitSetting(
-        model,
-        "conditional",
-        True,
-        data.labels,
-        data.exog,
-        directions=tuple((i,) for i in range(len(model.filter))),
-        penalised=menu.penalised,
-        choice=findings,
-    )
+    directions = tuple((i,) for i in range(len(model.filter)))
+    setting = FitSetting(model, "conditional", True, data.labels, data.exog, directions)
+    setting = replace(setting, penalised=menu.penalised, choice=findings)
     return replace(
         as_fit(_stacked(nested, shape), np.ones(model.noise.size), data, setting),
         _estimated=np.reshape([each.rows[0].parameters if each else 0 for each in outcomes], shape),

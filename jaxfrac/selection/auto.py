@@ -17,10 +17,10 @@ from jaxfrac.data.series import Series, as_series, require_length, skips_short_s
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.fit import fit, require_fitted
 from jaxfrac.estimation.result import Fit
-from jaxfrac.forecasting.units import in_model_units
+from jaxfrac.forecasting.inputs import in_model_units
 from jaxfrac.model.filters.filter import Filter, unknown_cycles
 from jaxfrac.model.model import Model
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Noise
 from jaxfrac.model.prepare import prepare, require_room
 from jaxfrac.model.regressors.terms import Trend
 from jaxfrac.runtime.blocks import progress, run_blocks

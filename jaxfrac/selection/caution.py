@@ -87,14 +87,8 @@ def is_absurd(outcome: Outcome, residuals: np.ndarray, series: Series, exog: Ali
 def plainest_menu(menu: Menu) -> Menu:
     """With a memory from 0 to 1 and nothing else but seasons, a forecast is an average of the past.
     What the user gave is still held."""
-    return replace(
-        menu,
-        filter=menu.filter or Filter("1-L"),
-        noise=menu.noise or ARMA(),
-        trend=menu.trend or "c",
-        logs=bool(menu.logs),
-        memory_range=(0.0, 1.0),
-    )
+    plain = replace(menu, filter=menu.filter or Filter("1-L"), noise=menu.noise or ARMA())
+    return replace(plain, trend=menu.trend or "c", logs=bool(menu.logs), memory_range=(0.0, 1.0))
 
 
 def more_cautious(outcome: Outcome) -> Menu | None:

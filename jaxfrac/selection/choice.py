@@ -103,7 +103,7 @@ def _remark(trial: Trial) -> str:
         return REASONS[Status(int(trial.fit.status))].split(";")[0]
     if trial.fit.on_boundary:
         return "the noise is on its boundary"
-    return "the noise has a root near the unit circle" * is_near_unit_root(trial)
+    return "the noise has a root near the unit circle" if is_near_unit_root(trial) else ""
 
 
 def outcome(search: Search, trials: list[Trial]) -> Outcome:

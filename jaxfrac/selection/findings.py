@@ -56,8 +56,8 @@ def _memory_facts(fit: FitFields) -> dict[str, str]:
             facts["Long run"] = reading
     for reading, periods in alike.items():
         named = periods[0] if len(periods) == 1 else f"{periods[0]} to {periods[-1]}"
-        facts[f"Period{'s' * (len(periods) > 1)} {named}"] = reading
-    wave = ", around a fixed wave" * bool(regressors_of(fit.model).moving)
+        facts[f"{text.plural('Period', len(periods))} {named}"] = reading
+    wave = ", around a fixed wave" if regressors_of(fit.model).moving else ""
     for number, reading in enumerate(readings[len(known) :]):
         period = text.number(2 * math.pi / float(fit.params.frequencies[number]))
         facts[f"Cycle g{number + 1}"] = f"period {period}{wave}; {reading}"
@@ -68,10 +68,13 @@ def _season_fact(outcome: Outcome) -> dict[str, str]:
     winner, parts = outcome.winner.candidate, []
     for place, period in enumerate(outcome.menu.periods):
         count = winner.harmonics[place]
-        found = ["a fixed pattern"] * (winner.dummies and not place)
-        found += [f"{count} fixed wave{'s' * (count > 1)}"] * bool(count)
-        found += ["memory"] * bool(winner.memories[place])
-        found += ["seasonal noise"] * (not place and bool(winner.seasonal_p + winner.seasonal_q))
+        found = ["a fixed pattern"] if winner.dummies and (not place) else []
+        if count:
+            found.append(f"{count} fixed {text.plural('wave', count)}")
+        if winner.memories[place]:
+            found.append("memory")
+        if not place and bool(winner.seasonal_p + winner.seasonal_q):
+            found.append("seasonal noise")
         parts.append(f"{' and '.join(found) or 'nothing'} at period {text.number(period)}")
     return {"Seasons": "; ".join(parts)} if parts else {}
 
@@ -88,21 +91,20 @@ def _cycle_fact(outcome: Outcome) -> dict[str, str]:
 
 def _change(winner: Candidate, other: Candidate, row: pd.Series, best: pd.Series) -> str:
     """How a candidate differs from the winner."""
-    changes = ["logarithms" if other.logs else "no logarithms"] * (other.logs != winner.logs)
+    changes = ["logarithms" if other.logs else "no logarithms"] if other.logs != winner.logs else []
     if other.cycles != winner.cycles:
-        changes.append(f"{other.cycles} cycle{'s' * (other.cycles != 1)}")
+        changes.append(f"{other.cycles} {text.plural('cycle', other.cycles)}")
     if other.memories != winner.memories:
-        changes.append(
-            ("no", "one", "a")[max(other.memories)]
-            + " seasonal memory"
-            + " for each frequency" * (max(other.memories) == 2)
-        )
-    changes += [f"{row['noise']} noise"] * (row["noise"] != best["noise"])
-    changes += ["a trend" if other.trend == "ct" else "no trend"] * (other.trend != winner.trend)
+        kinds = "no seasonal memory", "one seasonal memory", "a seasonal memory for each frequency"
+        changes.append(kinds[max(other.memories)])
+    if row["noise"] != best["noise"]:
+        changes.append(f"{row['noise']} noise")
+    if other.trend != winner.trend:
+        changes.append("a trend" if other.trend == "ct" else "no trend")
     if (other.dummies, other.harmonics) != (winner.dummies, winner.harmonics):
         waves = sum(other.harmonics)
-        terms = ["dummies"] * other.dummies + [f"{waves} seasonal wave{'s' * (waves > 1)}"] * bool(
-            waves
+        terms = (["dummies"] if other.dummies else []) + (
+            [f"{waves} seasonal {text.plural('wave', waves)}"] if waves else []
         )
         changes.append(" and ".join(terms) or "no fixed seasons")
     if other.cycle_waves != winner.cycle_waves and other.cycles:
@@ -178,7 +180,10 @@ class Findings:
             return self._of_batch(fit, plain)
         if fit.params.sigma2 == 0:
             return replace(plain, title="Chosen model")
-        facts = {"Data": plain.facts["Data"] + ", in logarithms" * outcome.winner.candidate.logs}
+        facts = {
+            "Data": plain.facts["Data"]
+            + (", in logarithms" if outcome.winner.candidate.logs else "")
+        }
         facts |= _memory_facts(fit) | _season_fact(outcome) | _cycle_fact(outcome)
         facts |= {name: fact for name, fact in plain.facts.items() if name != "Data"}
         facts["Chosen"] = f"from {len(outcome.rows)} candidates; the last table has the best"
@@ -189,12 +194,8 @@ class Findings:
         ]
         notes += [_CAUTIOUS] if outcome.cautious else []
         tables = [*plain.tables, _runners_up(outcome)]
-        return Summary(
-            "Chosen model",
-            facts,
-            tables,
-            notes + _rival_notes(outcome) + _season_notes(outcome, fit),
-        )
+        notes += _rival_notes(outcome) + _season_notes(outcome, fit)
+        return Summary("Chosen model", facts, tables, notes)
 
     def _of_batch(self, fit: FitFields, plain: Summary) -> Summary:
         rows: list[dict[str, object]] = []
@@ -225,5 +226,7 @@ class Findings:
 
 
 def _brief_seasons(candidate: Candidate) -> str:
-    parts = ["dummies"] * candidate.dummies + ["waves"] * any(candidate.harmonics)
-    return ", ".join(parts + ["memory"] * any(candidate.memories)) or "none"
+    parts = (["dummies"] if candidate.dummies else []) + (
+        ["waves"] if any(candidate.harmonics) else []
+    )
+    return ", ".join(parts + (["memory"] if any(candidate.memories) else [])) or "none"

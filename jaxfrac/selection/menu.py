@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from jaxfrac.model.filters.filter import Filter, cycle, seasonal, unknown_cycles
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Noise
 from jaxfrac.model.regressors.terms import Trend
 from jaxfrac.runtime.pytrees import Tree
 
@@ -148,10 +148,10 @@ class Menu:
         )
 
     def _scales(self, at: Candidate) -> list[Candidate]:
-        return [at._replace(logs=not at.logs)] * (self.logs is None)
+        return [at._replace(logs=not at.logs)] if self.logs is None else []
 
     def _trends(self, at: Candidate) -> list[Candidate]:
-        return [at._replace(trend="c"), at._replace(trend="ct")] * (self.trend is None)
+        return [at._replace(trend="c"), at._replace(trend="ct")] if self.trend is None else []
 
     def _patterns(self, place: int, at: Candidate) -> list[Candidate]:
         bare = at._replace(dummies=at.dummies and place > 0)
@@ -159,13 +159,15 @@ class Menu:
             bare._replace(harmonics=_with(at.harmonics, place, count))
             for count in self._harmonics(place)
         ]
-        return options + [options[0]._replace(dummies=True)] * (self._has_dummies and not place)
+        return options + (
+            [options[0]._replace(dummies=True)] if self._has_dummies and (not place) else []
+        )
 
     def _seasons(self, place: int, at: Candidate) -> list[Candidate]:
         return [at._replace(memories=_with(at.memories, place, m)) for m in self._memories(place)]
 
     def _cycle_waves(self, at: Candidate) -> list[Candidate]:
-        return [at._replace(cycle_waves=not at.cycle_waves)] * bool(at.cycles)
+        return [at._replace(cycle_waves=not at.cycle_waves)] if at.cycles else []
 
     def _orders(self, at: Candidate) -> list[Candidate]:
         if self.noise is not None:
@@ -206,11 +208,9 @@ def covering(candidates: Iterable[Candidate]) -> Candidate:
     """The smallest model of which all these are cases."""
 
     def largest(values: tuple[Tree, ...]) -> object:
-        return (
-            tuple(map(max, zip(*values, strict=True)))
-            if isinstance(values[0], tuple)
-            else max(values)
-        )
+        if isinstance(values[0], tuple):
+            return tuple(map(max, zip(*values, strict=True)))
+        return max(values)
 
     return Candidate._make(map(largest, zip(*candidates, strict=True)))
 

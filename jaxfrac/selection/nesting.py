@@ -40,13 +40,8 @@ class Nesting(NamedTuple):
         stderr = np.where(unknown, np.inf, np.nan_to_num(old.stderr, nan=np.nan, posinf=0) @ matrix)
         k = self.memory.shape[1]
         stderr[:, :k] = np.sqrt(np.maximum(covariance[:, diagonal[:k], diagonal[:k]], 0))
-        return old._replace(
-            point=self.point(old.point),
-            rival=self.point(old.rival),
-            beta=old.beta @ self.beta,
-            covariance=covariance,
-            stderr=stderr,
-        )
+        moved = old._replace(point=self.point(old.point), rival=self.point(old.rival))
+        return moved._replace(beta=old.beta @ self.beta, covariance=covariance, stderr=stderr)
 
 
 def placing(places: Array | list[int], size: int) -> np.ndarray:

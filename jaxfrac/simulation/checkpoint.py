@@ -122,9 +122,10 @@ class Checkpoint:
                     f"not {str(wanted.get(key))[:200]}"
                 )
         if was != now:
+            kinds = {True: "restricted", False: "unrestricted"}
             raise self.refusal(
-                f"holds {'un' * (not was)}restricted statistics, which cannot be mixed with this "
-                f"study's {'un' * (not now)}restricted ones",
+                f"holds {kinds[bool(was)]} statistics, which cannot be mixed with this "
+                f"study's {kinds[bool(now)]} ones",
                 f"resume it with restricted={was}, or use another path",
             )
 

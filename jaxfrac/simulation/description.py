@@ -61,11 +61,8 @@ def _numbers_in(function: FunctionType) -> list[str]:
     """The decimal constants in a function, and the numbers that it reads from outside. Unlike its
     bytecode or its trace, these do not change with the version of Python or JAX."""
     named = [function.__globals__.get(name) for name in set(_globals_read(function.__code__))]
-    read = [
-        *inspect.getclosurevars(function).nonlocals.values(),
-        *named,
-        *(function.__defaults__ or ()),
-    ]
+    enclosed = inspect.getclosurevars(function).nonlocals.values()
+    read = [*enclosed, *named, *(function.__defaults__ or ())]
     found: list[object] = [c for c in function.__code__.co_consts if isinstance(c, float)]
     found += [value for value in read if isinstance(value, int | float | np.number)]
     return sorted(str(describe(number)) for number in found)

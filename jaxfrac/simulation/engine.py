@@ -324,11 +324,8 @@ class Run(Generic[R]):
         plan, checkpoint, done = self.plan, None, 0
         if plan.checkpoint is not None or jax.process_count() > 1:
             seed = str(int(plan.seed[0]) << 32 | int(plan.seed[1]))
-            description = {name: describe(part) for name, part in identity().items()} | {
-                "seed": seed,
-                "dtype": plan.dtype,
-                "outputs": self.outputs,
-            }
+            description = {name: describe(part) for name, part in identity().items()}
+            description |= {"seed": seed, "dtype": plan.dtype, "outputs": self.outputs}
             request = json.dumps([description, plan.reps, self.step, plan.checkpoint is None])
             if len(set(cluster.gather(request.encode()))) > 1:
                 raise ValueError(

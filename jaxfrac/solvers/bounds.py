@@ -35,11 +35,6 @@ class Bounds(Generic[P]):
         lower: A pytree of NumPy arrays in the shapes of the parameters, with minus infinity where
             there is no bound.
         upper: The same, with infinity.
-
-    Examples:
-        >>> bounds = Bounds({"mean": -np.inf, "scale": 0.0}, {"mean": np.inf, "scale": np.inf})
-        >>> {name: float(x) for name, x in bounds.parameters(jnp.array([-1.0, -3.0])).items()}
-        {'mean': -1.0, 'scale': 9.0}
     """
 
     lower: P
@@ -105,9 +100,7 @@ class Bounds(Generic[P]):
 
     def is_on_bound(self, x: jax.Array) -> jax.Array:
         """Return whether any parameter is within a thousandth of a bound, or of half its range."""
-        maps: list[_Map] = [
-            lambda x, *_: 0 * x + 1,
-            lambda x, *_: x**2,
-            lambda x, *_: 1 - jnp.abs(jnp.sin(x)),
-        ]
-        return (self._each(x, *maps) < 1e-3).any()
+        gaps = self._each(
+            x, lambda x, *_: x**0, lambda x, *_: x**2, lambda x, *_: jnp.cos(x) ** 2 / 2
+        )
+        return (gaps < 1e-3).any()

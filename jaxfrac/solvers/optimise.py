@@ -185,13 +185,6 @@ def minimise(
     Args:
         curvature: A rough Hessian in the coordinates of `bounds`. The identity will do.
         active: If this is false the search does not begin, and the value is infinite.
-
-    Examples:
-        >>> bounds = Bounds({"a": -jnp.inf, "b": 0.0}, {"a": jnp.inf, "b": 1.0})
-        >>> loss = lambda p: (p["a"] - 3) ** 2 + (p["b"] - 2) ** 2
-        >>> found = minimise(loss, {"a": 0.0, "b": 0.5}, jnp.eye(2), bounds=bounds).x
-        >>> round(float(found["a"]), 2), round(float(found["b"]), 2)
-        (3.0, 1.0)
     """
     within = bounds or Bounds.none(start)
     descent = Descent.of(within.inside(within.coordinates(start)), curvature, options)

@@ -279,12 +279,9 @@ def profile_ranges(
         walk = _advance(problem, lambda values: sign * values[at[1]], threshold, queue.walk)
         end, at_edge = _outcome(problem, walk, threshold)
         over = walk.done | (walk.steps >= _MOST_STEPS)
-        return _Queue(
-            queue.finished + over,
-            choose(over, _Walk.starting_at(coordinates[start_of[queue.finished + 1]]), walk),
-            queue.ends.at[at].set(sign * end),
-            queue.at_edge.at[at].set(at_edge),
-        )
+        fresh = _Walk.starting_at(coordinates[start_of[queue.finished + 1]])
+        found = queue.ends.at[at].set(sign * end), queue.at_edge.at[at].set(at_edge)
+        return _Queue(queue.finished + over, choose(over, fresh, walk), *found)
 
     nothing = jnp.full(shape, jnp.nan), jnp.zeros(shape, bool)
     first = _Queue(jnp.int32(0), _Walk.starting_at(coordinates[0]), *nothing)

@@ -287,7 +287,8 @@ def clocks_for(times: pd.Index) -> Iterator[Clock]:
     else:
         gap = np.abs(np.diff(_wall(times[:50]))).min(initial=2**62)
         # Dates four weeks apart can fall in successive months, but at a fixed distance.
-        yield from [Months()] * bool(gap >= 26 * _DAY and not _is_weekly(times))
+        if gap >= 26 * _DAY and not _is_weekly(times):
+            yield Months()
         plain = [Wall(), Elapsed(times.unit)]
         yield from plain if gap >= _DAY else plain[::-1]
         yield from _parts_of_months(times)

@@ -42,7 +42,7 @@ def _working_days(line: dates.Timeline) -> int:
 def _candidates(line: dates.Timeline) -> list[float]:
     times, calendar = line.times, model_calendar(line.times)
     if isinstance(line.clock, Numbers):
-        return [1 / line.step] * dates.are_years(times)
+        return [1 / line.step] if dates.are_years(times) else []
     if isinstance(line.clock, Months):
         return [12 / line.step]
     if isinstance(line.clock, DaysOfMonth):

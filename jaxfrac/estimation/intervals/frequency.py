@@ -20,7 +20,7 @@ from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.filter import unknown_cycles
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data
-from jaxfrac.model.sample import RawSeries
+from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.solvers.optimise import Options

@@ -21,7 +21,7 @@ from jaxfrac.model.equation import Equation, Point, equation_of, point_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report.text import normal_quantile
-from jaxfrac.runtime.batching import SMALL, Batched, map_batch
+from jaxfrac.runtime.batching import SMALL, Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree, pick
 
@@ -103,22 +103,16 @@ class Profile:
         if equation.roots is not None:
             equation = replace(equation, roots=replace(equation.roots, points=setting.points))
         data = data.with_equation(equation).with_spare_regressors()
-        vector, spare = (
-            as_vector(self.params),
-            max(data.arguments.z.value.shape[-2] - data.regressors, 0),
-        )
+        vector = as_vector(self.params)
+        spare = max(data.arguments.z.value.shape[-2] - data.regressors, 0)
         places = np.full(spare, vector.shape[-1] - 1)
         nowhere, moves = Point(None, (), np.zeros(0)), np.eye(len(setting.directions))
         space = Space(equation.noise, nowhere, setting.directions, setting.held, projector=moves)
         estimate, prefilter = point_of(self.params), self.prefilter if kind.needs_pilot else None
         rival = point_of(self.rival)._replace(frequencies=estimate.frequencies)
-        return _Problem(
-            data,
-            Batched(space),
-            Batched(Fitted(estimate, rival, prefilter, self.bias_adjustment), self.shape),
-            self.xp.insert(vector, places, 0, -1),
-            np.insert(np.eye(vector.shape[-1]), places, 0, -1),
-        )
+        fitted = Batched(Fitted(estimate, rival, prefilter, self.bias_adjustment), self.shape)
+        to_own = np.insert(np.eye(vector.shape[-1]), places, 0, -1)
+        return _Problem(data, Batched(space), fitted, self.xp.insert(vector, places, 0, -1), to_own)
 
     def _of_blend(self, data: Data, blend: Blend) -> _Problem:
         params, shape = blend.estimates.params, blend.weights.shape
@@ -138,16 +132,18 @@ class Profile:
             series = data.only(~np.isnan(self._variance) & (self.wanted is None or self.wanted))
         # A lone short series is over before optimised code could repay its wait.
         lone = not self.shape and data.cost <= SMALL // 2
+        cost = data.cost if lone else _BLOCK_DIVISOR * 2 * data.cost
+        is_users = isinstance(getattr(kernel, "quantities", None), UsersFunction)
         run = functools.partial(
             map_batch,
             kernel,
             series,
-            cost=data.cost if lone else _BLOCK_DIVISOR * 2 * data.cost,
+            cost=cost,
             footprint=2 * data.footprint(),
-            users_code=isinstance(getattr(kernel, "quantities", None), UsersFunction),
+            users_code=is_users,
         )
         given = space, fitted, *arguments
-        if not lone or self.blend is None or run.keywords["users_code"]:
+        if not lone or self.blend is None or is_users:
             return run(*given)
         # The winner has far more to search for than the other candidates, which would wait for it.
         each = [
@@ -186,11 +182,9 @@ class Profile:
                 point.memory @ dynamics[:own, :k].T, cycles, point.tau @ dynamics[own:, k:].T
             )
 
-        return found._replace(
-            places=as_own(found.places),
-            covariances=dynamics @ found.covariances @ dynamics.T,
-            highest=as_own(found.highest),
-        )
+        places, highest = as_own(found.places), as_own(found.highest)
+        covariances = dynamics @ found.covariances @ dynamics.T
+        return found._replace(places=places, covariances=covariances, highest=highest)
 
     def ranges(
         self, quantities: Quantities, given: np.ndarray, level: float, used: Array
@@ -210,13 +204,9 @@ class Profile:
         # A series without noise has no likelihood to follow, and its estimates are exact.
         exact = (self._variance == 0)[..., None]
         depths = self.xp.where(used & ~exact, depths[..., None], -1.0)
-        found: Ranges = self._run(
-            RangeFinder(self._likelihood, self.setting.restricted, quantities),
-            Batched(self._all_peaks, shape),
-            Batched(self._problem.parameters, shape),
-            Batched(given),
-            Batched(depths, depths.shape[:-1]),
-        )
+        kernel = RangeFinder(self._likelihood, self.setting.restricted, quantities)
+        known = Batched(self._all_peaks, shape), Batched(self._problem.parameters, shape)
+        found: Ranges = self._run(kernel, *known, Batched(given), rows(depths))
         found = found if blend is None else _over_candidates(found)
         ends = self.xp.where(exact[..., None, None], found.estimate[..., None, :, None], found.ends)
         return found._replace(ends=ends)

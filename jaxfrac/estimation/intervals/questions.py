@@ -77,10 +77,8 @@ def _candidates_for(profile: Profile, involved: np.ndarray) -> np.ndarray:
 
 def _weighted(profile: Profile, weights: np.ndarray, level: float, method: Method) -> Ranges:
     """The ranges of weighted sums of the fit's parameters, a row of `weights` for each."""
-    count, weights = (
-        len(weights),
-        np.pad(weights, [(0, _padded(len(weights)) - len(weights)), (0, 0)]),
-    )
+    count = len(weights)
+    weights = np.pad(weights, [(0, _padded(len(weights)) - len(weights)), (0, 0)])
     if method == "wald":
         return _first(profile.wald_ranges(weighted_sums, weights[:count], level), count)
     used = _candidates_for(profile, weights != 0)
@@ -102,10 +100,8 @@ def parameter_intervals(
         )
         # The profile holds each frequency still, while the standard error of its wave allows for
         # its drift. A regressor that is collinear with others has no profile at all.
-        place, terms = (
-            np.arange(len(names)) - len(model.filter) - model.noise.size,
-            regressors_of(model),
-        )
+        place = np.arange(len(names)) - len(model.filter) - model.noise.size
+        terms = regressors_of(model)
         moving = (place >= len(terms) - 2 * terms.moving) & (place < len(terms))
         keep_normal = (moving | ((place >= 0) & xp.isinf(stderr)))[..., None, :, None]
         is_first = np.arange(found.ends.shape[-3])[:, None, None] == 0
@@ -154,14 +150,9 @@ def memory_intervals(profile: Profile, level: float) -> Interval:
     )
     known = np.broadcast_to(poles(filter), (*profile.shape, len(poles(filter))))
     names = *map(write_frequency, poles(filter)), *(f"g{i + 1}" for i in range(len(cycles)))
-    return Interval(
-        ranges.estimate,
-        _pieces(profile, ranges),
-        xp.concatenate([known, profile.params.frequencies], -1),
-        level,
-        names,
-        _setting(profile, "frequency"),
-    )
+    frequencies = xp.concatenate([known, profile.params.frequencies], -1)
+    setting = _setting(profile, "frequency")
+    return Interval(ranges.estimate, _pieces(profile, ranges), frequencies, level, names, setting)
 
 
 def response_intervals(
@@ -176,13 +167,6 @@ def response_intervals(
     known = 2 * np.pi / poles(model.filter)[poles(model.filter) > 0].min(initial=2 * np.pi)
     estimated = xp.nan_to_num(2 * np.pi / profile.params.frequencies).max(-1, initial=1)
     period = xp.maximum(estimated, max(known.round(9), dynamics_of(model.noise).season))
-    return ImpulseResponse(
-        ranges.estimate,
-        _pieces(profile, ranges),
-        None,
-        level,
-        tuple(map(str, range(steps))),
-        _setting(profile, "step"),
-        period,
-        cumulative,
-    )
+    pieces, names = _pieces(profile, ranges), tuple(map(str, range(steps)))
+    setting = _setting(profile, "step")
+    return ImpulseResponse(ranges.estimate, pieces, None, level, names, setting, period, cumulative)

@@ -226,14 +226,9 @@ class PeakFinder:
         places = jax.tree.map(
             lambda first, rest: jnp.vstack([first[None], rest[numbers]]), estimate, peaks
         )
-        return Peaks(
-            places,
-            (reference - jnp.append(own, others)) * count,
-            jax.lax.map(lambda point: _covariance(region, point), places),
-            pick(peaks, free.argmin()),
-            (own - free.min()) * count,
-            reference,
-        )
+        heights, gain = (reference - jnp.append(own, others)) * count, (own - free.min()) * count
+        covariances = jax.lax.map(lambda point: _covariance(region, point), places)
+        return Peaks(places, heights, covariances, pick(peaks, free.argmin()), gain, reference)
 
 
 class Ranges(NamedTuple):
@@ -275,11 +270,9 @@ class RangeFinder:
         region = _Region.of(self.kind, self.restricted, raw, space, fitted)
         estimate, count = fitted.estimate, region.likelihood.count
         if peaks is None:
-            places, heights, reference = (
-                pick(estimate, None),
-                jnp.zeros(1),
-                region.loss_at(estimate),
-            )
+            places = pick(estimate, None)
+            heights = jnp.zeros(1)
+            reference = region.loss_at(estimate)
         else:
             places, heights = peaks.places, jnp.asarray(peaks.heights)
             reference = jnp.asarray(peaks.reference)

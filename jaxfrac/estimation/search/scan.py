@@ -91,10 +91,8 @@ def _rough_fit(space: Space, likelihood: Likelihood, point: Point) -> _Scan:
 def _scan(space: Space, likelihood: Likelihood, shifts: jax.Array, cycles: jax.Array) -> _Scan:
     """The coordinates and the loss at each point of a two-dimensional layout."""
     shape = jnp.broadcast_shapes(shifts.shape[:-1], cycles.shape[:-1])
-    count, cost = (
-        math.prod(shape),
-        len(likelihood.sample.y) * (1 + len(likelihood.sample.design.rows)),
-    )
+    count = math.prod(shape)
+    cost = len(likelihood.sample.y) * (1 + len(likelihood.sample.design.rows))
     width = max(
         w for w in range(1, count + 1) if count % w == 0 and (w == 1 or w * cost <= SCANNED_AT_ONCE)
     )
@@ -151,10 +149,8 @@ def _frequencies(residuals: jax.Array) -> jax.Array:
         return jnp.arange(1, steps) * (math.pi / steps)
     power = jnp.abs(jnp.fft.rfft(residuals, 2 * steps)) ** 2
     # A dip is too shallow to see in the periodogram itself.
-    peaks, dips = (
-        _cycle_scores(power, n),
-        -_cycle_scores(jnp.log(power + 1e-3 * jnp.median(power)), n),
-    )
+    peaks = _cycle_scores(power, n)
+    dips = -_cycle_scores(jnp.log(power + 1e-3 * jnp.median(power)), n)
     bands = jnp.pad(peaks, (0, -len(peaks) % eighth), "edge").reshape(eighth, -1)
     certain = [
         jax.lax.top_k(power[1:-1], 2 * eighth)[1],

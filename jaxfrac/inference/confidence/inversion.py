@@ -18,7 +18,8 @@ from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.memory.robinson import robinson_test
 from jaxfrac.inference.shared.callers import TestCall, TestFunction
-from jaxfrac.model.advice import Case
+from jaxfrac.likelihood.exports import LikelihoodName
+from jaxfrac.model.describe import Case
 from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model, settled
 from jaxfrac.model.prepare import prepare, require_room
@@ -63,15 +64,10 @@ def _pilot(
     """The fit that a search starts from. With white noise it is the peak of the likelihood that the
     test itself uses. Otherwise it is the default fit, which tells noise from memory best."""
     noisy = model.noise.size > 0
-    return fit(
-        y,
-        model,
-        "conditional" if roots is None else "exact",
-        restricted=None if noisy else restricted,
-        penalty=noisy,
-        prefilter=None if roots is None else roots.prefilter,
-        exog=exog,
-    )
+    kind: LikelihoodName = "conditional" if roots is None else "exact"
+    prefilter = roots and roots.prefilter
+    restricted = None if noisy else restricted
+    return fit(y, model, kind, restricted=restricted, penalty=noisy, prefilter=prefilter, exog=exog)
 
 
 def _anchors(fitted: Fit, basis: np.ndarray) -> _Anchors:

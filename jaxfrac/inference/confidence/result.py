@@ -91,11 +91,8 @@ class ConfidenceSet(Report):
         return surface.accepts(surface(np.asarray(points))[1])
 
     def _bounds(self) -> pd.DataFrame:
-        bounds = {
-            "estimate": self.estimate,
-            "lower": self.intervals[:, 0],
-            "upper": self.intervals[:, 1],
-        }
+        lower, upper = self.intervals.T
+        bounds = {"estimate": self.estimate, "lower": lower, "upper": upper}
         return pd.DataFrame(bounds, index=pd.Index(self.names, name="factor"))
 
     def to_frame(self, wide: bool = False) -> pd.DataFrame:
@@ -110,10 +107,8 @@ class ConfidenceSet(Report):
             if checks.flag("wide", wide):
                 raise ValueError("wide=True lays out a grid, and this set has none; pass grid=.")
             return self._bounds()
-        accepted, failed = (
-            self._setting.surface.accepts(self.pvalues).ravel(),
-            np.isnan(self.pvalues).ravel(),
-        )
+        accepted = self._setting.surface.accepts(self.pvalues).ravel()
+        failed = np.isnan(self.pvalues).ravel()
         marks = pd.Categorical.from_codes(accepted + 2 * failed, ["", "*", "failed"])
         table = text.columns("d", self.names, nodes(self.grid, np.arange(accepted.size)))
         keys = list(table)
@@ -123,11 +118,9 @@ class ConfidenceSet(Report):
             return frame
         starred = frame["statistic"].map("{:.2f}".format) + np.where(accepted, "*", " ")
         cells = starred.mask(failed, "failed").set_axis(pd.MultiIndex.from_frame(frame[keys]))
-        return (
-            cells.unstack()
-            if len(keys) > 1
-            else cells.set_axis(pd.Index(frame["d"])).to_frame("statistic").T
-        )
+        if len(keys) > 1:
+            return cells.unstack()
+        return cells.set_axis(pd.Index(frame["d"])).to_frame("statistic").T
 
     def summary(self) -> Summary:
         surface, model = self._setting.surface, self._setting.surface.caller.model
@@ -151,11 +144,8 @@ class ConfidenceSet(Report):
                 [f"{text.number(a)} to {text.number(b)}" for a, b in piece] for piece in self.pieces
             ]
             labels = [f"piece {i + 1}" for i in range(len(ranges))]
-            tables.append(
-                pd.DataFrame(
-                    ranges[:_MOST_SHOWN], index=labels[:_MOST_SHOWN], columns=list(self.names)
-                ).T
-            )
+            shown = pd.DataFrame(ranges[:_MOST_SHOWN], labels[:_MOST_SHOWN], list(self.names))
+            tables.append(shown.T)
         return Summary(f"{100 * self.level:g}% confidence set", facts, tables, self._notes())
 
     def _notes(self) -> list[str]:
@@ -184,11 +174,8 @@ class ConfidenceSet(Report):
         ]
         if self.at_edge.any():
             edges = self.at_edge.sum(1) > 0
-            which = (
-                "every parameter"
-                if len(edges) > 1 and edges.all()
-                else ", ".join(np.array(self.names)[edges])
-            )
+            which = ", ".join(np.array(self.names)[edges])
+            which = "every parameter" if len(edges) > 1 and edges.all() else which
             notes.append(f"The set reaches the edge of the search for {which}.")
         if self.pvalues is not None and (failed := int(np.isnan(self.pvalues).sum())):
             notes.append(f"The test failed at {failed:,} of {self.pvalues.size:,} nulls, left out.")

@@ -16,7 +16,7 @@ from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.shared.callers import TestCall
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
 from jaxfrac.inference.shared.pvalues import Method
-from jaxfrac.model.advice import Case, past_notes
+from jaxfrac.model.describe import Case, past_notes
 from jaxfrac.model.model import regressors_of
 from jaxfrac.model.prepare import prepare
 from jaxfrac.runtime.batching import collect
@@ -94,7 +94,9 @@ class Surface:
             self.data = basis, series.values, (plan.seed, *plan.inputs)
             self.kernel = Bound(_built_in, plan.kernel)
             self.plain_kernel = Bound(_built_in, replace(plan.kernel, method=Method("asymptotic")))
-            self.title = plan.procedure.title + f", {method} p-values" * (not method.is_asymptotic)
+            self.title = plan.procedure.title + (
+                "" if method.is_asymptotic else f", {method} p-values"
+            )
         searches = plan is None or plan.procedure.searches
         self._is_light = series.cost * (1 + series.regressors) <= _SHORT and not searches
         self._compiled: dict[object, Compiled[Tree]] = {}
@@ -164,10 +166,8 @@ class Surface:
     ) -> np.ndarray:
         if self.screen is None or not len(accepted := np.flatnonzero(self.accepts(pvalues))):
             return pvalues
-        pvalues, lower = (
-            pvalues.copy(),
-            self.screen.pvalues_of_spurious(points_at(accepted), 1 - self.level),
-        )
+        pvalues = pvalues.copy()
+        lower = self.screen.pvalues_of_spurious(points_at(accepted), 1 - self.level)
         pvalues[accepted] = np.minimum(pvalues[accepted], lower)
         return pvalues
 

@@ -17,7 +17,7 @@ from jaxfrac.estimation.search.space import Directions, Space
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model.describe import largest_roots
 from jaxfrac.model.equation import Point
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Noise
 from jaxfrac.model.prepare import Data
 from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.runtime.batching import SMALL, collect

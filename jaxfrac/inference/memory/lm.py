@@ -15,7 +15,7 @@ from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.derivatives import limiting_information
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Information, quadratic_form, score_statistic
-from jaxfrac.model.advice import Case
+from jaxfrac.model.describe import Case
 from jaxfrac.model.equation import Point
 from jaxfrac.model.model import ModelLike
 from jaxfrac.model.sample import Sample

@@ -20,7 +20,7 @@ from jaxfrac.likelihood.exports import LIKELIHOODS
 from jaxfrac.likelihood.functions import check_prefilter
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Statistic
-from jaxfrac.model.advice import Case
+from jaxfrac.model.describe import Case
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.model import Model, ModelLike
 from jaxfrac.model.sample import Sample

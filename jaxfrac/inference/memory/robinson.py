@@ -16,7 +16,7 @@ from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
 from jaxfrac.likelihood.whittle import Whittle
-from jaxfrac.model.advice import Case
+from jaxfrac.model.describe import Case
 from jaxfrac.model.equation import Point
 from jaxfrac.model.filters.filter import poles
 from jaxfrac.model.model import Model, ModelLike
@@ -103,11 +103,8 @@ class Robinson(Procedure):
         unit = replace(kept, periodogram=periodogram / sigma2, log_term=self.centred)
         value, z, status = self._score(unit, tau)
         status = first_failure((~converged, Status.NOT_CONVERGED), status)
-        return (
-            Outcome(Statistic(value, z, status), tau),
-            kept.weights @ periodogram,
-            periodogram.sum(),
-        )
+        outcome = Outcome(Statistic(value, z, status), tau)
+        return outcome, kept.weights @ periodogram, periodogram.sum()
 
     def white(
         self, sample: Sample, x: jax.Array, periodogram: jax.Array

@@ -53,7 +53,11 @@ class CanovaHansen(SeasonalTest):
 
     @property
     def facts(self) -> dict[str, str]:
-        terms = ["seasonal means"] + ["trend"] * (self.trend == "ct") + ["y[t-1]"] * self.lagged
+        terms = (
+            ["seasonal means"]
+            + (["trend"] if self.trend == "ct" else [])
+            + (["y[t-1]"] if self.lagged else [])
+        )
         return {
             "Title": f"Canova-Hansen test, {self.seasons} seasons",
             "Null": "a fixed seasonal pattern",
@@ -166,11 +170,8 @@ def canova_hansen_test(
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
     if lags is None:
         lags = round(seasons * (float(np.min(as_series(y).labels.count)) / 100) ** 0.25)
-    test = CanovaHansen(
-        seasons,
-        checks.choice("trend", trend, ("c", "ct")),
-        checks.choice("form", form, ("trigonometric", "dummy")),
-        checks.flag("lagged", lagged),
-        checks.whole("lags", lags),
-    )
+    terms = checks.choice("trend", trend, ("c", "ct"))
+    kind = checks.choice("form", form, ("trigonometric", "dummy"))
+    lagged, lags = checks.flag("lagged", lagged), checks.whole("lags", lags)
+    test = CanovaHansen(seasons, terms, kind, lagged, lags)
     return run_seasonal(test, y, reps, seed)

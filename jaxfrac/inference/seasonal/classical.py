@@ -80,7 +80,8 @@ class SeasonalTest:
         """The residuals from those, any trend and so many lags of y, `by_year`. Those of the first
         `lags` observations are zero."""
         time = jnp.arange(len(y), dtype=float)
-        rows = jnp.stack([y, *[time] * (self.trend == "ct"), *(lag(y, j + 1) for j in range(lags))])
+        trend = [time] if self.trend == "ct" else []
+        rows = jnp.stack([y, *trend, *(lag(y, j + 1) for j in range(lags))])
         used = self.by_year((time >= lags).astype(float))
         years = self.by_year(rows) * used
         # The second pass takes out the rounding error of large means.
@@ -152,12 +153,8 @@ def unit_root_options(
     """The fields of a `UnitRootTest`, checked."""
     checks.option("trend", trend, Trend)
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
-    return (
-        seasons,
-        trend,
-        checks.flag("dummies", dummies),
-        Lags.of(lags, max_lags, as_series(y).labels.count),
-    )
+    dummies = checks.flag("dummies", dummies)
+    return seasons, trend, dummies, Lags.of(lags, max_lags, as_series(y).labels.count)
 
 
 def _signs(test: SeasonalTest) -> np.ndarray:

@@ -61,12 +61,8 @@ class Hegy(UnitRootTest):
     @property
     def names(self) -> tuple[str, ...]:
         singles = [f"t[{write_frequency(g)}]" for g in self.real_roots]
-        return (
-            *singles,
-            *(f"F[{write_frequency(g)}]" for g in self.pairs),
-            "F[seasonal]",
-            "F[all]",
-        )
+        pairs = (f"F[{write_frequency(g)}]" for g in self.pairs)
+        return *singles, *pairs, "F[seasonal]", "F[all]"
 
     @property
     def tested(self) -> int:

@@ -52,11 +52,9 @@ class Null:
     def __str__(self) -> str:
         if not self.reps:
             return "none, because reps=0"
-        source = (
-            "draws of the limiting distribution"
-            if self.n is None
-            else "Gaussian series under the null"
-        )
+        source = "Gaussian series under the null"
+        if self.n is None:
+            source = "draws of the limiting distribution"
         return f"from {self.reps:,} {source}"
 
 

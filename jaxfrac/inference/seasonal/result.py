@@ -1,19 +1,14 @@
 """The result of a classical seasonal test."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfrac.data.datasets import dataset
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.report.summary import MOST_ROWS, Report, Summary
 from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @record
@@ -60,21 +55,15 @@ class SeasonalResult(Report):
         table: dict[str, ArrayLike] = {
             k: np.repeat(v, count) for k, v in self._labels.frame(shape).items()
         }
-        table |= {
-            "name": np.tile(self.names, np.size(self.status)),
-            "statistic": np.ravel(self.statistics),
-        }
-        table |= {
-            "pvalue": np.ravel(self.pvalues),
-            "critical_value": np.ravel(self.critical_values),
-        }
-        table |= {
-            "lags": np.repeat(self.lags, count),
-            "status": np.repeat(status_names(self.status), count),
-        }
+        table["name"] = np.tile(self.names, np.size(self.status))
+        table["statistic"] = np.ravel(self.statistics)
+        table["pvalue"] = np.ravel(self.pvalues)
+        table["critical_value"] = np.ravel(self.critical_values)
+        table["lags"] = np.repeat(self.lags, count)
+        table["status"] = np.repeat(status_names(self.status), count)
         return pd.DataFrame(table)
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self) -> Dataset:
         """The results over the series' coordinates, with a dimension `name` for the statistics."""
         variables = {"statistic": self.statistics, "pvalue": self.pvalues, "lags": self.lags}
         variables |= {"critical_value": self.critical_values, "nobs": self.nobs}

@@ -31,7 +31,7 @@ class TamReinsel(SeasonalTest):
             "Title": f"Tam-Reinsel test, {self.seasons} seasons",
             "Null": "a fixed seasonal pattern: a = 1 in (1 - L^s) y = (1 - a L^s) u",
             "Alternative": "a < 1: each season's mean drifts as a random walk",
-            "Terms": "seasonal means" + ", trend" * (self.trend == "ct"),
+            "Terms": "seasonal means" + (", trend" if self.trend == "ct" else ""),
             "Assumes": "short memory, which the lags take up; long memory rejects too",
         }
 
@@ -93,8 +93,6 @@ def tam_reinsel_test(
         0.01
     """
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
-    trend, lags = (
-        checks.choice("trend", trend, ("c", "ct")),
-        checks.whole("lags", lags, 0, seasons - 1),
-    )
+    trend = checks.choice("trend", trend, ("c", "ct"))
+    lags = checks.whole("lags", lags, 0, seasons - 1)
     return run_seasonal(TamReinsel(seasons, trend, lags), y, reps, seed)

@@ -9,22 +9,21 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
-from jaxfrac.estimation.local.semiparametric import band_estimate
+from jaxfrac.estimation.semiparametric import band_estimate
 from jaxfrac.inference.shared.driver import Request, TestPlan
 from jaxfrac.inference.shared.lags import Covariance, LagRegression, Lags, LagsLike
 from jaxfrac.inference.shared.procedure import Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.conditional import lagged_products
 from jaxfrac.likelihood.score import Statistic
-from jaxfrac.model.advice import Case
+from jaxfrac.model.describe import Case
 from jaxfrac.model.filters.filter import factors_of, first_lag
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.filters.weights import log_weights, weights
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.noise.autoregression import yule_walker
-from jaxfrac.model.noise.dynamics import dynamics_of
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Noise, dynamics_of
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.window import ON_GRID, shortest_sample
 from jaxfrac.numerics.fourier import convolve

@@ -19,8 +19,13 @@ from jaxfrac.data import checks
 from jaxfrac.data.matching import by_series
 from jaxfrac.data.series import as_series, refuse_gaps, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
-from jaxfrac.inference.shared.evaluation import coefficients, evaluate
-from jaxfrac.inference.shared.procedure import Alternative, Hypothesis, Procedure
+from jaxfrac.inference.shared.procedure import (
+    Alternative,
+    Hypothesis,
+    Procedure,
+    coefficients,
+    evaluate,
+)
 from jaxfrac.inference.shared.pvalues import (
     Draws,
     Method,
@@ -106,10 +111,9 @@ class TestPlan:
             kernel, width = Kernel(self.procedure, method), method.cost(data.size, footprint)
 
             def compute(draws: Array | Draws) -> Fields:
-                arguments = (data.arguments, rows(self.d), Batched(draws), *extra)
-                return map_batch(
-                    kernel, *arguments, cost=data.cost * width, footprint=footprint * width
-                )
+                arguments = rows(self.d), Batched(draws), *extra
+                cost, held = data.cost * width, footprint * width
+                return map_batch(kernel, data.arguments, *arguments, cost=cost, footprint=held)
 
             if not method.reps or traced:
                 return compute(self.seed)

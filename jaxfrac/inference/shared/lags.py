@@ -35,11 +35,8 @@ class Lags:
 
     @staticmethod
     def of(lags: LagsLike, max_lags: int | None, lengths: int | np.ndarray) -> "Lags":
-        rule = (
-            checks.choice("lags", lags, ("schwert", "aic", "bic"))
-            if isinstance(lags, str)
-            else None
-        )
+        rules = "schwert", "aic", "bic"
+        rule = checks.choice("lags", lags, rules) if isinstance(lags, str) else None
         if rule in ("aic", "bic"):
             return Lags(
                 schwert(lengths) if max_lags is None else checks.whole("max_lags", max_lags), rule

@@ -14,8 +14,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
 from jaxfrac.inference.shared import imhof
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremeness
-from jaxfrac.inference.shared.evaluation import Tested, evaluate, innovations, with_series
-from jaxfrac.inference.shared.procedure import Procedure
+from jaxfrac.inference.shared.procedure import Procedure, Tested, evaluate, innovations, with_series
 from jaxfrac.model.sample import footprint
 from jaxfrac.runtime.blocks import Halving, block_size, even_share, progress
 from jaxfrac.runtime.pytrees import Array
@@ -104,12 +103,8 @@ def _exact(procedure: Procedure, tested: Tested) -> jax.Array:
     # Each tail is P(sign * Z > threshold).
     signs = jnp.array({"two-sided": [1.0, -1.0], "less": [-1.0], "greater": [1.0]}[alternative])
     threshold = extremeness(jnp.abs(z), z, alternative)
-    tails = jax.lax.map(
-        lambda sign: imhof.probability_positive(
-            sign * numerator - threshold * denominator, basis, sample.window
-        ),
-        signs,
-    )
+    weights = signs[:, None] * numerator - threshold * denominator
+    tails = jax.lax.map(lambda row: imhof.probability_positive(row, basis, sample.window), weights)
     return jnp.clip(tails.sum(), imhof.FLOOR, 1)
 
 

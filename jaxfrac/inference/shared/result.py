@@ -2,27 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfrac.data.datasets import dataset
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.inference.shared.pvalues import Method
-from jaxfrac.model.advice import Case
-from jaxfrac.model.describe import factor_table, noise_notes
+from jaxfrac.model.describe import Case, factor_table, noise_notes
 from jaxfrac.model.model import Model, regressors_of
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Noise
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # What only a test of memory has is None in the result of `score_test`.
 _ABSENT = cast(Array, None)
@@ -129,7 +125,7 @@ class TestResult(Report):
         """A row for each series and null."""
         return self._frame(estimates=True)
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self) -> Dataset:
         """The results over the series' coordinates: maps, for a grid. `d` and `factor_z` have a
         dimension `factor` if there are several, and `factor_z` is NaN for one that was left
         free."""
@@ -191,7 +187,7 @@ class TestResult(Report):
         one_sided = self.alternative != "two-sided"
         law = "standard normal" if one_sided else f"chi-square({self.df})"
         if not single:
-            facts["p-values"] = method + f", {law}" * (method == "asymptotic")
+            facts["p-values"] = method + (f", {law}" if method == "asymptotic" else "")
             return Summary(setting.title, facts, [self._frame(estimates=False)], notes)
         value = f"z = {text.numbers(self.factor_z)}" if one_sided else text.number(self.statistic)
         facts["Statistic"] = f"{value}, asymptotically {law}"
@@ -213,7 +209,7 @@ class TestResult(Report):
                 f"d = {values[0] if len(values) == 1 else '(' + ', '.join(values) + ')'}"
             )
         side = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
-        together = ", by the same amount in each factor" * (len(hypothesis.tested[0]) > 1)
+        together = ", by the same amount in each factor" if len(hypothesis.tested[0]) > 1 else ""
         facts["Alternative"] = f"the memory {side[self.alternative]} the null{together}"
         if not setting.procedure.robust and setting.method.name != "wild":
             facts["Assumes"] = "a constant variance; otherwise use pvalue='wild'"
@@ -228,13 +224,9 @@ class TestResult(Report):
         factors["z"] = z = self._z_by_factor(setting)
         if self.df > 1:
             factors["pvalue"] = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
-        estimates = pd.DataFrame(
-            {
-                "estimate": np.r_[self.beta, self.noise, self.sigma2],
-                "stderr": np.r_[self.beta_stderr, np.full(len(self.noise) + 1, np.nan)],
-            },
-            index=[*setting.regressors, *setting.noise.names, "sigma2"],
-        )
+        names = [*setting.regressors, *setting.noise.names, "sigma2"]
+        estimates = pd.DataFrame({"estimate": np.r_[self.beta, self.noise, self.sigma2]}, names)
+        estimates["stderr"] = np.r_[self.beta_stderr, np.full(len(self.noise) + 1, np.nan)]
         return [factors, estimates if len(self.beta) else estimates[["estimate"]]]
 
     def _notes(self, setting: Setting) -> list[str]:

@@ -2,26 +2,21 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxfrac.data.calendars import dates
-from jaxfrac.data.datasets import dataset
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import Labelled
-from jaxfrac.model.advice import Case, past_notes
-from jaxfrac.model.describe import factor_table
+from jaxfrac.model.describe import Case, factor_table, past_notes
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Array, record, static
 from jaxfrac.runtime.status import describe_failures, status_names
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -88,12 +83,8 @@ class BreakResult(Report):
         stderr = {
             f"{side}_stderr": self._stderr[..., i, :] for i, side in enumerate(("before", "after"))
         }
-        return {
-            "before": self.before,
-            "after": self.after,
-            **stderr,
-            "factor_pvalue": self.factor_pvalues,
-        }
+        sides = {"before": self.before, "after": self.after}
+        return sides | stderr | {"factor_pvalue": self.factor_pvalues}
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series."""
@@ -107,7 +98,7 @@ class BreakResult(Report):
             table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
         )
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self) -> Dataset:
         """The results over the series' coordinates: maps, for a grid."""
         fields = {"statistic": self.statistic, "pvalue": self.pvalue, "date": self._dates}
         fields |= self._by_factor() | {"nobs": self.nobs}
@@ -127,7 +118,7 @@ class BreakResult(Report):
         if setting.cov == "ols":
             facts["Assumes"] = "a constant variance; otherwise use cov='white'"
         law = f"chi-square({len(model.filter)})"
-        method = f"asymptotic, {'sup-' * searched}{law}"
+        method = f"asymptotic, {'sup-' if searched else ''}{law}"
         count = len(regressors_of(model)) + len(setting.exog_names)
         notes = describe_failures(self.status) + past_notes(
             Case(model, setting.labels.shortest, count, self._d)
@@ -135,7 +126,7 @@ class BreakResult(Report):
         if np.any(self.pvalue <= 0.05):
             notes.append(
                 "A change in the noise or in the mean can also look like one in the memory."
-                + " The standard errors take the date as known." * searched
+                + (" The standard errors take the date as known." if searched else "")
             )
         if np.ndim(self.status):
             table = self.to_frame()

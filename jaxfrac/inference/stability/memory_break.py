@@ -26,7 +26,7 @@ from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.model.filters.filter import first_lag, require_known
 from jaxfrac.model.model import ModelLike, as_model
 from jaxfrac.model.prepare import prepare
-from jaxfrac.model.sample import RawSeries
+from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.numerics.linalg import inverse_root, is_full_rank
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
@@ -115,20 +115,12 @@ def _kernel(cov: Covariance, raw: RawSeries, span: jax.Array) -> dict[str, Array
         (~(best.converged & converged), Status.NOT_CONVERGED),
         (~jnp.isfinite(largest).all(), Status.SINGULAR),
     )
-    found: dict[str, Array] = {
-        "largest": largest,
-        "statistics": both[:, 0],
-        "d": point.memory,
-        "sides": memory,
-        "stderr": stderr,
-    }
+    found: dict[str, Array] = {"largest": largest, "statistics": both[:, 0]}
+    found |= {"d": point.memory, "sides": memory, "stderr": stderr}
     found |= {"tails": jnp.append(chi_square_tail(largest[0], k), chi_square_tail(largest[1:], 1))}
     found = {name: jnp.where(status == 0, value, jnp.nan) for name, value in found.items()}
-    return found | {
-        "dates": dates,
-        "status": status,
-        "nobs": jnp.asarray(sample.observed).astype(int),
-    }
+    nobs = jnp.asarray(sample.observed).astype(int)
+    return found | {"dates": dates, "status": status, "nobs": nobs}
 
 
 def _supremum(df: int, steps: int, key: jax.Array, trim: Array) -> jax.Array:

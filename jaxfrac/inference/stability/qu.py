@@ -5,29 +5,133 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.calendars.seasons import seasonal_periods
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series, as_series, require_length, skips_short_series
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.fit import fit
-from jaxfrac.estimation.local.semiparametric import band_estimate, checked_band, periodogram_around
-from jaxfrac.inference.shared.distributions import critical_value, sorted_draws, upper_tail
-from jaxfrac.inference.stability.qu_result import QuResult
+from jaxfrac.estimation.semiparametric import band_estimate, checked_band, periodogram_around
+from jaxfrac.inference.shared.distributions import REPS, critical_value, sorted_draws, upper_tail
+from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.model.filters.filter import Filter, as_frequency, cycle, memory_loadings
 from jaxfrac.model.model import Model
 from jaxfrac.model.noise.arma import ARMA
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.regressors.terms import Regressors, Trend
-from jaxfrac.model.sample import RawSeries
+from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.numerics.linalg import regress
+from jaxfrac.report import text
+from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Array, Bound
-from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.runtime.pytrees import Array, Bound, record, static
+from jaxfrac.runtime.status import (
+    Status,
+    describe_failures,
+    first_failure,
+    raise_if_failed,
+    status_names,
+)
+
+_FIELDS = ("frequency", "m", "d", "statistic", "pvalue", "critical_value", "nobs")
+
+
+@record
+class QuResult(Report):
+    """A test of true against spurious memory, or a batch of them.
+
+    Attributes:
+        statistic: W; NaN where the test failed.
+        pvalue: From a simulation of the null for this band.
+        critical_value: Its 5% point.
+        d: The local Whittle estimate on the band.
+        frequency: Where the memory was tested.
+        m: The number of Fourier steps used on each side.
+        nobs: The number of observations.
+        status: 0 where the test was computed.
+    """
+
+    statistic: Array
+    pvalue: Array
+    critical_value: Array
+    d: Array
+    frequency: Array
+    m: Array
+    nobs: Array
+    status: Array
+    _labels: Labels = static()
+    _seasons: int | None = static()
+    _prewhitened: bool = static(default=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series and band."""
+        table = self._labels.frame(np.shape(self.status))
+        table |= {name: np.ravel(getattr(self, name)) for name in _FIELDS}
+        return pd.DataFrame(table | {"status": status_names(self.status)})
+
+    def to_xarray(self) -> Dataset:
+        """The fields over the series' coordinates: maps, for a grid."""
+        fields = {name: getattr(self, name) for name in _FIELDS}
+        return dataset(self._labels, self.status, fields, "band")
+
+    def summary(self) -> Summary:
+        at = np.asarray(self.frequency)
+        rivals = ["shifts in level or a smooth trend"] if (at == 0).any() else []
+        if (at > 0).any():
+            rivals.append("a pattern whose size or phase shifts")
+        facts = {"Data": self._labels.span(), "Null": "true memory: one power law across the band"}
+        facts["Alternative"] = "spurious memory, from " + ", or ".join(rivals)
+        if self._seasons:
+            facts["Terms"] = f"means for {self._seasons} seasons"
+        if self._prewhitened:
+            facts["Noise"] = "ARMA of orders up to (1, 1), taken out first"
+        else:
+            facts["Assumes"] = "weak short-run dynamics; otherwise use prewhiten=True"
+        title, notes = "Qu's test", describe_failures(self.status) + self._notes()
+        if np.ndim(self.status):
+            facts["p-values"] = f"from {REPS:,} draws under the null; critical values at 5%"
+            table = self.to_frame().drop(
+                columns=["nobs"] + ([] if np.any(self.status) else ["status"])
+            )
+            table["frequency"] = table["frequency"].map(write_frequency, na_action="ignore")
+            return Summary(title, facts, [table], notes)
+        facts["Band"] = f"{self.m} Fourier steps from frequency {write_frequency(float(at))}"
+        facts["Memory"] = f"d = {text.number(self.d)}, by local Whittle"
+        facts["Statistic"] = (
+            f"{text.number(self.statistic)}; 5% critical value {self.critical_value:.3f}"
+        )
+        facts["p-value"] = text.verdict(self.pvalue, f"{REPS:,} draws under the null")
+        return Summary(title, facts, [], notes)
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if np.any(self.pvalue <= 0.05):
+            check = "prewhiten=True and a smaller m reject"
+            check = "a smaller m rejects" if self._prewhitened else check
+            notes.append(
+                "Strong short-run dynamics or added noise can also bend the power law. See whether "
+                f"{check} too, and try the rival stories with find_breaks or Model(chebyshev=)."
+            )
+        if np.any(np.abs(self.d) > 0.5):
+            notes.append(
+                "The p-value is for stationary memory, from -1/2 to 1/2; difference the series "
+                "if d is higher."
+            )
+        periods = () if self._seasons else seasonal_periods(self._labels.used)
+        reach = np.where(self.frequency == 0, self.m / np.maximum(self.nobs, 1), 0).max()
+        if inside := [p for p in periods if p * reach >= 1 and p == int(p)]:
+            notes.append(
+                f"The band takes in the season of {inside[0]:g} observations. If the series has a "
+                f"seasonal pattern, pass seasons={inside[0]:g}."
+            )
+        return notes
+
 
 _FEWEST_STEPS = 5
 # With more steps than this the null distribution no longer changes.

@@ -162,6 +162,6 @@ def local_power(
             stats.norm.isf(level) + (1 if alternative == "less" else -1) * scale * out["z"]
         )
     drift = out["drift"] * scale if df == 1 else None
-    test = f"{100 * level:g}%, {alternative}" + ", rigid" * hypothesis.rigid
+    test = f"{100 * level:g}%, {alternative}" + (", rigid" if hypothesis.rigid else "")
     shown = np.where(free, np.nan, out["d"])
     return LocalPower(power, noncentrality, drift, shown, truth, out["n"], df, model, test)

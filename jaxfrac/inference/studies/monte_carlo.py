@@ -15,9 +15,8 @@ from jaxfrac.inference.shared.callers import TestCall, TestFunction, Verdict
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue
 from jaxfrac.inference.shared.driver import Kernel, TestPlan
 from jaxfrac.inference.shared.procedure import Procedure
-from jaxfrac.inference.studies.shortcuts import Shortcut, has_shortcut, shortcut
+from jaxfrac.inference.studies.shortcuts import Shortcut, has_shortcut
 from jaxfrac.inference.studies.study import Study, collect_study
-from jaxfrac.likelihood.martingale import STRETCH
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import check_null
 from jaxfrac.model.model import ModelLike, as_model, placed_regressors, regressors_of
@@ -84,7 +83,7 @@ def _cell(
     fixed = Sample(mean, design, 0 * d, tested.window, tested.equation).filtered(d)
     response = source.response(params, d)
     if with_shortcut is not None:
-        return _Cell(shortcut(with_shortcut, replace(fixed, y=response)), d, inputs)
+        return _Cell(Shortcut.of(with_shortcut, replace(fixed, y=response)), d, inputs)
     at_null = _AtNull(spectra(response), None if params.beta is None else fixed.y, fixed.design)
     return _Cell(at_null, d, inputs)
 
@@ -137,13 +136,9 @@ def _with_shortcut(plan: TestPlan | None, truth: Params, cells: Shape) -> Proced
     """Return the procedure, if it has a shortcut here and the cells' tables are not large."""
     if plan is None or not plan.kernel.method.is_asymptotic or truth.beta is not None:
         return None
-    procedure, data = plan.procedure, plan.data
-    df = procedure.hypothesis.df
-    rows = (2 + df) * data.regressors + 4 + 2 * df
-    if procedure.restricted:
-        rows += df * (STRETCH + (2 + df) * data.regressors)
-    small = math.prod(cells) * rows * data.labels.longest <= _MOST_TABLED
-    return procedure if small and has_shortcut(procedure, plan.model) else None
+    values = math.prod(cells) * (4 + 3 * plan.data.regressors) * plan.data.labels.longest
+    is_suited = values <= _MOST_TABLED and has_shortcut(plan.procedure, plan.model)
+    return plan.procedure if is_suited else None
 
 
 def _per_cell(options: dict[str, object], truth: Params) -> dict[str, Array]:
@@ -216,15 +211,8 @@ def monte_carlo(
     nulls, free = check_null(model.filter, d)
     if truth is None and (any(free) or generator is not None or model.noise.size):
         raise ValueError("The null does not settle the true parameters; give truth=Params(...).")
-    process, cells, regressors = check_process(
-        model if generator is None else generator,
-        Params(nulls) if truth is None else truth,
-        n,
-        burn,
-        innovations,
-        exog,
-        stationary,
-    )
+    source = model if generator is None else generator, Params(nulls) if truth is None else truth
+    process, cells, regressors = check_process(*source, n, burn, innovations, exog, stationary)
     inputs = _per_cell(options, cells.value)
     caller = TestCall.of(
         test, model, free, options | ({} if pvalue_reps is None else {"reps": pvalue_reps})
@@ -243,24 +231,15 @@ def monte_carlo(
     periodic = equation.layout.periodic
     given_rows = z if periodic is None else z[np.array(periodic.others, int)]
     tested = _Tested(given_rows, window(model.filter, process.n), equation, own_seed)
-    merged = (
-        planned is not None
-        and not (process.burn or process.stationary)
-        and process.model.filter == model.filter
-    )
+    starts_at_rest = not (process.burn or process.stationary)
+    merged = planned is not None and starts_at_rest and process.model.filter == model.filter
     varying = Batched(inputs, input_shape)
     if planned and planned.inputs and not inputs:
         varying = Batched({"d_input": planned.inputs[0]}, planned.inputs[0].shape)
     shared = Batched(process.source(cells.value, regressors)), Batched(tested)
-    table = map_batch(
-        Bound(_cell, merged, _with_shortcut(planned, cells.value, shape) if merged else None),
-        *shared,
-        cells,
-        process.embedding(cells),
-        rows(nulls),
-        varying,
-        cost=process.shocks.length,
-    )
+    kernel = Bound(_cell, merged, _with_shortcut(planned, cells.value, shape) if merged else None)
+    of_cells = cells, process.embedding(cells), rows(nulls), varying
+    table = map_batch(kernel, *shared, *of_cells, cost=process.shocks.length)
     job = _BuiltInJob(planned.kernel, process.burn) if planned else _UsersJob(caller, process.burn)
     held = footprint(process.n, len(z), equation, planned is None or planned.procedure.searches)
     cost, by_cell = caller.cost(process.n, held), Batched(table, shape)
@@ -268,13 +247,6 @@ def monte_carlo(
     shown = np.where(free, np.nan, nulls)
     described = {name: value for name, value in caller.options.items() if name != "restricted"}
     described |= inputs | ({"restricted": True} if caller.restricted(planned) else {})
-    verdicts = run.execute(
-        lambda: {
-            "test": caller.function,
-            "options": described,
-            "tested model": model,
-            "null": shown,
-            **identity(process, cells.value, regressors),
-        }
-    )
+    what = {"test": caller.function, "options": described, "tested model": model, "null": shown}
+    verdicts = run.execute(lambda: what | identity(process, cells.value, regressors))
     return collect_study(verdicts, model, process, shown, cells, inputs.get("d_input"))

@@ -175,15 +175,10 @@ class Study(Report):
             values = [table[name].iloc[0] for name in constant]
             shown = ["free" if np.isnan(value) else text.number(value) for value in values]
             facts["In every cell"] = ", ".join(map("{} = {}".format, constant, shown))
+        start = "stationary" if process.stationary else "zero start"
+        start = f"burn-in {process.burn:,}" if process.burn else start
         facts["Design"] = (
-            f"{reps:,} replications of {process.n:,} observations, {shocks} shocks, "
-            + (
-                f"burn-in {process.burn:,}"
-                if process.burn
-                else "stationary"
-                if process.stationary
-                else "zero start"
-            )
+            f"{reps:,} replications of {process.n:,} observations, {shocks} shocks, {start}"
         )
         facts["Level"] = f"5%, {self.alternative}"
         notes = []
@@ -192,7 +187,7 @@ class Study(Report):
                 f"{failed:,} of {np.size(self.statistics):,} replications failed and are left out "
                 "of the rates. Run the test on simulate(...) with this seed to see why."
             )
-        table = table.drop(columns=constant + ["failures"] * (not failed))
+        table = table.drop(columns=constant + ([] if failed else ["failures"]))
         rates = table.columns.intersection(["rejection_rate", "stderr", "size_adjusted_power"])
         table[rates] = table[rates].map("{:.4f}".format)
         return Summary(f"Monte Carlo study: {self._title}", facts, [table], notes)

@@ -12,8 +12,13 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.model.noise.autoregression import from_partial, partial_autocorrelations, to_partial
-from jaxfrac.model.noise.dynamics import Autocovariances, Dynamics, dynamics_of, unconstrained
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import (
+    Autocovariances,
+    Dynamics,
+    Noise,
+    dynamics_of,
+    unconstrained,
+)
 from jaxfrac.numerics.fourier import Circle, convolve, lag
 from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import Array, record, static
@@ -157,11 +162,8 @@ class _Polynomials(Dynamics):
 
     def _product(self, sign: int, powers: jax.Array, tau: Array) -> jax.Array:
         """The autoregressive (-1) or the moving-average (1) polynomials on the circle."""
-        values = [
-            1 + (sign * tau[part.where, None] * powers[part.where]).sum(0)
-            for part in self.parts
-            if part.sign == sign
-        ]
+        wheres = [part.where for part in self.parts if part.sign == sign]
+        values = [1 + (sign * tau[where, None] * powers[where]).sum(0) for where in wheres]
         return functools.reduce(jnp.multiply, values) if values else jnp.ones(())
 
     def whitening_gain(self, circle: Circle, powers: jax.Array, tau: Array) -> jax.Array:

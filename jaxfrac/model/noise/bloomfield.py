@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.model.filters.notation import MAX_DEGREE
-from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
-from jaxfrac.model.noise.noise import Noise
+from jaxfrac.model.noise.dynamics import Dynamics, Noise, dynamics_of
 from jaxfrac.numerics.fourier import Circle
 from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import Array, record

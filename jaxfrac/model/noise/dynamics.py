@@ -1,17 +1,45 @@
-"""What kernels need of a noise model. All of it follows from the spectrum; a model that knows a
-better way registers a subclass with `dynamics_of`."""
+"""The base class of noise models, and what kernels need of one.
+
+All of that follows from the spectrum. A model that knows a better way registers a subclass of
+`Dynamics` with `dynamics_of`.
+"""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.model.noise.noise import Noise
 from jaxfrac.numerics.fourier import Circle, convolve, fast_length
 from jaxfrac.runtime.pytrees import Array, record, static
+
+
+class Noise:
+    """Base class for short-memory noise. Set `size` and write `spectrum`; all else follows.
+
+    Instances key compiled code, so they must be hashable and must not change: a frozen
+    dataclass is both.
+
+    Attributes:
+        size: The number of parameters.
+        bounds: Optionally, a finite (lower, upper) range for each parameter. Estimation starts
+            in the middle, or at zero without bounds.
+    """
+
+    size: int
+    bounds: Sequence[tuple[float, float]] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What tables call the parameters."""
+        return tuple(f"tau{i + 1}" for i in range(self.size))
+
+    def spectrum(self, frequencies: jax.Array, tau: jax.Array) -> jax.Array:
+        """The spectral density at `frequencies`, up to a constant, written with `jax.numpy`."""
+        raise ValueError(f"{type(self).__name__} must define spectrum(self, frequencies, tau).")
+
 
 #: From lags to the autocovariances there, up to scale.
 Autocovariances = Callable[[np.ndarray], jax.Array]

@@ -62,11 +62,9 @@ def split_periodic(terms: Regressors, exog: int, n: int) -> tuple[Periodic | Non
         return None, terms
     patterns = np.where(repeats[:, None], replace(terms, placement=None).rows(period), 0)
     others = np.flatnonzero(np.r_[~repeats, np.ones(exog, bool)])
-    left = replace(
-        terms,
-        seasons=None if terms.seasons in own[repeats] else terms.seasons,
-        periods=tuple(each for each in terms.periods if each not in own[repeats]),
-    )
+    seasons = None if terms.seasons in own[repeats] else terms.seasons
+    periods = tuple(each for each in terms.periods if each not in own[repeats])
+    left = replace(terms, seasons=seasons, periods=periods)
     return Periodic(np.pad(patterns, [(0, exog), (0, 0)]), tuple(others.tolist())), left
 
 
@@ -180,11 +178,9 @@ class LaggedDesign(Design):
     def _gram_of_parts(self) -> jax.Array:
         n, length = self.window.n.astype(int), self.rows.shape[1]
         gaps, period, parts = self.gaps, self.period, self.mixing.shape[1]
-        impulses, others, comb = (
-            slice(gaps),
-            slice(gaps, parts - period),
-            slice(parts - period, None),
-        )
+        impulses = slice(gaps)
+        others = slice(gaps, parts - period)
+        comb = slice(parts - period, None)
         with_others = self._with_parts(self.rows[:-2])
         gram = (
             jnp.zeros((parts, parts)).at[others].set(with_others).at[:, others].set(with_others.T)

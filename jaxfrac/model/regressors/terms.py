@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
-from jaxfrac.report.text import few, number
+from jaxfrac.report.text import few, number, plural
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Array
 
@@ -81,17 +81,19 @@ class Regressors:
 
     def __str__(self) -> str:
         words = ["constant", "trend"][: len(_POLYNOMIALS[self.trend])]
-        words += [f"dummies for {self.seasons} seasons"] * bool(self.seasons)
+        if self.seasons:
+            words.append(f"dummies for {self.seasons} seasons")
         if self.periods:
             periods = few([number(period) for period in self.periods])
             words.append(
                 f"waves of periods {periods}" if self.periods[1:] else f"wave of period {periods}"
             )
-        words += [f"Chebyshev trend of order {self.chebyshev}"] * bool(self.chebyshev)
+        if self.chebyshev:
+            words.append(f"Chebyshev trend of order {self.chebyshev}")
         if self.breaks:
             kind = "level and slope" if self.trend == "ct" else "level"
             words.append(
-                f"shift{'s' * bool(self.breaks[1:])} in {kind} at {', '.join(self.breaks)}"
+                f"{plural('shift', len(self.breaks))} in {kind} at {', '.join(self.breaks)}"
             )
         words += [f"wave at g{i + 1}" for i in range(self.moving)]
         return ", ".join(words) or "no deterministic terms"
@@ -173,10 +175,8 @@ class Regressors:
         beta = xp.broadcast_to(beta, np.broadcast_shapes(beta.shape, shift.shape))
         lead, count = len(_POLYNOMIALS[self.trend]), len(self._dummies)
         level, slope = beta[..., : min(lead, 1)], beta[..., 1:lead]
-        level, dummies = (
-            level + slope * shift if lead == 2 else level,
-            beta[..., lead : lead + count],
-        )
+        level = level + slope * shift if lead == 2 else level
+        dummies = beta[..., lead : lead + count]
         if self.seasons:
             effects = xp.concatenate([0 * level, dummies], -1)
             order = xp.broadcast_to((np.arange(self.seasons) + shift) % self.seasons, effects.shape)

@@ -111,8 +111,10 @@ class _Search:
         } | facts
         if not self.robust:
             facts["Assumes"] = "normal shocks of a constant variance; otherwise use robust=True"
-        notes = ["The standard errors take the number of breaks and their dates as known."] * bool(
-            counts.any()
+        notes = (
+            ["The standard errors take the number of breaks and their dates as known."]
+            if counts.any()
+            else []
         )
         shifts = [name.startswith("shift[") for name in fit.names[self.dynamics : -1]]
         plain_errors, robust = (
@@ -153,14 +155,10 @@ def _search(data: Data, pilot: Fit, most: int, trim: float, options: Options) ->
     places = np.sort(np.stack([each.dates for each in found], -2))
     loglik = np.stack([each.loglik for each in found], -1)
     real = (places < NEVER) & ~np.isnan(loglik + np.asarray(pilot.loglik)[..., None])[..., None]
-    return _Search(
-        labels,
-        model,
-        np.where(real, places + first[..., None], NEVER),
-        np.stack([each.point.memory for each in found], -2),
-        np.where(np.isnan(pilot.loglik)[..., None], np.nan, loglik),
-        options.robust,
-    )
+    positions = np.where(real, places + first[..., None], NEVER)
+    d = np.stack([each.point.memory for each in found], -2)
+    loglik = np.where(np.isnan(pilot.loglik)[..., None], np.nan, loglik)
+    return _Search(labels, model, positions, d, loglik, options.robust)
 
 
 def _with_breaks(model: Model, found: np.ndarray, labels: Labels) -> Model:

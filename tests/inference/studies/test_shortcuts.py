@@ -1,4 +1,4 @@
-"""A study's shortcuts, against the test itself on the same series."""
+"""A study's shortcut and its merged filters, against the test itself on the same series."""
 
 import numpy as np
 import pytest
@@ -19,6 +19,8 @@ TWICE = np.repeat(direct.shocks(70, 1), 2, 1)
         (jf.robinson_test, MONTHLY, 75, {"variant": "robinson"}),
         (jf.robinson_test, jf.Model("(1-L)(1+L)"), 67, {}),
         (jf.robinson_test, jf.Model("(1-L)(1+L)"), 44, {"rigid": True, "alternative": "less"}),
+        (jf.robinson_test, MONTHLY, 70, {"exog": TWICE}),
+        (jf.robinson_test, jf.Model("(1-L)(1+L)", trend="n"), 67, {}),
         (jf.lm_test, MONTHLY, 70, {"exog": TWICE}),
         (jf.lm_test, MONTHLY, 70, {"restricted": False}),
         (jf.regression_test, MONTHLY, 70, {"lags": "aic"}),
@@ -27,10 +29,11 @@ TWICE = np.repeat(direct.shocks(70, 1), 2, 1)
 def test_they_agree(test, model, n, options, monkeypatch):
     null, truth = [0.75, 0.12], jf.Params([[0.75, 0.12], [1.1, 0.4]])
     with monkeypatch.context() as patch:
-        # With the general path gone, and no code compiled earlier, only the shortcut can answer.
-        patch.delattr(Kernel, "on_sample")
-        patch.setenv("JAXFRAC_CACHE", "off")
-        patch.setattr(compiling, "_SHARED", compiling._Programs())
+        if test is jf.robinson_test:
+            # Without the general path, or code compiled earlier, only the shortcut can answer.
+            patch.delattr(Kernel, "on_sample")
+            patch.setenv("JAXFRAC_CACHE", "off")
+            patch.setattr(compiling, "_SHARED", compiling._Programs())
         study = jf.monte_carlo(test, model, null, truth, n=n, reps=8, **options)
     y = jf.simulate(model, truth, n, 8)
     expected = test(y, model, null, **options)

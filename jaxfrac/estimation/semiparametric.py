@@ -5,27 +5,91 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import TooShortError, require_length, skips_short_series
 from jaxfrac.data.types import SeriesLike
-from jaxfrac.estimation.local.result import EXACT, PLAIN, REGRESSION, MemoryEstimate
 from jaxfrac.estimation.search.peaks import FOR_TESTS
+from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.model.filters.filter import as_frequency, cycle, pieces
 from jaxfrac.model.filters.weights import filtered
 from jaxfrac.model.model import Model
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.model.window import Window
+from jaxfrac.report import text
+from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.compiling import as_views
 from jaxfrac.runtime.precision import is_traced, precise
-from jaxfrac.runtime.pytrees import Array, Bound
-from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
+from jaxfrac.runtime.pytrees import Array, Bound, record, static
+from jaxfrac.runtime.status import (
+    Status,
+    describe_failures,
+    first_failure,
+    raise_if_failed,
+    status_names,
+)
 from jaxfrac.solvers.optimise import D, Loss, as_minimiser, minimise
+
+PLAIN, EXACT, REGRESSION = "Local Whittle", "Exact local Whittle", "Log-periodogram"
+
+
+@record
+class MemoryEstimate(Report):
+    """A semiparametric estimate, or a batch of them.
+
+    Attributes:
+        d: The memory; NaN where it could not be estimated.
+        stderr: Its standard error.
+        frequency: Where it was estimated.
+        m: The number of Fourier steps used on each side.
+        nobs: The number of observations.
+        status: 0 where all went well.
+    """
+
+    d: Array
+    stderr: Array
+    frequency: Array
+    m: Array
+    nobs: Array
+    status: Array
+    _method: str = static()
+    _labels: Labels = static()
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series and frequency, with a 95% interval."""
+        d, stderr = np.ravel(self.d), np.ravel(self.stderr)
+        table = self._labels.frame(np.shape(self.d))
+        table |= {"frequency": np.ravel(self.frequency), "m": np.ravel(self.m), "d": d}
+        table |= {"stderr": stderr, "lower": d - text.Z95 * stderr, "upper": d + text.Z95 * stderr}
+        return pd.DataFrame(
+            table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
+        )
+
+    def to_xarray(self) -> Dataset:
+        """The fields over the series' coordinates: maps, for a grid."""
+        fields = {"d": self.d, "d_stderr": self.stderr, "frequency": self.frequency, "m": self.m}
+        return dataset(self._labels, self.status, fields | {"nobs": self.nobs}, "band")
+
+    def summary(self) -> Summary:
+        notes = describe_failures(self.status)
+        if self._method != EXACT and np.any((self.d > 0.75) | (self.d < -0.5)):
+            notes.append(
+                "This estimator needs d from -1/2 to 3/4; use local_whittle with exact=True."
+            )
+        unwanted = ["nobs"] if np.any(self.status) else ["nobs", "status"]
+        unwanted += [] if self._labels.shape else ["series"]
+        table = self.to_frame().drop(columns=unwanted, errors="ignore")
+        table["frequency"] = table["frequency"].map(write_frequency, na_action="ignore")
+        facts = {"Data": self._labels.span(), "Intervals": "95%, normal"}
+        return Summary(f"{self._method} estimate", facts, [table], notes)
+
 
 _LONG_RUN = Model("1-L", trend="n")
 
@@ -99,12 +163,8 @@ def _exact_loss(d: jax.Array, data: tuple[jax.Array, jax.Array, Window, jax.Arra
     level = y.sum() / window.n + (frequency == 0) * (1 - trust) * (y[0] - y.sum() / window.n)
     # At 0 and pi the cycle is the square of 1-L or 1+L.
     inside = (frequency > 0) & (frequency < math.pi)
-    x = filtered(
-        as_views(pieces(cycle())),
-        window.clip(y - level),
-        jnp.where(inside, d, d / 2),
-        frequency[None],
-    )
+    of_cycle = jnp.where(inside, d, d / 2)
+    x = filtered(as_views(pieces(cycle())), window.clip(y - level), of_cycle, frequency[None])
     width = weights.shape[-1]
     offsets = window.frequencies[1 : width + 1] * jnp.array([[-1], [1]])
     conjugate = jnp.where(inside & (weights > 0), 2 * jnp.sin(frequency + offsets / 2), 1)
@@ -127,11 +187,9 @@ def _kernel(
     nu = _centred(jnp.log(jnp.sin(distance / 2) if method == REGRESSION else distance), weights)
     variance = 1 / (4 * (weights * nu**2).sum())
     if method == REGRESSION:
-        d, converged, variance = (
-            _slope(periodogram, weights, nu),
-            jnp.array(True),
-            variance * math.pi**2 / 6,
-        )
+        d = _slope(periodogram, weights, nu)
+        converged = jnp.array(True)
+        variance = variance * math.pi**2 / 6
     elif method == PLAIN:
         d, converged = band_estimate(periodogram, weights, nu)
     else:
@@ -145,14 +203,8 @@ def _kernel(
     )
     d, stderr = (jnp.where(status == 0, value, jnp.nan) for value in (d, jnp.sqrt(variance)))
     nobs = jnp.asarray(raw.window.n).astype(int)
-    return {
-        "d": d,
-        "stderr": stderr,
-        "frequency": frequency,
-        "m": m,
-        "nobs": nobs,
-        "status": status,
-    }
+    band = {"frequency": frequency, "m": m}
+    return {"d": d, "stderr": stderr, **band, "nobs": nobs, "status": status}
 
 
 def _estimate(
@@ -176,12 +228,8 @@ def _estimate(
     else:
         steps = checked_band(m, data.labels, frequency)
     width = min(round_up(int(np.max(steps))), data.size // 2)
-    arguments = (
-        data.arguments,
-        Batched(frequency, frequency.shape),
-        Batched(steps, np.shape(steps)),
-    )
-    fields = map_batch(Bound(_kernel, method, width), *arguments, cost=data.size)
+    bands = Batched(frequency, frequency.shape), Batched(steps, np.shape(steps))
+    fields = map_batch(Bound(_kernel, method, width), data.arguments, *bands, cost=data.size)
     raise_if_failed(fields["status"], not data.shape, "The memory of y cannot be estimated")
     marked = fields | {"status": data.labels.marked(fields["status"])}
     return MemoryEstimate(**marked, _method=method, _labels=data.labels)

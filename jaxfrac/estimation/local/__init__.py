@@ -1,1 +1,0 @@
-"""Semiparametric estimates of the memory at one frequency."""

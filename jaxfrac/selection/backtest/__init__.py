@@ -1,1 +1,0 @@
-"""Forecasting from past origins, and scoring the forecasts."""
