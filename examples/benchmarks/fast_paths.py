@@ -16,13 +16,13 @@ import numpy as np
 import jaxfrac as jf
 from jaxfrac.inference.confidence import product, surface
 from jaxfrac.inference.memory.robinson import Robinson
-from jaxfrac.inference.studies import monte_carlo, shortcuts
+from jaxfrac.inference.studies import monte_carlo
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model import prepare
-from jaxfrac.runtime import batching, compiling
+from jaxfrac.numerics import fourier
+from jaxfrac.runtime import compiling
 
 QUARTERLY = "(1-L)(1+L)(1+L^2)"
-MONTHLY = jf.Model("(1-L)(1-L^12)", trend="ct", seasons=12)
 WALKS = np.random.default_rng(0).normal(size=(2000, 240)).cumsum(1)
 LONG = np.random.default_rng(0).normal(size=10_000)
 HOLED = np.where(np.arange(10_000) % 10 == 5, np.nan, LONG)
@@ -45,13 +45,10 @@ PATHS = {
     "robinson": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000), *NO_SHORTCUT),
     "folded": (
         study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000),
-        shortcuts,
+        fourier,
         "is_smooth",
         lambda n: False,
     ),
-    "regression": (study(jf.regression_test, "(1-L)(1+L)", [1, 1], 500, 1000), *NO_SHORTCUT),
-    "lm": (study(jf.lm_test, "(1-L)(1+L)", [1, 1], 500, 2000), *NO_SHORTCUT),
-    "restricted lm": (study(jf.lm_test, MONTHLY, [0.75, 0.12], 444, 1000), *NO_SHORTCUT),
     "grid": (grid, surface, "can_share_filters", lambda *_: False),
     "grid's DFTs": (grid, product, "_MOST_WITH_DFTS", -1),
     "white": (
@@ -60,23 +57,10 @@ PATHS = {
         "white",
         Robinson.general,
     ),
-    "packed": (
-        lambda: [jf.robinson_test(WALKS[0, :120], "1-L", 1) for _ in range(200)],
-        batching,
-        "_packing",
-        None,
-    ),
     "merged": (lambda: jf.fit(WALKS[:100], jf.seasonal(12)), Conditional, "of", Conditional.direct),
     "comb": (lambda: jf.fit(LONG, jf.Model("1-L", seasons=168)), prepare, "_DENSE_UP_TO", 2**40),
     "gaps": (lambda: jf.fit(HOLED, "1-L"), prepare, "_DENSE_GAPS_UP_TO", 2**40),
 }
-
-
-def _whole(kernel, *arguments):
-    return kernel(*arguments)
-
-
-_whole.__module__ = "jaxfrac.x"
 
 
 def seconds(job) -> float:
@@ -95,7 +79,7 @@ def main() -> None:
     for name in sys.argv[1:] or PATHS:
         job, owner, attribute, value = PATHS[name]
         fast = seconds(job)
-        with mock.patch.object(owner, attribute, value or _whole):
+        with mock.patch.object(owner, attribute, value):
             plain = seconds(job)
         print(f"{name:15} {plain:7.3f} s {fast:7.3f} s {plain / fast:5.1f} times", flush=True)
 

@@ -92,22 +92,22 @@ class _Adder:
 
 
 def memory(text: str) -> float | None:
-    """A number, or None for "free"."""
+    """Read a number, or None for "free"."""
     return None if text.lower() == "free" else float(text)
 
 
 def lags(text: str) -> int | str:
-    """A count, or the name of a rule."""
+    """Read a count, or the name of a rule."""
     return int(text) if text.lstrip("-").isdecimal() else text
 
 
 def when(text: str) -> int | str:
-    """A date; or a whole number, which is a year or a position."""
+    """Read a date; or a whole number, which is a year or a position."""
     return int(text) if text.isdecimal() else text
 
 
 def wave(text: str) -> float | str:
-    """A period, or "poles"."""
+    """Read a period, or "poles"."""
     return text if text == "poles" else float(text)
 
 
@@ -220,7 +220,7 @@ def _own(add: _Adder, command: str) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser for every command."""
+    """Return the parser for every command."""
 
     def settings(summary: str, examples: list[str]) -> dict[str, Any]:
         return {

@@ -38,7 +38,7 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def load(options: Namespace) -> pd.Series:
-    """The series, ready to test."""
+    """Return the series, ready to test."""
     reading = _given(options, "column", "start", "end", "frequency", "missing", "gaps")
     reading |= _given(options, "dayfirst", "decimal", "encoding", "sheet")
     if options.missing == ["none"]:
@@ -114,7 +114,7 @@ def _null(options: Namespace, model: jf.Model) -> list[float | None]:
 
 
 def _refuse(options: Namespace, *names: str) -> None:
-    """Those options that the chosen test would ignore."""
+    """Refuse the options that the chosen test would ignore."""
     if unused := _given(options, *names):
         raise ValueError(
             f"--{next(iter(unused))} does not apply to --test {options.test}; leave it out."

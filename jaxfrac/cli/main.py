@@ -17,7 +17,7 @@ _FLAGS = (
 
 
 def in_flags(message: object) -> str:
-    """A message of the library on one line, with its options spelt as flags."""
+    """Return a message of the library on one line, with its options spelt as flags."""
     text = " ".join(str(message).split())
     for old, new in (
         ("dayfirst=False", "--no-dayfirst"),

@@ -28,7 +28,7 @@ _PROPERTIES = {
 
 
 def _plain(value: object) -> object:
-    """JSON has no NaN or infinity, so those become null."""
+    """Return a value that JSON can hold. It has no NaN or infinity, so those become null."""
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
         fields = {
@@ -67,7 +67,7 @@ def _plain(value: object) -> object:
 
 
 def _as_text(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
+    """Quote text that starts like a formula, which a spreadsheet would run."""
     if not isinstance(cell, str):
         return cell
     return ("'" if cell.lstrip().startswith(tuple("=+-@")) else "") + printable(cell)
@@ -83,7 +83,7 @@ def _csv(table: pd.DataFrame) -> str:
 
 
 def render(answer: Answer, form: str | None, data_notes: list[str]) -> str:
-    """The answer in one of the formats, or else as text."""
+    """Return the answer in one of the formats, or else as text."""
     results = [answer.result] if answer.forecast is None else [answer.result, answer.forecast]
     if form == "csv":
         return _csv(results[-1].to_frame())

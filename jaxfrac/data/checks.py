@@ -20,7 +20,7 @@ _MOST_COPIED = 2**22
 
 
 def choice(name: str, value: T, valid: Sequence[T]) -> T:
-    """One of the listed values."""
+    """Check that the value is one of those listed."""
     if not any(isinstance(value, type(option)) and value == option for option in valid):
         raise ValueError(
             f"{name}={value!r} is not valid; use one of {', '.join(map(repr, valid))}."
@@ -29,17 +29,17 @@ def choice(name: str, value: T, valid: Sequence[T]) -> T:
 
 
 def option(name: str, value: T, literal: object) -> T:
-    """One of the values of a `Literal` type."""
+    """Check that the value belongs to a `Literal` type."""
     return choice(name, value, get_args(literal))
 
 
 def flag(name: str, value: object) -> bool:
-    """True or False."""
+    """Check that the value is True or False."""
     return bool(choice(name, bool(value) if isinstance(value, np.bool_) else value, (True, False)))
 
 
 def whole(name: str, value: object, minimum: int = 0, maximum: int | None = None) -> int:
-    """A whole number in range. Floats such as 1e6 pass."""
+    """Check that the value is a whole number in range. Floats such as 1e6 pass."""
     integral = isinstance(value, numbers.Integral) or (
         isinstance(value, float | np.floating) and float(value).is_integer()
     )
@@ -51,7 +51,7 @@ def whole(name: str, value: object, minimum: int = 0, maximum: int | None = None
 
 
 def probability(name: str, value: object, example: float) -> float:
-    """A number strictly between 0 and 1."""
+    """Check that the value lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
     return float(value)
@@ -91,7 +91,7 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def _may_hide_masks(items: Sequence[object]) -> bool:
-    """Whether any item is more than a plain number or array. NumPy would drop its mask."""
+    """Return whether any item is more than a plain number or array. NumPy would drop its mask."""
     plain = (int, float, np.generic, np.ndarray, str, type(None))
     kinds = set(map(type, items))
     return any(
@@ -102,7 +102,7 @@ def _may_hide_masks(items: Sequence[object]) -> bool:
 
 
 def real(name: str, value: object) -> Array:
-    """A float64 NumPy array with NaN for missing values, or a float tracer."""
+    """Return a float64 NumPy array with NaN for missing values, or a float tracer."""
     if is_traced(value):
         if jnp.iscomplexobj(traced := jnp.asarray(value)):
             raise _complex(name)
@@ -138,7 +138,7 @@ def real(name: str, value: object) -> Array:
 
 
 def finite(name: str, value: object) -> Array:
-    """As `real`, with every value present and finite."""
+    """Return `real(value)`, and check that every entry is present and finite."""
     array = real(name, value)
     if not is_traced(array) and not np.isfinite(array).all():
         raise ValueError(f"{name} has missing or infinite values; give finite numbers.")
@@ -146,12 +146,12 @@ def finite(name: str, value: object) -> Array:
 
 
 def plain(name: str, value: object) -> np.ndarray:
-    """As `finite`, where the caller has already refused traced values."""
+    """Return `finite(value)`, where the caller has already refused traced values."""
     return np.asarray(finite(name, value))
 
 
 def vectors(name: str, value: object, length: int, meaning: str) -> Array:
-    """Finite numbers with `length` of them along the last axis; a plain number counts as one."""
+    """Check for `length` finite numbers along the last axis. A plain number counts as one."""
     array = finite(name, value)
     if array.ndim == 0:
         array = array[None]
@@ -167,7 +167,7 @@ def vectors(name: str, value: object, length: int, meaning: str) -> Array:
 def partly_given(
     name: str, value: object, length: int, meaning: str
 ) -> tuple[Array, tuple[bool, ...]]:
-    """As `vectors`, where None leaves an entry free. Returns zeros there, and which are free."""
+    """Check `vectors` in which None is a free entry. Return zeros there, and which are free."""
 
     def fill(item: object, blank: float, keep: bool) -> object:
         if getattr(item, "dtype", None) == np.dtype(object):
@@ -190,7 +190,7 @@ def partly_given(
 
 
 def common_shape(**shapes: Shape) -> Shape:
-    """The broadcast of the named batch shapes."""
+    """Return the broadcast of the named batch shapes."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

@@ -57,17 +57,17 @@ class Chunks:
         return np.flatnonzero(self.tiles == number), values
 
     def each_tile(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The flat positions and the values of each tile's series, as they are in the array."""
+        """Yield the flat positions and the values of each tile's series."""
         return map(self._read, range(int(self.tiles.max()) + 1))
 
     def mapped(
         self, finish: Callable[[np.ndarray, np.ndarray], np.ndarray], length: int
     ) -> "Chunks":
-        """These series after `finish`, which gives them this length."""
+        """Return these series after `finish`, which gives them this length."""
         return Chunks(self.name, self.array, length, finish)
 
     def reshape(self, shape: tuple[int, ...]) -> "Chunks":
-        """Rows are always taken by their flat positions."""
+        """Return these series in another shape. Rows are always taken by their flat positions."""
         return self
 
     def __getitem__(self, positions: np.ndarray) -> np.ndarray:

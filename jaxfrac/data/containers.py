@@ -49,7 +49,7 @@ class Contents:
 
 
 def _loaded(module: str, name: str) -> type | tuple[()]:
-    """A class, for `isinstance`; nothing is an instance of it if its module is not loaded."""
+    """Return a class for `isinstance`, which has no instances if its module is not loaded."""
     return getattr(sys.modules.get(module), name, ())
 
 
@@ -77,7 +77,7 @@ def _column(series: nw.Series[nw.typing.IntoSeries]) -> pd.Series:
 
 
 def as_frame(name: str, table: object) -> pd.DataFrame | None:
-    """Any table that narwhals knows as a DataFrame, with the same columns; else None."""
+    """Return any table that narwhals knows as a DataFrame, with the same columns; else None."""
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, _loaded("pyarrow", "RecordBatch")):
@@ -95,8 +95,8 @@ def as_frame(name: str, table: object) -> pd.DataFrame | None:
 
 
 def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
-    """The frame with its column of dates, if it has one, as the index. With `by_name`, columns
-    of numbers count too if they are called year, month and so on."""
+    """Return the frame with its column of dates, if it has one, as the index. With `by_name`,
+    columns of numbers count too if they are called year, month and so on."""
     if frame.empty:
         return frame
     others = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"]
@@ -141,8 +141,8 @@ def _only_variable(name: str, dataset: "xr.Dataset") -> "xr.DataArray":
 
 
 def unpack(name: str, container: object, several: bool = False, by_name: bool = True) -> Contents:
-    """The values and labels of a series or a table. With `several`, the variables of a Dataset are
-    columns. With `by_name`, a column of numbers may be the time."""
+    """Return the values and labels of a series or a table. With `several`, the variables of a
+    Dataset are columns. With `by_name`, a column of numbers may be the time."""
     if isinstance(container, np.ndarray | list | tuple) and not _is_table(container):
         return Contents(checks.real(name, container), plain=True)
     if (

@@ -26,7 +26,7 @@ def dataset(
     last: tuple[str, Sequence[object] | pd.Index] | None = None,
     squeeze: bool = True,
 ) -> "xr.Dataset":
-    """A variable for each field of a batch, on the coordinates of its series.
+    """Return a variable for each field of a batch, on the coordinates of its series.
 
     Args:
         status: It has the shape of the batch.

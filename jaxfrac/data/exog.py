@@ -33,7 +33,7 @@ class Exog:
     columns: ExogNames
 
     def in_the_order_of(self, wanted: ExogNames) -> "Exog":
-        """With the columns of a fit: by name, or by position if one side has no names."""
+        """Return a fit's columns: by name, or by position if one side has no names."""
         names = self.columns.names
         if self.columns.given and sorted(names) == sorted(wanted.names):
             if names == wanted.names:
@@ -78,8 +78,8 @@ class Aligned(NamedTuple):
 def as_regressors(
     exog: ExogLike | Aligned | None, labels: Labels, unused: np.ndarray | None = None
 ) -> Aligned:
-    """`exog` as a row for each regressor, aligned with y; and the names. It may be NaN at the
-    `unused` times, from `labels.start` on."""
+    """Return `exog` as a row for each regressor, aligned with y; and the names. It may be NaN at
+    the `unused` times, from `labels.start` on."""
     if isinstance(exog, Aligned):
         return exog
     if exog is None:
@@ -105,7 +105,7 @@ def as_regressors(
 
 
 def aligned_rows(rows: Array, labels: Labels, unused: np.ndarray | None = None) -> Array:
-    """Regressors that run from `labels.start` to `labels.stop`, cut to each series' span."""
+    """Return regressors that run from `labels.start` to `labels.stop`, cut to each series' span."""
     if not is_traced(rows):
         bad = ~np.isfinite(rows) if unused is None else np.isinf(rows) | (np.isnan(rows) & ~unused)
         if labels.ragged:

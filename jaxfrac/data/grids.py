@@ -16,7 +16,7 @@ TIME_NAMES = ("time", "valid_time", "date", "t", "period", "year")
 
 
 def _holds_dates(coordinate: "xr.DataArray") -> bool:
-    """Bare years are not enough, since the numbers of stations look like them."""
+    """Return whether it has dates. Bare years do not count: stations' numbers look like them."""
     if coordinate.ndim != 1 or coordinate.dtype.kind not in "MOU":
         return False
     labels = pd.Index(coordinate.to_numpy())
@@ -24,7 +24,7 @@ def _holds_dates(coordinate: "xr.DataArray") -> bool:
 
 
 def time_dimension(name: str, array: "xr.DataArray") -> Hashable:
-    """By its name, by the CF attributes of its coordinate, or by its holding dates."""
+    """Find the time dimension by its name, its CF attributes, or its holding dates."""
     named = [dim for dim in array.dims if str(dim).lower() in TIME_NAMES]
     own = [array[dim] for dim in array.dims if dim in array.coords]
     clues: list[list[Hashable]] = [
@@ -102,7 +102,7 @@ class Grid:
         name: Hashable,
         first: pd.Index | None = None,
     ) -> "xr.DataArray":
-        """Values with time last, laid out like the array. `first` labels an axis in front."""
+        """Lay out values with time last like the array. `first` labels an axis in front."""
         import xarray as xr
 
         front = {}
@@ -118,8 +118,8 @@ class Grid:
         return array.transpose(*front, *self.dims)
 
     def laid_out(self, name: str, array: "xr.DataArray", length: int) -> np.ndarray:
-        """Another xarray's values with any axes of its own first, then those of this grid, then
-        one of this `length`: the last of its own, unless it is a map of one parameter."""
+        """Return another xarray's values with any axes of its own first, then those of this grid,
+        then one of this `length`: the last of its own, unless it is a map of one parameter."""
         own = [dim for dim in array.dims if dim not in self.axes]
         last = own[-1:] if own and (length > 1 or array.sizes[own[-1]] == 1) else []
         labelled = {d: i for d, i in self.axes.items() if i is not None and d in array.indexes}

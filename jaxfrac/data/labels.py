@@ -106,30 +106,30 @@ class Labels:
         return None if self.names is None else {"series": self.names}
 
     def following(self, steps: int) -> pd.Index:
-        """The labels of the periods after the last observation, or else their positions."""
+        """Return the labels of the periods after the last observation, or else their positions."""
         return dates.continuation(self.used, self.stop, steps)
 
     def season_names(self, seasons: int | None) -> tuple[str, ...] | None:
-        """What the calendar calls the seasons, from that of the first observation; None if it has
-        no names for them, or if the series start in different seasons."""
+        """Return what the calendar calls the seasons, from that of the first observation; None if
+        it has no names for them, or if the series start in different seasons."""
         if not seasons or self.used is None or np.ptp(np.mod(self.first, seasons)):
             return None
         times = None if self.gaps.endswith("dropped") else dates.as_times(self.used)
         return None if times is None else dates.timeline(times).season_names(seasons)
 
     def at(self, position: int) -> str:
-        """A position in words."""
+        """Return a position in words."""
         return f"position {position}" if self.index is None else dates.show(self.index[position])
 
     def named(self, positions: np.ndarray) -> pd.Series:
-        """The labels at these positions, flattened, with a missing one for -1; or, if there are no
-        labels, the positions themselves."""
+        """Return the labels at these positions, flattened, with a missing one for -1; or, if there
+        are no labels, the positions themselves."""
         if self.index is None:
             return pd.Series(positions.ravel())
         return pd.Series(self.index.to_flat_index()).reindex(positions.ravel())
 
     def series_at(self, position: Shape) -> str:
-        """One series of the batch in words."""
+        """Return one series of the batch in words."""
         if self.grid is None:
             which = position if len(position) > 1 else position[0]
             return f"series {which if self.names is None else self.names[which]!r}"
@@ -139,7 +139,7 @@ class Labels:
         )
 
     def span(self) -> str:
-        """The sample in words."""
+        """Return the sample in words."""
         named = "" if self.name is None else f"{self.name}, "
         lacking = 0 if self.missing is None else int(self.missing.sum())
         in_all = " in all" if self.shape else ""
@@ -164,7 +164,7 @@ class Labels:
         return _to_front(np.asarray(values), self.first, self.count, size or self.longest)
 
     def align_chunks(self, chunks: Chunks, size: int | None = None) -> Chunks:
-        """The same, done as the rows are read."""
+        """Align each series' span as its row is read."""
         length = size or self.longest
         return chunks.mapped(functools.partial(self._align_rows, length), length)
 
@@ -183,7 +183,7 @@ class Labels:
         )
 
     def wrap(self, values: Array, index: pd.Index | None) -> Labelled:
-        """Values with time last in the kind of container that the input was, if they fit one."""
+        """Put values with time last in the input's kind of container, if they fit one."""
         if is_traced(values):
             return values
         if self.grid is not None and values.shape[:-1] == self.shape:
@@ -195,8 +195,8 @@ class Labels:
         return values
 
     def wrap_several(self, values: Array, index: pd.Index, keys: pd.Index) -> Labelled:
-        """As `wrap`, with a first axis for `keys`. In a table they are the last level of the
-        columns."""
+        """Do as `wrap` does, with a first axis for `keys`. In a table they are the columns' last
+        level."""
         if is_traced(values) or values.shape[1:-1] != self.shape:
             return values
         if self.grid is not None:
@@ -207,14 +207,14 @@ class Labels:
         return values if self.index is None else pd.DataFrame(values.T, index, keys)
 
     def marked(self, status: Array) -> Array:
-        """A batch's status, with that of the skipped series filled in."""
+        """Return a batch's status, with that of the skipped series filled in."""
         if self.empty is None:
             return status
         code = np.where(self.short is not None and self.short, Status.TOO_SHORT, Status.NO_DATA)
         return status + np.where(self.empty, code.astype(np.int8) - status, np.int8(0))
 
     def frame(self, shape: Shape) -> dict[str, ArrayLike]:
-        """Table columns that say which series each element of a batch came from."""
+        """Return table columns that say which series each element of a batch came from."""
         columns: dict[str, ArrayLike] = {}
         number = np.broadcast_to(
             np.arange(math.prod(self.shape)).reshape(self.shape), shape
@@ -235,7 +235,7 @@ class Labels:
 
 
 def _spans(first: ArrayLike, count: ArrayLike, shape: Shape) -> list[tuple[int, int, np.ndarray]]:
-    """Each distinct span, and the flat positions of the series that have it."""
+    """Return each distinct span, and the flat positions of the series that have it."""
     pairs = np.stack([np.broadcast_to(x, shape).ravel() for x in (first, count)], -1)
     spans, group, sizes = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
     members = np.split(np.argsort(group.ravel(), kind="stable"), np.cumsum(sizes)[:-1])
@@ -245,7 +245,7 @@ def _spans(first: ArrayLike, count: ArrayLike, shape: Shape) -> list[tuple[int, 
 def _moved(
     values: np.ndarray, first: ArrayLike, count: ArrayLike, size: int, back: bool
 ) -> np.ndarray:
-    """A few thousand rows at a time, so that a large grid is not copied twice."""
+    """Move the series a few thousand rows at a time, so that a large grid is not copied whole."""
     shape = np.broadcast_shapes(values.shape[:-1], np.shape(first), np.shape(count))
     source = np.broadcast_to(values, (*shape, values.shape[-1])).reshape(-1, values.shape[-1])
     target = np.full((len(source), size), np.nan if back else 0.0)
@@ -261,5 +261,5 @@ def _to_front(values: np.ndarray, first: ArrayLike, count: ArrayLike, size: int)
 
 
 def spread(values: np.ndarray, first: ArrayLike, count: ArrayLike, size: int) -> np.ndarray:
-    """The first `count` values of each series, put from `first` on in rows of NaN."""
+    """Return the first `count` values of each series, put from `first` on in rows of NaN."""
     return _moved(values, first, count, size, back=True)

@@ -13,14 +13,14 @@ from jaxfrac.data.labels import Labels
 
 
 def is_numbering(index: pd.Index) -> bool:
-    """Whether the labels are only 0, 1, 2 and so on, as pandas gives to rows that have none. Those
-    of an index that is called time are times like any others."""
+    """Return whether the labels are only 0, 1, 2 and so on, as pandas gives to rows that have none.
+    Those of an index that is called time are times like any others."""
     counted = index.inferred_type == "integer" and bool(index.equals(pd.RangeIndex(len(index))))
     return counted and str(index.name).lower() not in TIME_NAMES
 
 
 def _found(wanted: pd.Index, offered: pd.Index) -> np.ndarray:
-    """Where each wanted label is among those offered; -1 if it is not, or not only once."""
+    """Return where each wanted label is among those offered; -1 if it is not, or not only once."""
     once = ~offered.duplicated(keep=False)
     places = offered[once].get_indexer(wanted)
     return np.asarray(np.append(np.flatnonzero(once), -1)[places])
@@ -29,9 +29,9 @@ def _found(wanted: pd.Index, offered: pd.Index) -> np.ndarray:
 def rows_for(
     wanted: pd.Index, offered: pd.Index, problem: str, calendar: pd.Index | None = None
 ) -> np.ndarray:
-    """The position of each wanted label among those offered. Times match if they stand for the
-    same period, however they are written. `calendar` has times that show what a period is, if those
-    wanted are too few."""
+    """Return the position of each wanted label among those offered. Times match if they stand for
+    the same period, however they are written. `calendar` has times that show what a period is, if
+    those wanted are too few."""
     ours, theirs = dates.as_times(wanted), dates.as_times(offered)
     places = np.full(len(wanted), -1)
     if ours is None or theirs is None:
@@ -62,7 +62,7 @@ def _years(times: pd.Index) -> np.ndarray:
 
 
 def _own_position(index: pd.Index, label: Hashable) -> int | None:
-    """The first that pandas finds for a label. A month or a year stands for its first period."""
+    """Return the first position of a label. A month or a year stands for its first period."""
     try:
         found = np.arange(len(index))[index.get_loc(label)].ravel()
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
@@ -90,8 +90,8 @@ def _position(name: str, label: Hashable, index: pd.Index | None, times: pd.Inde
 
 
 def positions_of(name: str, given: object, labels: Labels) -> np.ndarray:
-    """Where some periods are in a series. Whole numbers are its labels or its years if it has them
-    all, and else positions from 0."""
+    """Return where some periods are in a series. Whole numbers are its labels or its years if it
+    has them all, and else positions from 0."""
     listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
     wanted, index = pd.Index(listed, tupleize_cols=False), labels.index
     times = None if index is None else dates.as_times(index)
@@ -110,15 +110,15 @@ def positions_of(name: str, given: object, labels: Labels) -> np.ndarray:
 
 
 def _by_common_labels(ours: pd.Index, theirs: pd.Index) -> int | None:
-    """How much later the second starts, if the labels that they share agree on that."""
+    """Return how much later the second starts, if the labels that they share agree on that."""
     places = _found(theirs.to_flat_index(), ours.to_flat_index())
     offsets = set((places - np.arange(len(places)))[places >= 0].tolist())
     return offsets.pop() if len(offsets) == 1 else None
 
 
 def periods_later(origin: Labels, other: Labels) -> int | np.ndarray | None:
-    """How long after each series of `origin` that of `other` starts. It is zero unless both have
-    labels, and None if those do not settle it."""
+    """Return how long after each series of `origin` that of `other` starts. It is zero unless both
+    have labels, and None if those do not settle it."""
     if origin.used is None or other.used is None or origin.index is None or other.index is None:
         return 0
     late = (other.first - other.start) - (origin.first - origin.start)
@@ -139,8 +139,8 @@ def periods_later(origin: Labels, other: Labels) -> int | np.ndarray | None:
 
 
 def series_positions(known: Labels, offered: Labels, what: str) -> np.ndarray | None:
-    """For each offered series, the flat position of the known one with its labels. None if either
-    side has no labels for its series, so that they broadcast by position."""
+    """Return for each offered series, the flat position of the known one with its labels. None if
+    either side has no labels for its series, so that they broadcast by position."""
     ours, theirs = known.axes, offered.axes
     if known.names is not None and not offered.shape and offered.name in known.names:
         theirs = {"series": pd.Index([offered.name], tupleize_cols=False)}
@@ -181,7 +181,7 @@ def _along(
 
 
 def by_name(name: str, value: object, naming: Callable[[], Sequence[str]]) -> object:
-    """Parameters in the order that `naming` gives, if they are pandas objects labelled so."""
+    """Put parameters in the order that `naming` gives, if pandas labels them so."""
     if not isinstance(value, pd.Series | pd.DataFrame):
         return value
     names = naming()
@@ -197,7 +197,7 @@ def by_name(name: str, value: object, naming: Callable[[], Sequence[str]]) -> ob
 
 
 def by_series(name: str, value: object, labels: Labels, length: int) -> object:
-    """A vector for each series in the order of the batch, if it has the batch's labels: a
+    """Return a vector for each series in the order of the batch, if it has the batch's labels: a
     DataFrame with a row for each column of y, or an xarray on y's grid."""
     if (
         isinstance(value, pd.DataFrame)

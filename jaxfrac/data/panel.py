@@ -27,14 +27,14 @@ def _column(table: pd.DataFrame, role: str, name: Hashable) -> pd.Index:
 def _months_if_monthly(
     times: pd.DatetimeIndex, series: np.ndarray, periods: np.ndarray
 ) -> pd.Index:
-    """Periods, if series with a row a month at most stand for a month by different days."""
+    """Return periods, if series with a row a month at most stand for a month by different days."""
     months = times.tz_localize(None).to_period("M")
     repeated = pd.MultiIndex.from_arrays([series, months[periods]]).has_duplicates
     return months if months.has_duplicates and not repeated else times
 
 
 def panel(table: TableLike, id: Hashable, time: Hashable, value: Hashable) -> pd.DataFrame:
-    """A long table, with a row for each series and period, as a batch that any function takes.
+    """Turn a long table, with a row for each series and period, into a batch of series.
 
     Args:
         table: From pandas, polars, pyarrow or any library that narwhals knows. Rows may come in

@@ -38,13 +38,13 @@ class Series:
     labels: Labels
 
     def aligned(self, size: int | None = None) -> Array:
-        """The values with each series' span at the front, and zeros after it up to `size`."""
+        """Return the values with each span at the front, and zeros after it up to `size`."""
         if isinstance(self.raw, Chunks):
             return np.asarray(self.labels.align_chunks(self.raw, size))
         return self.labels.align(self.raw, size)
 
     def batch(self, size: int | None = None) -> Batched:
-        """The same for `map_batch`, which is to skip the empty series and read chunks in turn."""
+        """Return the series for `map_batch`, which skips empty ones and reads chunks in turn."""
         labels, lazy = self.labels, self.raw if isinstance(self.raw, Chunks) else None
         priorities = None if lazy is None else lazy.tiles
         if labels.empty is not None:
@@ -54,8 +54,8 @@ class Series:
 
 
 def as_series(y: SeriesLike | Series, gaps: bool = False) -> Series:
-    """The values and labels of `y`. Missing values inside a series are refused, unless the caller
-    can take `gaps`."""
+    """Return the values and labels of `y`. Missing values inside a series are refused, unless the
+    caller can take `gaps`."""
     series = y if isinstance(y, Series) else _read("y", y)
     if not gaps:
         refuse_gaps(series.labels)
@@ -63,7 +63,7 @@ def as_series(y: SeriesLike | Series, gaps: bool = False) -> Series:
 
 
 def refuse_gaps(labels: Labels) -> None:
-    """For a method that cannot take them."""
+    """Raise if any series has gaps, for a method that cannot take them."""
     if labels.missing is not None:
         error = TooShortError(
             f"y has gaps: {labels.missing.sum():,} missing value(s) inside the sample, the first "
@@ -95,8 +95,8 @@ def _read(name: str, y: SeriesLike) -> Series:
 
 
 def _survey(values: np.ndarray) -> np.ndarray:
-    """For each series: its first and last observation; the number and the first of its gaps; and
-    the same for its infinite values."""
+    """Return each series' first and last observation; the number and the first of its gaps; and the
+    same for its infinite values."""
     present, infinite = ~np.isnan(values), np.isinf(values)
     first, stop = present.argmax(-1), values.shape[-1] - present[..., ::-1].argmax(-1)
     stop *= present.any(-1)
@@ -139,7 +139,7 @@ def _find_spans(name: str, values: Array | Chunks, labels: Labels) -> Labels:
 
 
 def _with_spans(labels: Labels, first: np.ndarray, count: np.ndarray, empty: np.ndarray) -> Labels:
-    """The `empty` series take the span of the fullest other one."""
+    """Return the labels, in which the `empty` series take the span of the fullest other one."""
     observed = count if labels.missing is None else count - labels.missing
     usual = np.where(empty, -1, observed).argmax()
     first, count = (np.where(empty, x.flat[usual], x) for x in (first, count))
@@ -157,7 +157,7 @@ def require_variation(series: Series) -> None:
 
 
 def too_short(count: int, needed: int, purpose: str, remedy: str) -> ValueError:
-    """The error for a series of `count` observations."""
+    """Return the error for a series of `count` observations."""
     error = TooShortError(
         f"y has too few observations: {count:,}, where {purpose} needs at least {needed:,}. "
         f"Use a longer series (time is the last axis of an array), or {remedy}."
@@ -167,7 +167,7 @@ def too_short(count: int, needed: int, purpose: str, remedy: str) -> ValueError:
 
 
 def _without_shorter(series: Series, error: TooShortError) -> Series | None:
-    """The batch with the series at fault skipped; None if there are none, or no others."""
+    """Return the batch with the series at fault skipped; None if there are none, or no others."""
     labels = series.labels
     empty = np.zeros(labels.shape, bool) if labels.empty is None else labels.empty
     short = ((labels.observed < error.needed) | error.which) & ~empty

@@ -92,8 +92,8 @@ def _time_domain(
     weights: jax.Array,
     sigma2: jax.Array,
 ) -> _TimeDomain:
-    """Each score is a column times the standardised innovations. For the memory and the noise the
-    column is a slope, and for a coefficient it is its whitened regressor over sigma.
+    """Return the sums. Each score is a column times the standardised innovations: a slope for the
+    memory and the noise, and for a coefficient its whitened regressor over sigma.
 
     The design appends the slopes to its own rows, and all the sums come from its Gram matrices.
     """

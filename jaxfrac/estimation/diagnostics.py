@@ -34,7 +34,7 @@ def _default_lags(model: Model, n: int, estimated: int) -> int:
 
 
 def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those at the lags from 1, leaving out any NaN; and the number of pairs for each."""
+    """Return the autocorrelations from lag 1, leaving out any NaN, and the pairs at each lag."""
     present = ~np.isnan(values)
     n, known = np.maximum(present.sum(-1, keepdims=True), 1), np.where(present, values, 0)
     centred = (known - known.sum(-1, keepdims=True) / n) * present
@@ -51,8 +51,8 @@ def ljung_box(
     estimated: int | np.ndarray,
     lags: int | None,
 ) -> LjungBox:
-    """Ljung and Box's test of residuals up to `nobs`. Where some are missing, each lag has
-    its own number of pairs."""
+    """Run Ljung and Box's test of residuals up to `nobs`. Where some are missing, each lag has its
+    own number of pairs."""
     from scipy import special
 
     if is_traced(residuals):
@@ -89,7 +89,7 @@ def _spectra(
 
 
 def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spectra:
-    """The stationary part of a fitted series against its model."""
+    """Return the stationary part of a fitted series against its model."""
     n, differences = len(innovations), np.maximum(np.ceil(params.d - 0.5), 0)
     fine, left = np.pi * (np.arange(2000) + 0.5) / 2000, params.d - differences
     with scope():

@@ -54,7 +54,7 @@ class Fixed(TypedDict, total=False):
 
 
 def _space(model: Model, fixed: Fixed | None) -> Space:
-    """What is estimated, and the values of the rest."""
+    """Return what is estimated, and the values of the rest."""
     fixed = {} if fixed is None else fixed
     if not isinstance(fixed, dict) or not set(fixed) <= {"d", "noise"}:
         raise ValueError(
@@ -110,7 +110,7 @@ def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters
 
 
 def is_penalised(penalty: bool | None, restricted: bool | None, has_memory: bool = True) -> bool:
-    """Whether a fit with these arguments has the penalty. If it estimates no memory there is
+    """Return whether a fit with these arguments has the penalty. If it estimates no memory there is
     nothing for the noise to stand in for."""
     if penalty is not None:
         return checks.flag("penalty", penalty)
@@ -130,7 +130,7 @@ def _require_known_bias(model: Model, space: Space, time_domain: bool, restricte
 
 
 def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
-    """In a small call, the noise padded so that other orders share its compilation."""
+    """Pad the noise of a small call, so that other orders share its compilation."""
     noise = space.noise.padded()
     return (
         replace(space, noise=noise, origin=space.origin._replace(tau=np.zeros(noise.size))),

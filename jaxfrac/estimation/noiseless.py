@@ -18,7 +18,7 @@ _ROUNDING = 1e-13
 
 
 def _coefficients(y: np.ndarray, z: np.ndarray) -> np.ndarray | None:
-    """None unless the fit is exact."""
+    """Return the coefficients if the fit is exact, and else None."""
     sizes = np.abs(z).max(1, initial=0)
     z = z / np.where(sizes > 0, sizes, 1)[:, None]
     beta = np.linalg.lstsq(z.T, y)[0]
@@ -28,7 +28,7 @@ def _coefficients(y: np.ndarray, z: np.ndarray) -> np.ndarray | None:
 
 
 def _independent(z: np.ndarray) -> np.ndarray:
-    """Which rows are not collinear with earlier ones."""
+    """Return which rows are not collinear with earlier ones."""
     basis, kept = z[:0], np.zeros(len(z), bool)
     for number, row in enumerate(z):
         rest = row - basis @ row @ basis
@@ -38,8 +38,8 @@ def _independent(z: np.ndarray) -> np.ndarray:
 
 
 def noiseless_estimates(y: np.ndarray, z: np.ndarray, point: Point) -> Estimates | None:
-    """Those of one series, if the rows of z fit it exactly and leave something over to show that.
-    `point` has the shapes of the memory, the frequencies and the noise."""
+    """Return a series' estimates, if the rows of z fit it exactly and leave something over to show
+    that. `point` has the shapes of the memory, the frequencies and the noise."""
     seen = ~np.isnan(y)
     if _coefficients(y[seen], z[:, seen]) is None:
         return None
@@ -71,7 +71,7 @@ def noiseless_estimates(y: np.ndarray, z: np.ndarray, point: Point) -> Estimates
 
 
 def with_noiseless_series(found: Estimates, data: Data) -> Estimates:
-    """A fit's estimates, with those of any series that failed because it has no noise."""
+    """Return a fit's estimates, with those of any series that failed because it has no noise."""
     failed = np.isin(found.status, (Status.DEGENERATE, Status.NOT_FINITE))
     if not failed.any():
         return found

@@ -49,7 +49,7 @@ class Predictor:
         model: Model | None = None,
         terms: Regressors | None = None,
     ) -> Data:
-        """Other series ready for this fit's kernels, or else its own."""
+        """Return other series ready for this fit's kernels, or else its own."""
         setting, model = self.profile.setting, model or self._model
         given = self.profile.exog if series is None else exog if setting.exog.names else None
         series, pad = series or self.profile.series, not is_traced(self.params)
@@ -59,7 +59,7 @@ class Predictor:
         return data.with_equation(resolved(data.equation, model, self.params, setting.prefilter))
 
     def free_directions(self) -> Draws | None:
-        """The changes of the coefficients that the data cannot tell from none, if there are any."""
+        """Return any changes of the coefficients that the data cannot tell from none."""
         if is_traced(self.stderr):
             possible = bool(self.profile.setting.exog.names)
         else:
@@ -67,7 +67,7 @@ class Predictor:
         return free_directions(self.params, self.stderr, self.data()) if possible else None
 
     def _plausible(self) -> tuple[Model, Draws]:
-        """Draws of the parameters, and the model that they belong to."""
+        """Return draws of the parameters, and the model that they belong to."""
         profile, model = self.profile, self._model
         if (blend := profile.blend) is not None:
             data, excess = self.data(model=blend.model), blend.limits and blend.limits.excess
@@ -101,7 +101,7 @@ class Predictor:
         y: SeriesLike | None,
         exog: ExogLike | None,
     ) -> Outlook:
-        """The arguments are those of `Fit.forecast`."""
+        """Prepare a look ahead. The arguments are those of `Fit.forecast`."""
         steps = checks.whole("steps", steps, 1)
         check_storable(64 * steps, f"{steps:,} forecasts and their FFTs", "Use fewer steps.")
         if uncertainty is None:

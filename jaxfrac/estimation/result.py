@@ -154,15 +154,15 @@ class Fit(Report):
 
     @precise
     def _errors(self) -> tuple[Array, Array]:
-        """The errors of one-step prediction; and the same, scaled to have equal variances."""
+        """Return the errors of one-step prediction, and the same scaled to equal variances."""
         if self._innovations is not None:
             return self._innovations, self._innovations
         return prediction_errors(self._usable, self._predictor().data())
 
     @precise
     def interpolate(self, level: float | Sequence[float] = 0.95) -> Forecast:
-        """The conditional means of the missing values given all the others, with normal intervals
-        that take the estimates as the truth."""
+        """Return the conditional means of the missing values given all the others, with normal
+        intervals that take the estimates as the truth."""
         levels, predictor = check_levels(level), self._predictor()
         free = predictor.free_directions()
         return interpolate(self._usable, predictor.data(), levels, self._logs, free)
@@ -185,7 +185,7 @@ class Fit(Report):
     def _profile(self) -> Profile:
         data = self._setting, self._series(), Aligned(self._exog, self._setting.exog)
         estimates = self.params, self.covariance, self._rival.params, self.prefilter
-        return Profile(*data, *estimates, self._bias_adjustment, self._blend)
+        return Profile(*(*data, *estimates), self._bias_adjustment, self._blend)
 
     @precise
     def interval(
@@ -194,7 +194,7 @@ class Fit(Report):
         level: float = 0.95,
         method: questions.Method = "profile",
     ) -> Interval:
-        """An interval for each parameter in `names`, or for a function of the parameters.
+        """Return an interval for each parameter in `names`, or for a function of the parameters.
 
         It is the range of the quantity over the region where the fit's log-likelihood, without the
         penalty on persistent noise, is within half the chi-square quantile of its best value at the
@@ -224,7 +224,7 @@ class Fit(Report):
 
     @precise
     def memory(self, level: float = 0.95) -> Interval:
-        """The total memory at each frequency, with intervals as in `interval`.
+        """Return the total memory at each frequency, with intervals as in `interval`.
 
         Factors that share a root add up there: the long-run memory of `(1-L)(1-L^12)` is the sum of
         its two. The known frequencies come first, in ascending order, and then the estimated ones.
@@ -235,7 +235,7 @@ class Fit(Report):
     def impulse_response(
         self, steps: int, level: float = 0.95, cumulative: bool = False
     ) -> ImpulseResponse:
-        """The response to a shock of one at the lags 0, ..., steps - 1, with its half-life.
+        """Return the response to a shock of one at the lags 0, ..., steps - 1, with its half-life.
 
         Args:
             steps: How many lags.
@@ -249,8 +249,8 @@ class Fit(Report):
 
     @precise
     def frequency_interval(self, level: float = 0.95) -> pd.DataFrame:
-        """An interval for each estimated frequency, and for its period: a row for each cycle, and
-        each series of a batch.
+        """Return an interval for each estimated frequency, and for its period: a row for each
+        cycle, and each series of a batch.
 
         The likelihood is maximised at each frequency of a grid, and the interval leaves an equal
         share of its integral on each side. A weak cycle can have a very wide one.
@@ -270,7 +270,7 @@ class Fit(Report):
         y: SeriesLike | None = None,
         exog: ExogLike | None = None,
     ) -> Forecast:
-        """Forecasts with normal intervals. One that the data do not identify is NaN.
+        """Forecast with normal intervals. One that the data do not identify is NaN.
 
         Args:
             steps: How many periods ahead.
@@ -287,7 +287,7 @@ class Fit(Report):
         levels = check_levels(level)
         outlook = self._predictor().outlook(steps, uncertainty, y, exog)
         basis = "the error of the estimates" + (", and the choice of model" if self._blend else "")
-        return forecast(outlook, levels, basis * (len(outlook.draws.centre) > 1))
+        return forecast(outlook, levels, basis if len(outlook.draws.centre) > 1 else "")
 
     @precise
     def simulate(
@@ -299,7 +299,7 @@ class Fit(Report):
         uncertainty: Uncertainty | None = None,
         exog: ExogLike | None = None,
     ) -> Labelled:
-        """Paths that continue the series, with Gaussian shocks, in the data's units.
+        """Draw paths that continue the series, with Gaussian shocks, in the data's units.
 
         An array has the shape `(reps, *batch, steps)`. Labelled data gives a table with a column
         for each path, or an xarray with a dimension `path`. `uncertainty` and `exog` are as in
@@ -310,13 +310,13 @@ class Fit(Report):
         return labelled_paths(paths(outlook, reps, key), self._setting.labels)
 
     def to_xarray(self) -> Dataset:
-        """The estimates and their standard errors over the series' coordinates: maps, for a grid.
-        `d` has a dimension `factor` if there are several."""
+        """Return the estimates and their standard errors over the series' coordinates: maps, for a
+        grid. `d` has a dimension `factor` if there are several."""
         return tables.as_dataset(self, self._setting.labels)
 
     def _shown_interval(self, profile: Profile, count: int) -> Interval | None:
-        """That of the first parameters, where a normal interval would mislead: with noise
-        parameters, or after a choice among models."""
+        """Return the intervals of the first parameters, where a normal interval would mislead: with
+        noise parameters, or after a choice among models."""
         if not self.model.noise.size and self._blend is None:
             return None
         names, stderr = self.names[:count], as_vector(self.stderr)
@@ -324,7 +324,7 @@ class Fit(Report):
 
     @precise
     def to_frame(self) -> pd.DataFrame:
-        """For one series, a row for each parameter; for a batch, a row for each series.
+        """Return a row for each parameter of one series, or a row for each series of a batch.
 
         With noise parameters, or after `auto`, `lower` and `upper` are those of `interval()`, and a
         batch has them for the memory and the noise. Otherwise they are normal.
@@ -350,18 +350,18 @@ class Fit(Report):
 
 
 def peaks_of(fitted: Fit) -> np.ndarray:
-    """The memory at a lone fit's estimate and at its likelihood's other peaks, a row each."""
+    """Return the memory at a lone fit's estimate and at its other peaks, a row each."""
     if (found := fitted._profile().peaks) is None:  # noqa: SLF001
         return np.asarray(fitted.params.d[None])
     return np.asarray(found.places.memory[np.isfinite(found.heights)])
 
 
 def chosen_by(fitted: Fit, choice: Choice) -> Fit:
-    """The fit, with how its model was chosen."""
+    """Return the fit, with how its model was chosen."""
     return replace(fitted, _setting=replace(fitted._setting, choice=choice))  # noqa: SLF001
 
 
 def standardised_residuals(fitted: Fit) -> tuple[np.ndarray, Labels]:
-    """Those of a lone series over its span, with a variance of one; and its labels."""
+    """Return a lone series' residuals over its span, with a variance of one, and its labels."""
     labels, errors = fitted._setting.labels, fitted._errors()[1]  # noqa: SLF001
     return np.asarray(errors[: labels.longest] / np.sqrt(np.asarray(fitted.params.sigma2))), labels

@@ -63,7 +63,7 @@ class MemoryEstimate(Report):
     _labels: Labels = static()
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and frequency, with a 95% interval."""
+        """Return a row for each series and frequency, with a 95% interval."""
         d, stderr = np.ravel(self.d), np.ravel(self.stderr)
         table = self._labels.frame(np.shape(self.d))
         table |= {"frequency": np.ravel(self.frequency), "m": np.ravel(self.m), "d": d}
@@ -73,7 +73,7 @@ class MemoryEstimate(Report):
         )
 
     def to_xarray(self) -> Dataset:
-        """The fields over the series' coordinates: maps, for a grid."""
+        """Return the fields over the series' coordinates: maps, for a grid."""
         fields = {"d": self.d, "d_stderr": self.stderr, "frequency": self.frequency, "m": self.m}
         return dataset(self._labels, self.status, fields | {"nobs": self.nobs}, "band")
 
@@ -117,31 +117,31 @@ def _plain_loss(d: jax.Array, data: tuple[jax.Array, jax.Array]) -> jax.Array:
 def band_estimate(
     periodogram: jax.Array, weights: Array, log_distance: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The local Whittle estimate from the weighted ordinates, and whether it converged."""
+    """Return the local Whittle estimate from the weighted ordinates, and whether it converged."""
     power = periodogram * weights
     data = power / power.sum(), _centred(log_distance, weights)
     return _minimise(_plain_loss, jnp.zeros(()), data)
 
 
 def _sides(window: Window, parts: jax.Array, width: int) -> jax.Array:
-    """The periodogram of a complex series at the first `width` steps each side of zero."""
+    """Return the periodogram of a complex series at the first `width` steps each side of zero."""
     real, imaginary = window.dft(window.clip(parts))[:, 1 : width + 1]
     both = jnp.stack([real + 1j * imaginary, real - 1j * imaginary])
     return (both.real**2 + both.imag**2) / window.n
 
 
 def _wave(frequency: jax.Array, n: int) -> jax.Array:
-    """Multiplying by this moves the frequency to zero."""
+    """Return the complex wave that moves a frequency to zero, when a series is multiplied by it."""
     return jnp.stack([jnp.cos(frequency * jnp.arange(n)), jnp.sin(frequency * jnp.arange(n))])
 
 
 def periodogram_around(window: Window, x: jax.Array, frequency: jax.Array, width: int) -> jax.Array:
-    """At the first `width` Fourier steps from the frequency, a row for each side."""
+    """Return the periodogram at `width` Fourier steps from the frequency, a row for each side."""
     return _sides(window, x * _wave(frequency, len(x)), width)
 
 
 def checked_band(m: ArrayLike, labels: Labels, frequency: np.ndarray) -> np.ndarray:
-    """The user's numbers of steps. The band must stop short of 0 and pi."""
+    """Check the user's numbers of steps. The band must stop short of 0 and pi."""
     steps: np.ndarray = np.vectorize(lambda value: checks.whole("m", value, 2), otypes=[int])(m)
     checks.common_shape(y=labels.shape, frequency=frequency.shape, m=steps.shape)
     edge = np.minimum(frequency, math.pi - frequency)
@@ -240,7 +240,7 @@ def _estimate(
 def local_whittle(
     y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0, exact: bool = False
 ) -> MemoryEstimate:
-    r"""The local Whittle estimate of the memory at a frequency.
+    r"""Estimate the memory at a frequency by the local Whittle method.
 
     The standard error is $1 / (2 \sqrt{\sum_j \nu_j^2})$, with $\nu_j$ the centred log distances
     of the ordinates from the frequency. Its limit, $1/(2\sqrt m)$ at zero, is too small in samples.
@@ -268,8 +268,8 @@ def local_whittle(
 def log_periodogram(
     y: SeriesLike, m: ArrayLike | None = None, frequency: ArrayLike = 0
 ) -> MemoryEstimate:
-    r"""The regression of the log periodogram on $-2 \log |2 \sin(\lambda/2)|$, with $\lambda$ the
-    distance from `frequency` (Geweke and Porter-Hudak).
+    r"""Regress the log periodogram on $-2 \log |2 \sin(\lambda/2)|$, with $\lambda$ the distance
+    from `frequency` (Geweke and Porter-Hudak).
 
     The arguments are those of `local_whittle`, but `m` defaults to $\lfloor \sqrt n \rfloor$. The
     standard error uses the known error variance $\pi^2/6$.

@@ -57,10 +57,10 @@ class Choice(Protocol):
         """How many memory and noise parameters each series has."""
 
     def table(self) -> pd.DataFrame:
-        """What was tried."""
+        """Return what was tried."""
 
     def summarise(self, fit: FitFields, plain: Summary) -> Summary:
-        """The fit's summary, with the findings."""
+        """Return the fit's summary, with the findings."""
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
 
 
 def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summary:
-    """The estimates, and what a reader of them should know."""
+    """Return the estimates, and what a reader of them should know."""
     interval, remarks = evidence.interval, _notes(fit, setting, evidence)
     kind = f"restricted {setting.likelihood}" if setting.restricted else setting.likelihood
     title = f"{kind.capitalize()} maximum likelihood fit"
@@ -94,7 +94,7 @@ def _batch_table(fit: FitFields, setting: FitSetting, interval: Interval | None)
 
 
 def _penalty_notes(fit: FitFields, setting: FitSetting, peaks: Peaks | None) -> list[str]:
-    """Where a fit without the penalty would end, if that is elsewhere."""
+    """Return where a fit without the penalty would end, if that is elsewhere."""
     if peaks is None or not setting.penalised:
         return []
     d, tau = peaks.highest.memory, peaks.highest.tau
@@ -115,8 +115,8 @@ def _penalty_notes(fit: FitFields, setting: FitSetting, peaks: Peaks | None) -> 
 
 
 def _rival_notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]:
-    """A second peak that the intervals do not show. With the penalty they show all those at the
-    estimated frequencies."""
+    """Return a second peak that the intervals do not show. With the penalty they show all those at
+    the estimated frequencies."""
     (rival, gap), cycles = evidence.rival, np.asarray(fit.params.frequencies)
     if setting.penalised and evidence.peaks is not None:
         steps = np.abs(rival.frequencies - cycles).max(-1, initial=0) * fit.nobs
@@ -175,12 +175,12 @@ def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:
     filter, whole = (fit.model.filter, np.zeros(len(fit.model.filter)) + (setting.prefilter or 0))
     left = np.reshape(fit.params.d, (-1, len(filter))) - whole
     memory = np.hstack([memory_at_poles(filter, left), left[:, list(unknown_cycles(filter))]])
-    if not (pressing := (memory > NEAR_NONSTATIONARY).any(1)).any():
+    if not (near_half := (memory > NEAR_NONSTATIONARY).any(1)).any():
         return []
-    most = int(np.argmax(left[pressing].mean(0)))
+    most = int(np.argmax(left[near_half].mean(0)))
     advised = (whole + (np.arange(len(filter)) == most)).astype(int).tolist()
     remedy = f"Difference first, with prefilter={advised if advised[1:] else advised[0]}, or use"
-    where = f" in {pressing.sum():,} of {len(left):,} series" if np.ndim(fit.loglik) else ""
+    where = f" in {near_half.sum():,} of {len(left):,} series" if np.ndim(fit.loglik) else ""
     return [
         f"The memory presses on the exact likelihood's bound of 1/2{where}, so the series may "
         f"not be stationary. {'Use' if most in unknown_cycles(filter) else remedy} the "
@@ -189,7 +189,7 @@ def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:
 
 
 def _bias_notes(setting: FitSetting, case: Case, adjusted: bool) -> list[str]:
-    """The thresholds are where the atlas finds a bias of 0.02."""
+    """Return advice on bias. The thresholds are where the atlas finds a bias of 0.02."""
     estimated = len(setting.directions)
     plain = setting.likelihood != "whittle" and not setting.restricted
     if plain and estimated and case.regressor_bias > 0.4:

@@ -14,12 +14,12 @@ from jaxfrac.runtime.status import status_names
 
 
 def frequency_names(fit: FitFields) -> list[str]:
-    """What tables call the estimated frequencies."""
+    """Return what tables call the estimated frequencies."""
     return [f"g{i + 1}" for i in range(np.shape(fit.params.frequencies)[-1])]
 
 
 def by_parameter(fit: FitFields, interval: Interval | None) -> pd.DataFrame:
-    """A row for each parameter of one series. Without an `interval`, the normal one is given."""
+    """Return a row for each parameter, with the normal interval unless another is given."""
     estimate, stderr = as_vector(fit.params), as_vector(fit.stderr)
     table = {
         "estimate": estimate,
@@ -38,7 +38,7 @@ def by_parameter(fit: FitFields, interval: Interval | None) -> pd.DataFrame:
 
 
 def by_series(fit: FitFields, labels: Labels, interval: Interval | None) -> pd.DataFrame:
-    """A row for each series of a batch, with the ends of any `interval` last."""
+    """Return a row for each series of a batch, with the ends of any `interval` last."""
     table = labels.frame(np.shape(fit.loglik))
     table |= text.columns("", fit.names, as_vector(fit.params))
     table |= text.columns("", frequency_names(fit), fit.params.frequencies)
@@ -52,13 +52,13 @@ def by_series(fit: FitFields, labels: Labels, interval: Interval | None) -> pd.D
 
 
 def interval_columns(names: tuple[str, ...], ends: Array) -> dict[str, np.ndarray]:
-    """Two columns for each name, from a batch of (names, 2)."""
+    """Return two columns for each name, from a batch of (names, 2)."""
     headings = [f"{side}[{name}]" for name in names for side in ("lower", "upper")]
     return text.columns("", headings, ends)
 
 
 def as_dataset(fit: FitFields, labels: Labels) -> Dataset:
-    """The estimates and their standard errors over the series' coordinates."""
+    """Return the estimates and their standard errors over the series' coordinates."""
     k, estimate, stderr = len(fit.model.filter), as_vector(fit.params), as_vector(fit.stderr)
     variables: dict[str, Array] = {"d": fit.params.d, "d_stderr": fit.stderr.d}
     for i, name in enumerate(fit.names[k:], k):

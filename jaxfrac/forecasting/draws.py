@@ -29,9 +29,9 @@ from jaxfrac.runtime.pytrees import Array, choose
 
 _PAIRS = 32
 #: No direction is given more variance than this, which would already span a parameter's range.
-WIDEST = 0.25
+MAX_VARIANCE = 0.25
 # In logarithms. Without a cap one draw could take all the weight.
-_HEAVIEST = 1.0
+_MAX_LOG_WEIGHT = 1.0
 
 
 class Estimate(NamedTuple):
@@ -61,7 +61,7 @@ class Draws(NamedTuple):
 
     @staticmethod
     def certain(params: Params) -> "Draws":
-        """These parameters and no others."""
+        """Return these parameters and no others."""
         one = np.ones((1, *params.d.shape[:-1]))
         return Draws(jax.tree.map(lambda x: x[None], params), one, one)
 
@@ -69,8 +69,8 @@ class Draws(NamedTuple):
 def drawn_at(
     raw: RawSeries, estimate: Estimate, point: Point, normals: jax.Array
 ) -> tuple[Params, jax.Array]:
-    """The point with a draw of the variance and the regression, and its restricted log-likelihood.
-    Outside the parameters' range they are the estimate and minus infinity."""
+    """Return the point with a draw of the variance and the regression, and its restricted
+    log-likelihood. Outside the parameters' range they are the estimate and minus infinity."""
     sample = unfiltered(raw.held_at(point.frequencies, estimate.regressors))
     likelihood = likelihood_of(raw.equation).of(sample, restricted=True)
     (projection, gaussian), scale = likelihood.evaluate(point), likelihood.sample.scale
@@ -85,7 +85,7 @@ def drawn_at(
 
 
 def _drawn(raw: RawSeries, estimate: Estimate, normals: jax.Array) -> tuple[Params, jax.Array]:
-    """A draw, and the logarithm of its likelihood over its density. Here the estimate's
+    """Return a draw, and the logarithm of its likelihood over its density. Here the estimate's
     `covariance` is a root of it."""
     params, root, _ = estimate
     k, moving = len(params.d), len(root)
@@ -98,20 +98,20 @@ def _drawn(raw: RawSeries, estimate: Estimate, normals: jax.Array) -> tuple[Para
 
 @functools.lru_cache(16)
 def _normals(size: int) -> np.ndarray:
-    """Pairs of opposite rows. The first columns are made exactly orthonormal, so that whatever is
-    linear in them has no Monte Carlo error."""
+    """Return pairs of opposite rows. The first columns are made exactly orthonormal, so that
+    whatever is linear in them has no Monte Carlo error."""
     half = np.random.default_rng(0).standard_normal((size, _PAIRS)).T
     half[:, :_PAIRS] = np.linalg.qr(half[:, :_PAIRS])[0] * _PAIRS**0.5
     return np.stack([half, -half], 1).reshape(2 * _PAIRS, size)
 
 
 def _root(covariance: Array, xp: ModuleType) -> Array:
-    """A parameter that is not identified has an infinite variance, and gets the widest."""
+    """Return a root of a covariance, in which an infinite variance becomes `MAX_VARIANCE`."""
     size = covariance.shape[-1]
     variances, axes = xp.linalg.eigh(
-        xp.where(xp.isfinite(covariance), covariance, WIDEST * np.eye(size))
+        xp.where(xp.isfinite(covariance), covariance, MAX_VARIANCE * np.eye(size))
     )
-    variances = xp.where(variances > 1e-12, xp.minimum(variances, WIDEST), 0)
+    variances = xp.where(variances > 1e-12, xp.minimum(variances, MAX_VARIANCE), 0)
     root: Array = axes * xp.sqrt(variances)[..., None, :]
     return root
 
@@ -119,8 +119,8 @@ def _root(covariance: Array, xp: ModuleType) -> Array:
 def plausible(
     estimates: Estimate, weights: Array, data: Data, excess: Callable[[Array], Array] | None = None
 ) -> Draws:
-    """The estimates, which lie along a first axis, and then draws around them in proportion to
-    their weights. A draw counts for nothing if its d has any `excess`."""
+    """Return the estimates, which lie along a first axis, and then draws around them in proportion
+    to their weights. A draw counts for nothing if its d has any `excess`."""
     xp = jnp if is_traced(estimates, weights) else np
     count, *shape = weights.shape
     first = (-1, *[1] * len(shape))
@@ -145,7 +145,7 @@ def plausible(
     drawn, heights = map_batch(_drawn, data.arguments, *cells, cost=data.cost)
     drawn = jax.tree.map(lambda a, b: xp.concatenate([a, b[count:]]), estimates.params, drawn)
     with np.errstate(invalid="ignore"):
-        ratios = xp.minimum(heights - taken(heights), _HEAVIEST)
+        ratios = xp.minimum(heights - taken(heights), _MAX_LOG_WEIGHT)
     if excess is not None:
         ratios = xp.where((excess(drawn.d) > 0).any(-1), -np.inf, ratios)
     ratios = xp.concatenate([xp.ones_like(weights), xp.nan_to_num(xp.exp(ratios[count:]))])
@@ -176,15 +176,15 @@ class Modes(NamedTuple):
 
 @functools.lru_cache(16)
 def _normals_by_law(laws: int, size: int) -> np.ndarray:
-    """Pairs of opposite rows for each law. Their first columns are made exactly orthonormal, so
-    that whatever is linear in them has no Monte Carlo error."""
+    """Return pairs of opposite rows for each law. Their first columns are made exactly orthonormal,
+    so that whatever is linear in them has no Monte Carlo error."""
     half = np.random.default_rng(0).standard_normal((size, laws, _PAIRS_EACH)).transpose(1, 2, 0)
     half[..., :_PAIRS_EACH] = np.linalg.qr(half[..., :_PAIRS_EACH])[0] * _PAIRS_EACH**0.5
     return np.concatenate([half, -half], 1)
 
 
 def _proposed(peaks: Modes, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A row of d and the noise for each row of each law's normals, and the logarithm of the
+    """Return a row of d and the noise for each row of each law's normals, and the logarithm of the
     mixture's density there. The peaks that matter take turns in place of those that do not."""
     count, size = peaks.centres.shape
     matter = jnp.maximum((peaks.heights > peaks.heights[0] - _NEGLIGIBLE).sum(), 1)
@@ -193,8 +193,8 @@ def _proposed(peaks: Modes, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
     covariances = jnp.asarray(peaks.covariances)[owners]
 
     def law(covariance: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # This shrinks a variance that the data leave all but infinite to `WIDEST`.
-        damping = inverse_root(jnp.eye(size) + covariance / WIDEST)
+        # This shrinks a variance that the data leave all but infinite to `MAX_VARIANCE`.
+        damping = inverse_root(jnp.eye(size) + covariance / MAX_VARIANCE)
         covariance = scale**2 * covariance @ damping @ damping.T
         whitening = inverse_root((covariance + covariance.T) / 2)
         return covariance @ whitening, whitening
@@ -216,7 +216,7 @@ def _drawn_from_mixture(
 
 
 def around_peaks(estimate: Estimate, peaks: Modes, data: Data) -> Draws:
-    """The estimate, which gives the point forecast, and then the weighted draws."""
+    """Return the estimate, which gives the point forecast, and then the weighted draws."""
     xp, shape = jnp if is_traced(peaks) else np, peaks.heights.shape[:-1]
     count, size = peaks.centres.shape[-2:]
     normals = _normals_by_law(count * len(_SCALES), size + 1 + estimate.regressors.shape[-1])

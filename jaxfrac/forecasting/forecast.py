@@ -60,7 +60,7 @@ def _blanked(values: Array, unknown: Array | None) -> Array:
 
 
 def free_directions(params: Params, stderr: Params, data: Data) -> Draws:
-    """The changes of the coefficients that the data cannot tell from none, as the `beta` of
+    """Return the changes of the coefficients that the data cannot tell from none, as the `beta` of
     draws."""
     errors, traced = cast(Array, stderr.beta), is_traced(stderr)
     in_use = rows((errors != 0) | (params.beta != 0))
@@ -72,7 +72,7 @@ def free_directions(params: Params, stderr: Params, data: Data) -> Draws:
 
 
 def unknown_steps(outlook: Outlook) -> Array:
-    """Which steps move with any of the `free_directions` that are this outlook's draws."""
+    """Return which steps move with any of the `free_directions` that are this outlook's draws."""
     directions = rows(cast(Array, outlook.draws.params.beta))
     return map_batch(identified.unknown_ahead, *outlook.arguments, directions, cost=1).any(0)
 
@@ -93,13 +93,13 @@ def _result(
 
 
 def prediction_errors(params: Params, data: Data) -> tuple[Array, Array]:
-    """Those of each observation from the ones before it; and the same, with equal variances."""
+    """Return each observation's error of prediction, and the same scaled to equal variances."""
     return map_batch(prediction.one_step, data.arguments, _cells(params), cost=data.cost)
 
 
 def forecast(outlook: Outlook, level: Levels, basis: str) -> Forecast:
-    """The standard errors are those of the mixture over the draws, about the point forecast.
-    `basis` says what they allow for."""
+    """Forecast. The standard errors are those of the mixture over the draws, about the point
+    forecast. `basis` says what they allow for."""
     params, centre, spread = outlook.draws
     cells = _cells(pick(params, 0) if len(centre) == 1 else params)
     found = map_batch(prediction.ahead, *outlook.arguments, cells, cost=outlook.cost)
@@ -121,7 +121,7 @@ def forecast(outlook: Outlook, level: Levels, basis: str) -> Forecast:
 
 
 def paths(outlook: Outlook, reps: int, seed: Array) -> Array:
-    """Futures along a first axis, in the data's units. Path r does not depend on `reps`."""
+    """Return futures along a first axis, in the data's units. Path r does not depend on `reps`."""
     params, _, spread = outlook.draws
     shape = np.broadcast_shapes(outlook.data.shape, spread.shape[1:])
     values = reps * math.prod(shape) * (outlook.future.shape[-1] + len(spread))
@@ -147,7 +147,7 @@ def paths(outlook: Outlook, reps: int, seed: Array) -> Array:
 def interpolate(
     params: Params, data: Data, level: Levels, logs: Array | None, free: Draws | None
 ) -> Forecast:
-    """The conditional means of the missing values. `free` has the fit's `free_directions`."""
+    """Return the means of the missing values. `free` has the fit's `free_directions`."""
     if is_traced(params) or not data.gaps:
         nothing = np.zeros((*np.broadcast_shapes(data.shape, params.d.shape[:-1]), 0))
         found = prediction.Predicted(nothing, nothing, nothing.astype(int))

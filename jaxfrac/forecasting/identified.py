@@ -16,8 +16,8 @@ _TOLERANCE = 1e-4
 
 
 def free_directions(raw: RawSeries, in_use: jax.Array) -> jax.Array:
-    """A row for each change of the coefficients that changes nothing where y was observed, among
-    rows of zeros. Only the regressors that are `in_use` take part."""
+    """Return a row for each change of the coefficients that changes nothing where y was observed,
+    among rows of zeros. Only the regressors that are `in_use` take part."""
     y, z, window, equation = raw
     rows = window.clip(jnp.where(jnp.isnan(y), 0, z)) * in_use[:, None]
     root = inverse_root(gram := rows @ rows.T)
@@ -36,7 +36,7 @@ def _depends_on(direction: jax.Array, rows: jax.Array, past: jax.Array) -> jax.A
 def unknown_ahead(
     raw: RawSeries, terms: jax.Array, exog: jax.Array, direction: jax.Array
 ) -> jax.Array:
-    """For each step, whether the forecast moves with the coefficients along this free direction.
+    """Return whether each step's forecast moves with the coefficients along this free direction.
     The other arguments are those of `prediction.ahead`."""
     start = jnp.asarray(raw.window.n).astype(int)
     future = jax.lax.dynamic_slice_in_dim(terms, start, exog.shape[-1], 1)
@@ -44,5 +44,5 @@ def unknown_ahead(
 
 
 def unknown_within(raw: RawSeries, places: jax.Array, direction: jax.Array) -> jax.Array:
-    """The same at these places in the sample."""
+    """Return whether the mean at each of these places moves along this free direction."""
     return _depends_on(direction, raw.z[:, places], raw.window.clip(raw.z))

@@ -22,7 +22,7 @@ from jaxfrac.runtime.pytrees import Array, pick
 
 
 def in_data_units(values: Array, logs: Array | None) -> Array:
-    """Values with time last. `logs` marks the series that are logarithms; None if none is."""
+    """Return values with time last in the data's units. `logs` marks any that are logarithms."""
     if logs is None:
         return values
     xp, marked = jnp if is_traced(values, logs) else np, logs[..., None]
@@ -32,7 +32,7 @@ def in_data_units(values: Array, logs: Array | None) -> Array:
 
 
 def in_model_units(series: Series, logs: Array | None) -> Series:
-    """The series, with the logarithms of those that are marked."""
+    """Return the series, with the logarithms of those that are marked."""
     if logs is None:
         return series
     labels, marked = series.labels, logs[..., None]
@@ -58,7 +58,7 @@ def in_model_units(series: Series, logs: Array | None) -> Series:
 
 
 def _in_the_fits_order(series: Series, fitted: Labels) -> Series:
-    """A table's columns as the fit had them, so that forecasts from any data line up."""
+    """Return a table's columns as the fit had them, so that forecasts from any data line up."""
     labels = series.labels
     if labels.names is None or (places := series_positions(fitted, labels, "y")) is None:
         return series
@@ -77,8 +77,8 @@ def _in_the_fits_order(series: Series, fitted: Labels) -> Series:
 def match_series(
     model: Model, draws: Draws, logs: Array | None, fitted: Labels, y: SeriesLike
 ) -> tuple[Series, Draws, Array | None, Regressors]:
-    """`y`; and for each of its series the parameters of the fit with the same labels, with time
-    counted from its own first observation, whether that fit is of logarithms, and its terms."""
+    """Return `y`, and for each of its series: the parameters of the fit with the same labels, with
+    time counted from its own start; whether that fit is of logarithms; and its terms."""
     terms = placed_regressors(model, fitted)
     series = _in_the_fits_order(as_series(y, gaps=True), fitted)
     if (places := series_positions(fitted, series.labels, "y")) is not None:
@@ -116,8 +116,8 @@ def match_series(
 def match_exog(
     exog: ExogLike | None, names: ExogNames, labels: Labels, steps: int, with_past: bool
 ) -> tuple[Array, Array]:
-    """The regressors over the whole input that `labels` describe, if `with_past`, with a row for
-    each observation; and a row for each regressor over each series' steps ahead."""
+    """Return the regressors over the whole input that `labels` describe, if `with_past`, with a row
+    for each observation; and a row for each regressor over each series' steps ahead."""
     count, ends = len(names.names), labels.first + labels.count
     begin = labels.start if with_past else int(np.min(ends))
     needed = labels.stop + steps - (0 if with_past else begin)
@@ -151,15 +151,15 @@ def match_exog(
 
 
 def _require_same_past(given: pd.Index, wanted: pd.Index) -> None:
-    """For labels that are not times, and so cannot be continued."""
+    """Check that labels which are not times, and so cannot be continued, are those of y."""
     if given.dtype.kind != "i" and wanted.dtype.kind != "i" and not given.equals(wanted):
         raise ValueError("The first rows of exog must have the labels of y, in the same order.")
 
 
 def _is_labelled(index: pd.Index | None, labels: Labels, needed: int) -> bool:
-    """Whether regressors have labels of the series' kind. Rows that are merely numbered from zero
-    have none, unless the series is numbered too and they run past its end
-    with more than the `needed` rows."""
+    """Return whether regressors have labels of the series' kind. Rows that are merely numbered from
+    zero have none, unless the series is numbered too and they run past its end with more than the
+    `needed` rows."""
     ours = dates.as_times_or_counts(labels.used)
     if index is None or ours is None:
         return False

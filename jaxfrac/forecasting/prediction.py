@@ -38,7 +38,7 @@ def _filling(sample: Sample, point: Point) -> LeastSquares:
 
 
 def into_gaps(raw: RawSeries, params: Params) -> Predicted:
-    """The missing values given all the others. A place of -1 is padding."""
+    """Return the missing values given all the others. A place of -1 is padding."""
     sample, mean = _deviations(raw, params), raw.mean(params.beta, params.frequencies)
     fitted, places = _filling(sample, point_of(params)), raw.equation.layout.gap_positions(raw.y)
     values = mean[places] + sample.scale * (sample.y[places] - fitted.beta)
@@ -72,7 +72,7 @@ def _conditional_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int
 
 
 def _exact_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _Law:
-    """The best linear predictor of each row's differences from the whole sample, added up."""
+    """Predict each row's differences from the whole sample, and add them up."""
     equation, size = sample.equation, len(sample.y)
     roots, length, times = equation.stationary, size + steps, jnp.arange(size + steps)
     values = covariances(equation, point, length).values
@@ -109,8 +109,8 @@ def _exact_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _
 
 
 def _law(raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params) -> _Law:
-    """The deterministic `terms` run from the start of the sample, and `exog` from its end. The
-    `errors` take a shock for each step, and then one for each gap."""
+    """Return the law of the steps ahead. The `terms` run from the start of the sample, and `exog`
+    from its end. The `errors` take a shock for each step, and then one for each gap."""
     sample, point = _deviations(raw, params), point_of(params)
     steps, beta, rows = exog.shape[-1], jnp.asarray(params.beta), sample.y[None]
     if sample.design.gaps:
@@ -129,7 +129,7 @@ def _law(raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params) -> _
 
 
 def ahead(raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params) -> Predicted:
-    """The forecasts, and their standard errors."""
+    """Return the forecasts, and their standard errors."""
     mean, variance, _ = _law(raw, terms, exog, params)
     return Predicted(mean, jnp.sqrt(jnp.asarray(params.sigma2)) * jnp.sqrt(variance))
 
@@ -142,7 +142,7 @@ def path(
     seed: jax.Array,
     numbers: jax.Array,
 ) -> jax.Array:
-    """One Gaussian future. `numbers` are those of the path and of the series."""
+    """Return one Gaussian future. `numbers` are those of the path and of the series."""
     mean, _, errors = _law(raw, terms, exog, params)
     key = jax.random.fold_in(key_for(seed, PATHS, numbers[0]), numbers[1])
     shocks = jax.random.normal(key, (len(mean) + raw.equation.layout.gaps,))
@@ -150,7 +150,7 @@ def path(
 
 
 def _past_gaps(errors: jax.Array, impulses: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Kalman's filter, for whitened errors that are unit noise plus unknown multiples of the
+    """Run Kalman's filter on whitened errors that are unit noise plus unknown multiples of the
     whitened impulses. An impulse is first seen at its own time, whose error only serves to estimate
     it. Returns the errors of prediction from what was observed, and their variances."""
     State = tuple[jax.Array, jax.Array, jax.Array]
@@ -175,8 +175,8 @@ def _past_gaps(errors: jax.Array, impulses: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def one_step(raw: RawSeries, params: Params) -> tuple[Array, Array]:
-    """The error in predicting each observation from those before it, and the same scaled to the
-    innovations' variance. Both are NaN in a gap, and where a prefilter uses the value up."""
+    """Return the error in predicting each observation from those before it, and the same scaled to
+    the innovations' variance. Both are NaN in a gap, and where a prefilter uses the value up."""
     y, _, window, equation = raw
     sample, point = _deviations(raw, params), point_of(params)
     if equation.roots is None:

@@ -29,7 +29,7 @@ UNIDENTIFIED = (
 
 
 def check_levels(level: float | Sequence[float] | np.ndarray) -> Levels:
-    """One probability, or some distinct ones in their given order."""
+    """Check for one probability, or some distinct ones, and keep their order."""
     if isinstance(level, str) or not np.ndim(level):
         return checks.probability("level", level, 0.95)
     levels = tuple(checks.probability("level", each, 0.95) for each in np.asarray(level).tolist())
@@ -39,12 +39,12 @@ def check_levels(level: float | Sequence[float] | np.ndarray) -> Levels:
 
 
 def percent(level: float) -> str:
-    """A level as it is written in tables."""
+    """Return a level as it is written in tables."""
     return f"{100 * level:g}"
 
 
 def _steps_layout(labels: Labels, shape: Shape) -> tuple[pd.Index, np.ndarray]:
-    """The periods that follow any series of a batch, and which of them each step is."""
+    """Return the periods that follow any series of a batch, and which of them each step is."""
     ends = np.asarray(labels.first + labels.count)
     index, late = labels.following(shape[-1]), ends - ends.min()
     if overlap := int(late.max()):
@@ -55,7 +55,7 @@ def _steps_layout(labels: Labels, shape: Shape) -> tuple[pd.Index, np.ndarray]:
 
 
 def _spread(values: Array, index: pd.Index, columns: np.ndarray) -> tuple[Array, pd.Index]:
-    """Values on the periods of the whole batch, with NaN where a series has none."""
+    """Return values on the periods of the whole batch, with NaN where a series has none."""
     if len(index) == values.shape[-1] and (columns == np.arange(len(index))).all():
         return values, index
     whole = np.full((*values.shape[:-1], len(index) + 1), np.nan)
@@ -87,8 +87,8 @@ class Forecast(Report):
     _unknown: Array | None = None
 
     def _layout(self) -> tuple[pd.Index, np.ndarray]:
-        """The periods that any series has a value for, and which of them each value is for; -1 if
-        it is only padding."""
+        """Return the periods that any series has a value for, and which of them each value is for;
+        -1 if it is only padding."""
         labels, shape = self._labels, np.shape(self._mean)
         if self._places is not None:
             real = np.asarray(self._places) >= 0
@@ -117,7 +117,7 @@ class Forecast(Report):
         }
 
     def _ends(self, side: int) -> Array:
-        """Those of the intervals, with a first axis if there are several levels."""
+        """Return one end of the intervals, with a first axis if there are several levels."""
         quantiles = np.vectorize(NormalDist().inv_cdf)((1 + np.array(self.level)) / 2)
         quantiles = quantiles.reshape(quantiles.shape + (1,) * self._mean.ndim)
         return in_data_units(self._mean + side * quantiles * self._stderr, self._logs)
@@ -157,7 +157,7 @@ class Forecast(Report):
         return self._labelled_ends(1)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and period. Several levels have columns such as `lower80`."""
+        """Return a row for each series and period. Several levels give columns like `lower80`."""
         (*shape, steps), (index, columns) = np.shape(self._mean), self._layout()
         which = self._labels.frame(tuple(shape)) if shape else {}
         table = {k: np.repeat(v, steps) for k, v in which.items() if k not in ("start", "end")}
@@ -167,7 +167,7 @@ class Forecast(Report):
         return pd.DataFrame({name: values[real] for name, values in table.items()}, index)
 
     def to_xarray(self) -> Dataset:
-        """The columns of `to_frame()` over the series' coordinates and time."""
+        """Return the columns of `to_frame()` over the series' coordinates and time."""
         index = self._layout()[0]
         variables = {name: self._spread(x)[0] for name, x in self._columns().items()}
         status = self._labels.marked(np.zeros(np.shape(self._mean)[:-1], np.int8))
@@ -200,7 +200,7 @@ class Forecast(Report):
 
 
 def history_of(ahead: Forecast) -> tuple[Array, Labels]:
-    """The observations of the lone series that was forecast, and their labels."""
+    """Return the observations of the lone series that was forecast, and their labels."""
     return in_data_units(ahead._history, ahead._logs), ahead._labels  # noqa: SLF001
 
 
@@ -209,17 +209,17 @@ def is_interpolation(result: Forecast) -> bool:
 
 
 def exponentiated(ahead: Forecast, name: Hashable) -> Forecast:
-    """Forecasts of the logarithm of the series `name`, in its own units."""
+    """Return forecasts of the logarithm of the series `name`, in its own units."""
     return replace(ahead, _labels=replace(history_of(ahead)[1], name=name), _logs=np.array(True))
 
 
 def by_step(ahead: Forecast) -> tuple[Array, Array, Array]:
-    """The forecasts and the ends of their intervals, as arrays whose last axis is the step."""
+    """Return the forecasts and the ends of their intervals, with the step as last axis."""
     return ahead._moments()["mean"], ahead._ends(-1), ahead._ends(1)  # noqa: SLF001
 
 
 def labelled_paths(values: Array, labels: Labels) -> Labelled:
-    """Futures along a first axis, with the labels that their forecasts would have."""
+    """Return futures along a first axis, with the labels that their forecasts would have."""
     if is_traced(values):
         return values
     spread, index = _spread(values, *_steps_layout(labels, values.shape[1:]))

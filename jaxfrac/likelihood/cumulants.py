@@ -54,8 +54,8 @@ class Cumulants(NamedTuple):
         return Cumulants(window, basis, centred, cores, information, means)
 
     def score_adjustment(self) -> jax.Array:
-        r"""What Firth's method adds to each score, to remove the leading term of the estimates'
-        bias. The logarithm of the filter must be linear in the parameters, as it is in the memory.
+        r"""Return what Firth's method adds to each score, to remove the leading term of the bias.
+        The logarithm of the filter must be linear in the parameters, as it is in the memory.
 
         With U_s the combinations of the A_r that have unit information, it is a quarter of the
         trace of M W M S_r, where $W = \sum_s (U_s^2 + U_s'^2 + 2 U_s U_s')$.

@@ -86,7 +86,7 @@ def _if_finite(result: Array, data: Data, shape: Shape) -> Array:
 
 
 def check_prefilter(model: Model, prefilter: ArrayLike) -> Array:
-    """A memory parameter for each factor; one number serves for all."""
+    """Check for a memory parameter for each factor; one number serves for all."""
     values = checks.finite("prefilter", prefilter)
     values = values * np.ones(len(model.filter)) if values.ndim == 0 else values
     return check_memory(model.filter, values, "prefilter")
@@ -102,7 +102,7 @@ def conditional_loglik(
     terms: bool = False,
     restricted: bool = False,
 ) -> Array:
-    r"""The Gaussian log-likelihood given zeros before the sample.
+    r"""Return the Gaussian log-likelihood given zeros before the sample.
 
     It is $-\frac n2 \log(2\pi\sigma^2) - \sum_t e_t^2 / (2\sigma^2)$, where $e$ is $y - z\beta$
     passed through the filter and the inverse of the noise model. Missing values are integrated out
@@ -133,7 +133,7 @@ def exact_loglik(
     restricted: bool = False,
     prefilter: ArrayLike | None = None,
 ) -> Array:
-    r"""The Gaussian log-likelihood of the stationary process, with all its constants.
+    r"""Return the Gaussian log-likelihood of the stationary process, with all its constants.
 
     It is $-\frac12 [n \log 2\pi + \log\det\Gamma + x' \Gamma^{-1} x]$, where $x = y - z\beta$ and
     $\Gamma$ has the model's autocovariances. Missing values are integrated out.
@@ -167,7 +167,7 @@ def whittle_loglik(
     exog: ExogLike | None = None,
     terms: bool = False,
 ) -> Array:
-    r"""Whittle's log-likelihood, $-\frac12 \sum_j [\log f_j + I_j / f_j]$.
+    r"""Return Whittle's log-likelihood, $-\frac12 \sum_j [\log f_j + I_j / f_j]$.
 
     $I_j$ is the periodogram of the least-squares residuals after filtering at `prefilter`, and
     $f_j$ the spectrum that is left. The sum runs over $j = 1, \dots, n - 1$, without the
@@ -198,7 +198,7 @@ def scores(
     exog: ExogLike | None = None,
     restricted: bool = False,
 ) -> Array:
-    """The gradient of each term of a log-likelihood, as a (terms, parameters) array.
+    """Return the gradient of each term of a log-likelihood, as a (terms, parameters) array.
 
     The columns are d, noise, frequencies, beta and sigma2, in that order; the Whittle likelihood
     has none for beta. Parameters that are None are set to their best values first.
@@ -222,7 +222,7 @@ def information(
     exog: ExogLike | None = None,
     restricted: bool = False,
 ) -> Array:
-    """The information in the whole sample, with parameters ordered as in `scores`.
+    """Return the information in the whole sample, with parameters ordered as in `scores`.
 
     `kind` is `"expected"`, `"opg"` (the outer product of the scores) or `"hessian"` (minus the
     second derivatives). The other arguments are those of `scores`. With `restricted`, the expected

@@ -23,13 +23,13 @@ class Statistic(NamedTuple):
 
 
 def outer_product(terms: Terms, theta: jax.Array) -> jax.Array:
-    """The sum of the outer products of each term's score."""
+    """Return the sum of the outer products of each term's score."""
     scores: jax.Array = jax.jacfwd(terms)(theta)
     return scores.T @ scores
 
 
 def negative_hessian(terms: Terms, theta: jax.Array) -> jax.Array:
-    """The observed information."""
+    """Return the observed information."""
     hessian: jax.Array = jax.hessian(lambda theta: terms(theta).sum())(theta)
     return -hessian
 
@@ -57,7 +57,7 @@ def quadratic_form(score: jax.Array, information: jax.Array, df: int) -> Statist
 def score_statistic(
     terms: Terms, theta: jax.Array, tested: Sequence[int], information: str | jax.Array
 ) -> Statistic:
-    """The LM statistic for `theta[tested]`; `information` is a matrix or a key of `OBSERVED`."""
+    """Test `theta[tested]`, with `information` a matrix or a key of `OBSERVED`."""
     matrix = OBSERVED[information](terms, theta) if isinstance(information, str) else information
     score = jax.grad(lambda theta: terms(theta).sum())(theta)
     order = np.array([*(i for i in range(len(theta)) if i not in tested), *tested])

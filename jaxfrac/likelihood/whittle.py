@@ -51,8 +51,8 @@ class Whittle(Likelihood):
 
     @classmethod
     def of(cls, sample: Sample, restricted: bool, pilot: Point | None = None) -> Self:
-        """The pilot's memory is the prefilter. Its frequencies are held, because the likelihood
-        jumps as a pole crosses a Fourier frequency."""
+        """Return the likelihood. The pilot's memory is the prefilter. Its frequencies are held,
+        because the likelihood jumps as a pole crosses a Fourier frequency."""
         assert pilot is not None
         filtered = sample.with_waves_at(pilot.frequencies).filtered(pilot.memory, pilot.frequencies)
         periodogram = sample.window.periodogram(filtered.project().residuals)
@@ -83,7 +83,7 @@ class Whittle(Likelihood):
         return Gaussian(squares, self.weights, self.weights * logarithms)
 
     def evaluate(self, point: Point) -> Evaluation:
-        """The coefficients that go with the point are those of the time domain."""
+        """Evaluate the density, and take the coefficients for the point from the time domain."""
         projection = self.in_time_domain(point)[0].evaluate(point).projection
         return Evaluation(projection, self.density(point))
 

@@ -45,11 +45,11 @@ class Case(NamedTuple):
 
 
 # From about this memory the past distorts a test; one unit higher it leaves a slope as well.
-_LINGERS = 0.39
+_STRONG_MEMORY = 0.39
 
 
 def _cyclical_remedy(model: Model) -> str:
-    """Dummies if the filter's cycles are those of a season, and waves otherwise."""
+    """Advise dummies if the filter's cycles are those of a season, and waves otherwise."""
     cycles = poles(model.filter)[poles(model.filter) > 0]
     if len(cycles) and not model.seasons and not unknown_cycles(model.filter):
         seasons = round(2 * math.pi / cycles[0])
@@ -59,20 +59,20 @@ def _cyclical_remedy(model: Model) -> str:
 
 
 def past_notes(case: Case) -> list[str]:
-    """A note if, at any `d` of a batch, a pole has strong memory and no regressor."""
+    """Return a note if, at any `d` of a batch, a pole has strong memory and no regressor."""
     model = case.model
     filter, regressors = model.filter, regressors_of(model)
     has_exog = case.regressors > len(regressors)
     d = np.nan_to_num(np.reshape(case.d, (-1, len(filter))))
     frequencies, memory = poles(filter), memory_at_poles(filter, d).max(0, initial=0)
-    exposed = (memory > _LINGERS) & ~regressors.covers(frequencies)
+    exposed = (memory > _STRONG_MEMORY) & ~regressors.covers(frequencies)
     periods = [number(2 * math.pi / g) for g in frequencies[exposed & (frequencies > 0)]]
     places = [f"at {plural('period', len(periods))} {few(periods)}"] if periods else []
-    if not regressors.moving and (d[:, list(unknown_cycles(filter))] > _LINGERS).any():
+    if not regressors.moving and (d[:, list(unknown_cycles(filter))] > _STRONG_MEMORY).any():
         places.append("at the estimated frequency")
     remedies = [_cyclical_remedy(model)] if places else []
     long_run = memory[frequencies == 0].sum()
-    sloped = long_run > 1 + _LINGERS and model.trend != "ct"
+    sloped = long_run > 1 + _STRONG_MEMORY and model.trend != "ct"
     if sloped or exposed[frequencies == 0].any():
         places.insert(0, "in the long run")
         remedies.insert(0, "trend='ct'" if sloped else "trend='c'")
@@ -93,25 +93,25 @@ NEAR_NONSTATIONARY = 0.47
 
 
 def factor_frequencies(filter: Filter, frequencies: Frequencies = ()) -> list[np.ndarray]:
-    """The frequencies of each factor's roots."""
+    """Return the frequencies of each factor's roots."""
     unknown = iter(frequencies)
     return [np.array([next(unknown)]) if f.unknown else f.roots()[0] for f in factors_of(filter)]
 
 
 def factor_table(filter: Filter, frequencies: Frequencies = ()) -> pd.DataFrame:
-    """A row for each factor, with the frequencies and periods of its roots."""
+    """Return a row for each factor, with the frequencies and periods of its roots."""
     roots = [
         g if len(g) <= 4 else g[[0, 1, 2, -1]] for g in factor_frequencies(filter, frequencies)
     ]
     periods = [[number(2 * math.pi / g) if g else "long run" for g in row] for row in roots]
-    frequencies = [few([write_frequency(g) for g in row]) for row in roots]
-    table = {"frequency": frequencies, "period": [few(row) for row in periods]}
+    angles = [few([write_frequency(g) for g in row]) for row in roots]
+    table = {"frequency": angles, "period": [few(row) for row in periods]}
     return pd.DataFrame(table, index=list(filter.names))
 
 
 def largest_roots(noise: Noise, tau: np.ndarray) -> tuple[float, float]:
-    """The largest modulus among the inverse roots of the autoregressive polynomials, and among
-    those of the moving averages. Seasonal ones are measured in their own power of L."""
+    """Return the largest modulus among the inverse roots of the autoregressive polynomials, and
+    among those of the moving averages. Seasonal ones are measured in their own power of L."""
     if not isinstance(noise, ARMA) or not np.isfinite(tau).all():
         return 0.0, 0.0
     ar, ma = (
@@ -122,7 +122,7 @@ def largest_roots(noise: Noise, tau: np.ndarray) -> tuple[float, float]:
 
 
 def root_in_words(noise: Noise, tau: np.ndarray) -> str:
-    """The noise's roots that are near the unit circle, or else its largest one."""
+    """Return the noise's roots that are near the unit circle, or else its largest one."""
     sizes = largest_roots(noise, tau)
     if not max(sizes):
         return f"noise parameters of {numbers(tau)}"
@@ -134,7 +134,7 @@ def root_in_words(noise: Noise, tau: np.ndarray) -> str:
 
 
 def noise_notes(noise: Noise, tau: Array, lead: str) -> list[str]:
-    """A note if any estimate is on the boundary."""
+    """Return a note if any estimate is on the boundary."""
     edge = np.asarray((np.abs(noise_position(noise, tau)) > BOUNDARY).any(-1))
     if not edge.any():
         return []

@@ -127,7 +127,7 @@ ModelLike: TypeAlias = Model | Filter | str
 
 @functools.lru_cache(256)
 def regressors_of(model: Model) -> Regressors:
-    """The model's deterministic terms."""
+    """Return the model's deterministic terms."""
     names = tuple(map(dates.show, model.breaks))
     plain = Regressors(model.trend, model.seasons, chebyshev=model.chebyshev, breaks=names)
     if not isinstance(model.waves, str):
@@ -140,7 +140,7 @@ def regressors_of(model: Model) -> Regressors:
 
 
 def break_positions(model: Model, labels: Labels) -> np.ndarray:
-    """Where the model's breaks are in the input, along the last axis."""
+    """Return where the model's breaks are in the input, along the last axis."""
     if (found := model._found) is not None:  # noqa: SLF001
         places = np.array(found, int)
         if places.ndim > 1 and (labels.shape != places.shape[:-1] or labels != model._batch):  # noqa: SLF001
@@ -162,7 +162,7 @@ def break_positions(model: Model, labels: Labels) -> np.ndarray:
 
 
 def with_breaks_at(model: Model, places: np.ndarray, labels: Labels) -> Model:
-    """An equal model that remembers these positions in the input for its breaks."""
+    """Return an equal model that remembers these positions in the input for its breaks."""
     model = copy.copy(model)
     object.__setattr__(model, "_found", (places - labels.start).tolist())
     object.__setattr__(model, "_batch", labels if places.ndim > 1 else None)
@@ -170,7 +170,7 @@ def with_breaks_at(model: Model, places: np.ndarray, labels: Labels) -> Model:
 
 
 def settled(model: Model, labels: Labels) -> Model:
-    """An equal model that can also be used once the series has lost its labels."""
+    """Return an equal model that can also be used once the series has lost its labels."""
     if not model.breaks:
         return model
     places = break_positions(model, labels)
@@ -180,7 +180,7 @@ def settled(model: Model, labels: Labels) -> Model:
 
 
 def placed_regressors(model: Model, labels: Labels) -> Regressors:
-    """The model's deterministic terms, ready to give their rows for these series."""
+    """Return the model's deterministic terms, ready to give their rows for these series."""
     if not model.chebyshev and not model.breaks:
         return regressors_of(model)
     first, count = np.asarray(labels.first), np.asarray(labels.count)
@@ -189,5 +189,5 @@ def placed_regressors(model: Model, labels: Labels) -> Regressors:
 
 
 def as_model(model: ModelLike) -> Model:
-    """A model, or a filter with white noise and a constant."""
+    """Return a model, or a filter with white noise and a constant."""
     return model if isinstance(model, Model) else Model(model)

@@ -26,7 +26,7 @@ _TRACED_POINTS = 2**14
 
 
 def _of_the_noise_alone(model: Model, params: Params) -> Batched:
-    """The parameters but beta, so that those of any fit will do."""
+    """Return the parameters but beta, so that those of any fit will do."""
     return check_params(model, replace(params, beta=None) if isinstance(params, Params) else params)
 
 
@@ -40,7 +40,7 @@ def _autocovariances(n: int, roots: Roots, noise: Dynamics, params: Params) -> t
 
 
 def resolving(roots: Roots, compute: Callable[[Roots], tuple[R, Array]], traced: bool) -> R:
-    """A result from as many points as its autocovariances need; `compute` also gives their
+    """Return a result from as many points as its autocovariances need; `compute` also gives their
     error."""
     if traced:
         trivial = roots.points <= 8
@@ -62,7 +62,7 @@ def resolving(roots: Roots, compute: Callable[[Roots], tuple[R, Array]], traced:
 
 
 def autocovariances_of(model: Model, cells: Batched, n: int, remedy: str) -> Array:
-    """Those of checked parameters."""
+    """Return the autocovariances for parameters that have been checked."""
     noise = dynamics_of(model.noise)
     roots = roots_of(model.filter, noise, 1)
     require_stationary(roots, cells.value.d, "d", remedy)
@@ -77,7 +77,7 @@ def autocovariances_of(model: Model, cells: Batched, n: int, remedy: str) -> Arr
 def resolved(
     equation: Equation, model: Model, params: Params, prefilter: ArrayLike | None
 ) -> Equation:
-    """The equation for the exact likelihood, with enough points at these checked parameters."""
+    """Return the exact likelihood's equation, with enough points at these parameters."""
     cells = Batched(params, params.d.shape[:-1])
 
     def compute(roots: Roots) -> tuple[Roots, Array]:
@@ -92,7 +92,7 @@ def resolved(
 
 @precise
 def autocovariance(model: ModelLike, params: Params, n: int) -> Array:
-    """The autocovariances of the stationary process at the lags 0, ..., n - 1.
+    """Return the autocovariances of the stationary process at the lags 0, ..., n - 1.
 
     The memory at each root must be under 1/2. Under a trace they are NaN if it is not, or if an
     autoregressive root is past about 0.998 or an unknown frequency within 0.01 of another root.
@@ -120,8 +120,8 @@ def _density(roots: Roots, noise: Dynamics, params: Params, grid: jax.Array) -> 
 
 @precise
 def spectral_density(model: ModelLike, params: Params, frequencies: ArrayLike) -> Array:
-    r"""$\frac{\sigma^2}{2\pi} g(\lambda) \prod_i |p_i(e^{i\lambda})|^{-2 d_i}$, whose integral from
-    $-\pi$ to $\pi$ is the variance.
+    r"""Return $\frac{\sigma^2}{2\pi} g(\lambda) \prod_i |p_i(e^{i\lambda})|^{-2 d_i}$, whose
+    integral from $-\pi$ to $\pi$ is the variance.
 
     It is infinite at a root with positive memory. From a memory of 1/2 it has no integral, and is
     the pseudo-spectrum of a non-stationary series.
@@ -149,7 +149,7 @@ def _response(steps: int, equation: Equation, params: Params) -> jax.Array:
 
 @precise
 def impulse_response(model: ModelLike, params: Params, steps: int) -> Array:
-    """The series that follows a shock of one, at the lags 0, ..., steps - 1, for any memory.
+    """Return the series that follows a shock of one, at the lags 0, ..., steps - 1, for any memory.
 
     `Fit.impulse_response` adds bands and half-lives.
 

@@ -52,8 +52,8 @@ def _position(noise: Dynamics, tau: Array) -> Array:
 
 
 def noise_position(noise: Noise, tau: ArrayLike) -> np.ndarray:
-    """Where concrete parameters lie in their range, from -1 to 1. For ARMA these are the partial
-    autocorrelations of each polynomial."""
+    """Return where concrete parameters lie in their range, from -1 to 1. For ARMA these are the
+    partial autocorrelations of each polynomial."""
     values = np.asarray(tau, float)
     if not values.size:
         return values
@@ -64,7 +64,7 @@ def noise_position(noise: Noise, tau: ArrayLike) -> np.ndarray:
 
 
 def check_noise(noise: Noise, tau: ArrayLike) -> Array:
-    """Noise parameters of the right length, within their range."""
+    """Check that noise parameters have the right length, and are within their range."""
     kind = dynamics_of(noise).description
     meaning = f"{', '.join(noise.names) or 'none'} for {kind}"
     tau = checks.vectors("noise", by_name("noise", tau, lambda: noise.names), noise.size, meaning)
@@ -77,7 +77,7 @@ def check_noise(noise: Noise, tau: ArrayLike) -> Array:
 
 
 def check_params(model: Model, params: Params, exog_names: tuple[str, ...] = ()) -> Batched:
-    """Parameters that suit the model, every field broadcast to one batch shape."""
+    """Check that parameters suit the model, and broadcast every field to one batch shape."""
     if not isinstance(params, Params):
         raise ValueError(f"Parameters must be a Params, as in Params(d=0.4); got {params!r:.60}.")
     fields = {

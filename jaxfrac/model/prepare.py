@@ -103,7 +103,7 @@ class Data:
         return self.equation.layout.gaps
 
     def footprint(self, searches: bool = False) -> int:
-        """The values that one series holds, with its regressors."""
+        """Return the values that one series holds, with its regressors."""
         return footprint(self.size, self.regressors + self.gaps, self.equation, searches)
 
     @property
@@ -122,8 +122,8 @@ class Data:
         return RawSeries(*(argument.value for argument in self.arguments))
 
     def with_spare_regressors(self) -> "Data":
-        """In a small call, the regressors padded with zeros to one of a few counts. Kernels leave
-        those out as collinear, and the caller drops their coefficients."""
+        """Pad a small call's regressors with zeros to one of a few counts. Kernels leave those out
+        as collinear, and the caller drops their coefficients."""
         count = next((count for count in _REGRESSOR_COUNTS if count >= self.regressors), None)
         if count is None or not self.small or self.equation.layout.periodic:
             return self
@@ -135,7 +135,7 @@ class Data:
 
 @functools.lru_cache(16)
 def _placed(filter: Filter, n: int, size: int) -> Window:
-    """A short window on the device: sending it with every call would cost more than the test."""
+    """Keep a short window on the device, since sending it would cost more than a test."""
     with scope():
         placed: Window = jax.device_put(as_views(window(filter, n, size)))
     return placed
@@ -157,7 +157,7 @@ def _windows(filter: Filter, labels: Labels, size: int | None, concrete: bool) -
 
 
 def _room_for_gaps(labels: Labels) -> int:
-    """The most that any series has, rounded up so that similar counts share a compilation."""
+    """Return the most gaps of any series, rounded up so that similar counts share code."""
     most = 0 if labels.missing is None else int(labels.missing.max())
     if most > MOST_GAPS or most * labels.longest > MOST_GAPS_TIMES_LENGTH:
         limit = min(MOST_GAPS, MOST_GAPS_TIMES_LENGTH // labels.longest)

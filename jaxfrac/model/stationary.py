@@ -67,11 +67,11 @@ class Roots:
     points: int = static()
 
     def left(self, d: Array) -> Array:
-        """The memory of each factor after the prefilter."""
+        """Return the memory of each factor after the prefilter."""
         return d if self.prefilter is None else d - self.prefilter
 
     def memory(self, d: Array) -> jax.Array:
-        """The memory at each root after the prefilter."""
+        """Return the memory at each root after the prefilter."""
         return jnp.dot(self.multiplicities, self.left(d))
 
     @property
@@ -80,8 +80,8 @@ class Roots:
         return jnp.concatenate([known, np.ones(len(self.multiplicities) - len(known), bool)])
 
     def _distances(self, frequencies: Frequencies, grid: Array) -> tuple[jax.Array, jax.Array]:
-        """The angles; and log |1 - exp(i x)| for the distance x of the grid from each root, and
-        then from each one's conjugate."""
+        """Return the angles; and log |1 - exp(i x)| for the distance x of the grid from each root,
+        and then from each one's conjugate."""
         angles = jnp.concatenate([self.angles, jnp.asarray(frequencies, float)])
         half = (grid - jnp.stack([angles, -angles])[..., None]) / 2
         return angles, jnp.log(jnp.maximum(jnp.abs(2 * jnp.sin(half)), 1e-30))
@@ -92,7 +92,7 @@ class Roots:
     def spectrum(
         self, noise: Dynamics, d: Array, frequencies: Frequencies, tau: Array, grid: Array
     ) -> jax.Array:
-        """2 pi times the spectral density for unit shocks, at any memory."""
+        """Return 2 pi times the spectral density for unit shocks, at any memory."""
         memory, distances = self.memory(d), self._distances(frequencies, grid)[1]
         density = jnp.exp(self._log_poles(memory, distances) + noise.log_spectrum(grid, tau))
         at_root = memory @ (distances.min(0) < math.log(10 * epsilon())).astype(float)
@@ -170,8 +170,8 @@ def _check_prefilter(filter: Filter, prefilter: ArrayLike | None) -> np.ndarray 
 
 
 def roots_of(filter: Filter, noise: Dynamics, n: int, prefilter: ArrayLike | None = None) -> Roots:
-    """With enough points for the known roots, and for as sharp a peak of the noise, or as close an
-    unknown root, as a sample of n can show."""
+    """Return the roots, with enough points for them, and for as sharp a peak of the noise, or as
+    close an unknown root, as a sample of n can show."""
     angles, unknown, k = poles(filter), list(unknown_cycles(filter)), len(filter)
     around = np.unique(np.round(np.r_[angles, 2 * math.pi - angles] % (2 * math.pi), 10))
     closest = np.diff(around, append=around[:1] + 2 * math.pi).min(initial=2 * math.pi)

@@ -53,14 +53,14 @@ class Window:
         return jnp.asarray(x if self.mask is None else x * self.mask)
 
     def dft(self, x: Array) -> jax.Array:
-        """The DFT of x, which is zero in the padding, up to a phase at each frequency."""
+        """Return the DFT of x, which is zero in the padding, up to a phase at each frequency."""
         if self.chirps is None:
             return jnp.fft.rfft(x)
         spread = jnp.fft.fft(x * self.chirps[0], 2 * x.shape[-1]) * self.chirps[1]
         return jnp.fft.ifft(spread)[..., : len(self.counts)]
 
     def periodogram(self, x: Array) -> jax.Array:
-        """|sum_t x_t exp(i frequency t)|^2 / (2 pi n)."""
+        """Return |sum_t x_t exp(i frequency t)|^2 / (2 pi n)."""
         dft = self.dft(x)
         return (dft.real**2 + dft.imag**2) / (2 * math.pi * self.n)
 
@@ -73,7 +73,7 @@ def _distance(filter: Filter, n: int, j: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(16)
 def window(filter: Filter, n: int, size: int | None = None) -> Window:
-    """The window of n observations, in arrays of length `size` if they are padded."""
+    """Return the window of n observations, in arrays of length `size` if they are padded."""
     j = np.arange((size or n) // 2 + 1)
     counts = np.select([j == 0, 2 * j < n, 2 * j == n], [0.0, 2.0, 1.0], 0.0)
     frequencies = np.minimum(2 * math.pi * j / n, math.pi)
@@ -90,9 +90,9 @@ def window(filter: Filter, n: int, size: int | None = None) -> Window:
 
 @functools.lru_cache(256)
 def shortest_sample(filter: Filter, ordinates: int, n: int) -> int:
-    """n itself if its kept frequencies number `ordinates` and tell the memory from the variance,
-    or else the next length whose do. More is not always enough: a pole on a Fourier frequency
-    costs one of them, and a pole off the grid two."""
+    """Return n itself if its kept frequencies number `ordinates` and tell the memory from the
+    variance, or else the next length whose do. More is not always enough: a pole on a Fourier
+    frequency costs one of them, and a pole off the grid two."""
     known = tuple(factor for factor in factors_of(filter) if not factor.unknown)
     ordinates += 2 * len(unknown_cycles(filter))
 

@@ -18,18 +18,18 @@ _LONGEST_TABLE = 2**12
 
 @functools.cache
 def fast_length(n: int) -> int:
-    """The smallest even number, at least n, with no prime factor above 5."""
+    """Return the smallest even number, at least n, with no prime factor above 5."""
     odd = [3**a * 5**b for a in range(n.bit_length()) for b in range(n.bit_length() // 2 + 1)]
     return int(min(m << max(1, (-(-n // m) - 1).bit_length()) for m in odd))
 
 
 def is_smooth(n: int) -> bool:
-    """Whether an FFT of this very length is quick: it has no prime factor above 13."""
+    """Return whether an FFT of this very length is quick: it has no prime factor above 13."""
     return pow(2 * 3 * 5 * 7 * 11 * 13, n.bit_length(), n) == 0
 
 
-def _turning(n: int, step: float, like: Array) -> tuple[Array, Array]:
-    """The cosine and the sine of t * step for t = 0, ..., n - 1, in the precision of `like`."""
+def _cosine_and_sine(n: int, step: float, like: Array) -> tuple[Array, Array]:
+    """Return the cosine and the sine of t * step for t < n, in the precision of `like`."""
     dtype = np.finfo(like.dtype).dtype
 
     def table(count: int, step: float) -> tuple[np.ndarray, np.ndarray]:
@@ -46,17 +46,17 @@ def _turning(n: int, step: float, like: Array) -> tuple[Array, Array]:
 
 
 def _at_roots(x: Array, size: int) -> jax.Array:
-    """The polynomial with these coefficients at the roots of z^size = -i."""
+    """Return the polynomial with these coefficients at the roots of z^size = -i."""
     x = jnp.asarray(x, jnp.result_type(x, 1.0))
-    cosine, sine = _turning(x.shape[-1], -math.pi / (2 * size), x)
-    turned = jax.lax.complex(x * cosine, x * sine)
+    cosine, sine = _cosine_and_sine(x.shape[-1], -math.pi / (2 * size), x)
+    rotated = jax.lax.complex(x * cosine, x * sine)
     widths = [(0, 0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1], 0)]
-    padded = jax.lax.pad(turned, np.zeros((), turned.dtype), widths)
+    padded = jax.lax.pad(rotated, np.zeros((), rotated.dtype), widths)
     return jnp.asarray(jax.lax.fft(padded, "fft", (size,)))
 
 
 def transform(x: Array) -> jax.Array:
-    """A DFT in which a product is a convolution, and a conjugate reverses time.
+    """Return a DFT in which a product is a convolution, and a conjugate reverses time.
 
     Its frequencies are a quarter of a step off the usual ones. What wraps around is then
     imaginary, so a complex FFT of n points does the work of a real one of 2n, in less time.
@@ -65,15 +65,15 @@ def transform(x: Array) -> jax.Array:
 
 
 def invert(product: Array, n: int) -> jax.Array:
-    """The first n terms of the convolution whose `transform` is given."""
+    """Return the first n terms of the convolution whose `transform` is given."""
     size = product.shape[-1]
-    turned = jax.lax.slice_in_dim(jax.lax.fft(product, "ifft", (size,)), 0, n, axis=-1)
-    cosine, sine = _turning(n, -math.pi / (2 * size), turned)
-    return jax.lax.real(turned) * cosine + jax.lax.imag(turned) * sine
+    rotated = jax.lax.slice_in_dim(jax.lax.fft(product, "ifft", (size,)), 0, n, axis=-1)
+    cosine, sine = _cosine_and_sine(n, -math.pi / (2 * size), rotated)
+    return jax.lax.real(rotated) * cosine + jax.lax.imag(rotated) * sine
 
 
 def convolve(x: Array, weights: Array) -> jax.Array:
-    """sum_j weights[j] x[t - j], for arguments of one length; leading axes broadcast."""
+    """Return sum_j weights[j] x[t - j], for arguments of one length; leading axes broadcast."""
     return invert(transform(x) * transform(weights), x.shape[-1]) if x.size else jnp.asarray(x)
 
 
@@ -83,13 +83,13 @@ def correlate(x: Array, weights: Array) -> jax.Array:
 
 
 def convolve_both_ways(x: jax.Array, weights: jax.Array) -> jax.Array:
-    """sum_j weights[j] (x[t - j] + x[t + j]), for each row of x."""
+    """Return sum_j weights[j] (x[t - j] + x[t + j]), for each row of x."""
     gain = 2 * transform(weights).real
     return each_row(lambda row: invert(transform(row) * gain, len(row)), x, cost=x.shape[-1])
 
 
 def each_row(function: Callable[[jax.Array], jax.Array], x: Array, cost: int) -> jax.Array:
-    """`vmap`; but a row at a time if their FFT buffers, of `cost` values each, would be large."""
+    """Map over the rows by `vmap`, or one at a time if buffers of `cost` values would be large."""
     if not len(x):
         return jnp.asarray(x)
     if len(x) * cost <= _AT_ONCE:
@@ -98,7 +98,7 @@ def each_row(function: Callable[[jax.Array], jax.Array], x: Array, cost: int) ->
 
 
 def lag(x: Array, steps: int) -> jax.Array:
-    """x[t - steps]."""
+    """Return x[t - steps]."""
     n = x.shape[-1]
     steps = min(steps, n)
     return jnp.pad(x[..., : n - steps], [(0, 0)] * (x.ndim - 1) + [(steps, 0)])
@@ -117,9 +117,11 @@ class Circle:
         self.log_radius = 0.8 * math.log(epsilon()) / self.size
 
     def powers(self, lags: np.ndarray) -> jax.Array:
-        """z^lag at each point, a row for each lag."""
-        turns = jnp.arange(self.size // 2.0) * (2 * lags[:, None] % self.size) + lags[:, None] / 2
-        angle = jax.lax.rem(turns, float(self.size)) * (-2 * math.pi / self.size)
+        """Return z^lag at each point, a row for each lag."""
+        half_steps = (
+            jnp.arange(self.size // 2.0) * (2 * lags[:, None] % self.size) + lags[:, None] / 2
+        )
+        angle = jax.lax.rem(half_steps, float(self.size)) * (-2 * math.pi / self.size)
         modulus = np.exp(self.log_radius * lags[:, None])
         return jax.lax.complex(jnp.cos(angle) * modulus, jnp.sin(angle) * modulus)
 
@@ -155,17 +157,19 @@ def _fold(x: jax.Array) -> Folded:
     if n % 2:
         return Folded(jnp.fft.rfft(x), jnp.fft.rfft(_alternating(x)))
     low, high = jnp.split(x, 2, -1)
-    twist = jax.lax.complex(*_turning(n // 2, -math.pi / n, x))
+    twist = jax.lax.complex(*_cosine_and_sine(n // 2, -math.pi / n, x))
     return Folded(jnp.fft.rfft(x), jnp.fft.fft(jax.lax.complex(low, -high) * twist))
 
 
 def _dft_of_convolution(a: Folded, b: Folded, n: int) -> jax.Array:
-    """`rfft(convolve(a, b))`."""
+    """Return `rfft(convolve(a, b))`."""
     product = a.negacyclic * b.negacyclic
     if n % 2:
         negacyclic = _alternating(jnp.fft.irfft(product, n))
     else:
-        packed = jnp.fft.ifft(product) * jax.lax.complex(*_turning(n // 2, math.pi / n, product))
+        packed = jnp.fft.ifft(product) * jax.lax.complex(
+            *_cosine_and_sine(n // 2, math.pi / n, product)
+        )
         negacyclic = jnp.concatenate([packed.real, -packed.imag], -1)
     return a.cyclic * b.cyclic + jnp.fft.rfft(negacyclic)
 
@@ -178,7 +182,7 @@ class Spectra(NamedTuple):
     folded: Folded | None
 
     def convolve(self, other: "Spectra") -> tuple[jax.Array, jax.Array | None]:
-        """The convolution; and its DFT, if the length is one at which that comes more cheaply."""
+        """Return the convolution, and its DFT if at this length that comes more cheaply."""
         n = self.values.shape[-1]
         dft = self.folded and other.folded and _dft_of_convolution(self.folded, other.folded, n)
         return invert(self.padded * other.padded, n), dft

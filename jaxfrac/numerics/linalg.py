@@ -21,19 +21,19 @@ _BLOCK = 32
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
-    """As `jnp.diag`, which traces a version for each kind of device."""
+    """Return the diagonal. `jnp.diag` would trace a version for each kind of device."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def _traced_once(function: Callable[P, R]) -> Callable[P, R]:
-    """Within a kernel, later calls with the same shapes copy the first one's trace."""
+    """Make later calls with the same shapes, within a kernel, copy the first one's trace."""
     return cast(Callable[P, R], jax.jit(function, inline=True))
 
 
 @jax.custom_jvp
 @_traced_once
 def inverse_root(matrix: jax.Array) -> jax.Array:
-    """Upper-triangular W with W' A W = I, so that W W' inverts A: Gram-Schmidt on a Gram matrix.
+    """Return upper-triangular W with W' A W = I, so that W W' inverts A. It is Gram-Schmidt's.
 
     Column j of W is zero where column j of A depends on those before it.
     """
@@ -68,7 +68,7 @@ def _eliminated(matrix: jax.Array, floor: jax.Array) -> jax.Array:
 
 
 def _by_blocks(matrix: jax.Array, floor: jax.Array) -> jax.Array:
-    """The same operations a block of columns at a time, so that most are matrix products."""
+    """Eliminate a block of columns at a time, so that most operations are matrix products."""
     size, spare = len(matrix), -len(matrix) % _BLOCK
     floor, padded = jnp.pad(floor, (0, spare)), size + spare
 
@@ -101,12 +101,12 @@ def _root_tangent(root: jax.Array, tangent: jax.Array) -> jax.Array:
 
 
 def is_full_rank(root: jax.Array) -> jax.Array:
-    """Whether `inverse_root` kept every column of this block."""
+    """Return whether `inverse_root` kept every column of this block."""
     return (diagonal(root) > 0).all()
 
 
 def half_log_determinant(root: jax.Array) -> jax.Array:
-    """Half the log determinant of the columns that `inverse_root` kept."""
+    """Return half the log determinant of the columns that `inverse_root` kept."""
     pivots = diagonal(root)
     return -jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()
 
@@ -157,8 +157,8 @@ def _regress_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[LeastSquare
 
 
 def regress(y: jax.Array, regressors: jax.Array, signs: jax.Array | None = None) -> LeastSquares:
-    """Least squares of y on the rows of `regressors`. With `signs`, some squares count against the
-    sum, which must still be positive."""
+    """Regress y on the rows of `regressors`. With `signs`, some squares count against the sum,
+    which must still be positive."""
     if not len(regressors):
         nothing = jnp.zeros((0, 0), y.dtype), jnp.zeros((), y.dtype)
         return LeastSquares(y, y[:0], *nothing, y @ _signed(y, signs))
@@ -168,7 +168,7 @@ def regress(y: jax.Array, regressors: jax.Array, signs: jax.Array | None = None)
 def regress_spectra(
     y: jax.Array, regressors: Sequence[jax.Array], weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The residuals and size of `regress`, from DFTs by Parseval's identity, for a few regressors.
+    """Return the residuals and size of `regress` from the DFTs of a few regressors.
 
     Modified Gram-Schmidt, written out: under vmap a matrix product with so few rows costs more
     to call than to compute.

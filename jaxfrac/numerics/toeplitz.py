@@ -76,7 +76,7 @@ def recursion(autocovariances: jax.Array, n: Array, rows: jax.Array) -> Recursio
 
 
 def multiply(autocovariances: jax.Array, x: jax.Array) -> jax.Array:
-    """The covariance matrix times x."""
+    """Return the covariance matrix times x."""
     gain = 2 * transform(autocovariances).real - autocovariances[0]
     return invert(gain * transform(x), x.shape[-1])
 
@@ -105,15 +105,15 @@ class Inverse(NamedTuple):
         return jnp.repeat(jnp.array([1.0, -1.0]), len(self.column))
 
     def split(self, rows: jax.Array) -> jax.Array:
-        """Rows of twice the length, whose inner products under `signs` are those of the given
-        rows under the inverse. The rows must be zero past n."""
+        """Return rows of twice the length, whose inner products under `signs` are those of the
+        given rows under the inverse. The rows must be zero past n."""
         gains, inside, size = self._gains, self._inside, len(self.column)
         return each_row(
             lambda row: (invert(gains * transform(row), size) * inside).ravel(), rows, 2 * size
         )
 
     def solve(self, x: jax.Array) -> jax.Array:
-        """The inverse times the first n values of x."""
+        """Return the inverse times the first n values of x."""
         parts = (self.split((x * self._inside)[None]) * self.signs).reshape(2, -1)
         return invert((self._gains.conj() * transform(parts)).sum(0), len(x)) * self._inside
 
@@ -139,14 +139,14 @@ def _first_column_jvp(
 
 
 def inverse_of(autocovariances: jax.Array, n: Array) -> Inverse:
-    """The inverse for the first n of these autocovariances; NaN if they are not those of a
+    """Return the inverse for the first n of these autocovariances; NaN if they are not those of a
     series."""
     count = jnp.asarray(n, float)
     return Inverse(*_first_column(autocovariances, count), count)
 
 
 def coloured(autocovariances: jax.Array, shocks: jax.Array) -> jax.Array:
-    """The Cholesky factor of the covariance matrix times the shocks, in n steps of length n."""
+    """Multiply the shocks by the covariance matrix's Cholesky factor, in n steps."""
     State = tuple[jax.Array, jax.Array, jax.Array]
     times = jnp.arange(len(shocks))
 

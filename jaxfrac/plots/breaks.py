@@ -18,7 +18,7 @@ from jaxfrac.plots.style import (
 
 
 def memory_break(result: BreakResult, ax: Axes | None = None) -> Axes:
-    """The statistic at each date, its largest value, and the 5% critical value of that."""
+    """Plot the statistic at each date, its largest value, and the 5% critical value of that."""
     expect(result, BreakResult)
     refuse_batch(np.ndim(result.statistic) > 0)
     path, setting, best = path_of(result)

@@ -30,7 +30,7 @@ _KOLMOGOROV = 1.358
 
 
 def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
-    """The periodogram of the series less its regression, and the fitted spectrum.
+    """Plot the periodogram of the series less its regression, and the fitted spectrum.
 
     A factor whose memory is past 1/2 is first differenced a whole number of times, because the
     periodogram of a non-stationary series does not estimate its spectrum.
@@ -57,8 +57,8 @@ def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
 
 
 def impulse_response(response: ImpulseResponse, ax: Axes | None = None) -> Axes:
-    """The response at each lag with its band, and the half-life if it is within the steps. The band
-    spans all its pieces."""
+    """Plot the response at each lag with its band, and the half-life if it is within the steps. The
+    band spans all its pieces."""
     expect(response, ImpulseResponse)
     refuse_batch(np.ndim(response.estimate) > 1)
     ax, lags = tidy_axes(ax), np.arange(len(response.names))
@@ -88,7 +88,7 @@ def _correlogram(ax: Axes, residuals: np.ndarray, fitted: Fit, lags: int | None)
 
 
 def _cumulative_periodogram(ax: Axes, residuals: np.ndarray) -> None:
-    """White noise stays in the band 95% of the time. A gap keeps its place, with no shock in it."""
+    """Plot it with the 95% band of white noise. A gap keeps its place, with no shock in it."""
     n = len(residuals)
     power = np.abs(np.fft.rfft(np.nan_to_num(residuals))[1 : (n + 1) // 2]) ** 2
     line, root = np.arange(len(power) + 1) / len(power), np.sqrt(len(power) - 1)
@@ -112,8 +112,8 @@ def _normal_plot(ax: Axes, residuals: np.ndarray) -> None:
 def diagnostics(
     fitted: Fit, axes: list[Axes] | None = None, *, lags: int | None = None
 ) -> list[Axes]:
-    """Four panels: the standardised residuals, their autocorrelations, their cumulative periodogram
-    and their normal plot. The bands are those of white noise, at 95%."""
+    """Plot four panels: the standardised residuals, their autocorrelations, their cumulative
+    periodogram and their normal plot. The bands are those of white noise, at 95%."""
     expect(fitted, Fit)
     refuse_batch(np.ndim(fitted.loglik) > 0)
     if axes is not None and np.array(axes, object).size != 4:

@@ -21,7 +21,7 @@ from jaxfrac.plots.style import (
 
 
 def _bands(result: Forecast) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each interval's name, colour and ends. The widest comes first, and is the palest."""
+    """Return each interval's name, colour and ends. The widest comes first, and is the palest."""
     levels = np.ravel(result.level)
     lower, upper = (np.reshape(ends, (len(levels), -1)) for ends in by_step(result)[1:])
     pale, dark = np.array(colors.to_rgb(PALE)), np.array(colors.to_rgb(BLUE))
@@ -51,9 +51,9 @@ def _interpolation(filled: Forecast, ax: Axes, history: int | None) -> Axes:
 
 
 def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = None) -> Axes:
-    """Forecasts and their intervals, after the last `history` observations (by default four times
-    as many as there are steps, and at least 40). Several levels make a fan chart. Interpolations
-    are drawn within the whole series."""
+    """Plot forecasts and their intervals, after the last `history` observations (by default four
+    times as many as there are steps, and at least 40). Several levels make a fan chart.
+    Interpolations are drawn within the whole series."""
     expect(ahead, Forecast)
     refuse_batch(np.ndim(ahead.mean) > 1)
     table, (observed, labels) = ahead.to_frame(), history_of(ahead)

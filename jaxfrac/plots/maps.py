@@ -23,7 +23,7 @@ def _title(coordinate: "xr.DataArray") -> str:
 def memory_maps(
     d: "xr.DataArray", ax: Axes | Sequence[Axes] | np.ndarray | None
 ) -> Axes | np.ndarray:
-    """A map for each factor. Cells without an estimate are grey."""
+    """Plot a map for each factor. Cells without an estimate are grey."""
     layers = [d.isel(factor=i) for i in range(d.sizes["factor"])] if "factor" in d.dims else [d]
     if layers[0].ndim != 2:
         raise ValueError(

@@ -48,7 +48,7 @@ def _curve(found: ConfidenceSet, axis: np.ndarray, ax: Axes) -> Axes:
 
 
 def _pair(found: ConfidenceSet, i: int, j: int, ax: Axes) -> None:
-    """The set projected on two parameters: the highest p-value over the others."""
+    """Plot the set projected on two parameters: the highest p-value over the others."""
     assert found.grid is not None
     assert found.pvalues is not None
     others = tuple(k for k in range(len(found.names)) if k not in (i, j))
@@ -71,7 +71,7 @@ def _pair(found: ConfidenceSet, i: int, j: int, ax: Axes) -> None:
 def confidence_set(
     found: ConfidenceSet, ax: Axes | Sequence[Axes] | np.ndarray | None = None
 ) -> Axes | np.ndarray:
-    """A p-value curve for one parameter, a contour for two, and a contour of each pair for more.
+    """Plot a p-value curve for one parameter, and a contour of each pair for more.
 
     For more than two, `ax` is a sequence with an axes for each pair. A set without a grid is
     drawn by `memory`.
@@ -101,7 +101,7 @@ def memory(
     result: Fit | ConfidenceSet | MemoryEstimate | Interval,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> Axes | np.ndarray:
-    """The memory at each frequency, with intervals. A factor is drawn at each of its roots;
+    """Plot the memory at each frequency, with intervals. A factor is drawn at each of its roots;
     `fit.memory()` gives their totals instead.
 
     For a grid of series it is a map of the memory; with several factors, `ax` and the result are

@@ -29,7 +29,7 @@ def power(
     size_adjusted: bool = False,
     label: str | None = None,
 ) -> Axes:
-    """Rejection rates with their Monte Carlo error.
+    """Plot rejection rates with their Monte Carlo error.
 
     One varying parameter gives a curve with 95% bars; call again with the same axes and a
     `label` to add another study. Two give a heat map.

@@ -14,8 +14,8 @@ from jaxfrac.model.filters.factors import write_frequency
 
 BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"
 _POINT: dict[str, Any] = {"linestyle": "", "clip_on": False, "zorder": 3}
-ESTIMATE = _POINT | {"marker": "o", "color": BLUE, "label": "estimate"}
-UNIT_ROOT = _POINT | {"marker": "x", "color": RED, "label": "unit root"}
+ESTIMATE: dict[str, Any] = _POINT | {"marker": "o", "color": BLUE, "label": "estimate"}
+UNIT_ROOT: dict[str, Any] = _POINT | {"marker": "x", "color": RED, "label": "unit root"}
 
 
 def tidy_axes(ax: Axes | None, size: tuple[float, float] = (6, 3.6)) -> Axes:
@@ -46,7 +46,7 @@ def memory_label(name: str) -> str:
 
 
 def frequency_axis(ax: Axes, poles: np.ndarray) -> None:
-    """Ticks at 0, pi and a few poles, and at quarters of pi where there is room."""
+    """Put ticks at 0, pi and a few poles, and at quarters of pi where there is room."""
     marks = [0, math.pi]
     for g, room in [(g, 0.3) for g in poles if len(poles) <= 9] + [
         (q * math.pi / 4, 0.5) for q in (2, 1, 3)
@@ -75,7 +75,7 @@ def plain_text(name: object) -> str:
 
 
 def positions(index: pd.Index) -> np.ndarray:
-    """Times as matplotlib can place them."""
+    """Return times as matplotlib can place them."""
     if model_calendar(index):
         days = [time.toordinal() - time.replace(month=1, day=1).toordinal() for time in index]
         year = 360 if model_calendar(index) == "360_day" else 365

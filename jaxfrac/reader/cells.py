@@ -52,7 +52,7 @@ def too_large(size: int) -> ValueError:
 
 
 def read_bytes(path: FilePath) -> bytes:
-    """The content of a local file."""
+    """Return the content of a local file."""
     try:
         file = Path(path).expanduser()
         if (size := file.stat().st_size) > MAX_BYTES:
@@ -70,7 +70,7 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a text file."""
+    """Return the lines of a text file."""
     head = content[:2000]
     guess = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if guess is None and 4 * head.count(0) > len(head):
@@ -96,7 +96,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
 
 
 def split(lines: list[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank. A comment's first cell keeps its mark."""
+    """Return the rows that are not blank. A comment's first cell keeps its mark."""
     if delimiter == " ":
         rows = (make_row(number, _WORD.findall(line)) for number, line in enumerate(lines, 1))
         yield from (row for row in rows if row.cells)

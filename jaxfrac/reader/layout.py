@@ -28,7 +28,7 @@ class Clock(NamedTuple):
     form: str = "plain"
 
     def texts(self, rows: Sequence[Row]) -> list[str]:
-        """Each row's time, as text for `parse_time`."""
+        """Return each row's time, as text for `parse_time`."""
         cells = [[row.get(i) for i in self.columns] for row in rows]
         if self.form == "quarter":
             return [f"{year}Q{part.upper().lstrip('QTR')}" for year, part in cells]
@@ -76,7 +76,7 @@ def _clocks(rows: Sequence[Row]) -> Iterator[Clock]:
 
 
 def _run(clock: Clock, times: Sequence[Time]) -> int:
-    """How many times follow on evenly from the one before."""
+    """Return how many times follow on evenly from the one before."""
     dates = [value for kind, value in times if kind == "D"]
     if dates:
         # Beside a year and a month, a number is a day if it is fixed or the months repeat.
@@ -92,8 +92,8 @@ def _run(clock: Clock, times: Sequence[Time]) -> int:
 
 
 def _merit(clock: Clock, rows: Sequence[Row]) -> tuple[bool, int, int, int]:
-    """Whether the times are more than a count; how many run in order; how many there are; and
-    how many columns they explain."""
+    """Return whether the times are more than a count; how many run in order; how many there are;
+    and how many columns they explain."""
     parsed = zip(rows, map(parse_time, clock.texts(rows)), strict=True)
     found = [(row.get(clock.columns[0]), time) for row, time in parsed if time]
     if 2 * len(found) <= len(rows):
@@ -109,7 +109,7 @@ def _merit(clock: Clock, rows: Sequence[Row]) -> tuple[bool, int, int, int]:
 
 
 def _find_clock(rows: Sequence[Row]) -> tuple[Clock | None, int]:
-    """The most convincing time columns, and how many of these rows have a time and a value."""
+    """Return the likeliest time columns, and how many of these rows have a time and a value."""
     rows = [row for row in rows if not _is_comment(row) and len(row.cells) > 1]
     values = [
         [is_number(cell) or cell.lower() in MISSING for cell in row.cells[:40]] for row in rows
@@ -121,7 +121,7 @@ def _find_clock(rows: Sequence[Row]) -> tuple[Clock | None, int]:
 
 
 def choose_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The delimiter that gives the most rows of a time and values, or else of values alone."""
+    """Choose the delimiter that gives the most rows of a time and values, or of values alone."""
     scores = {}
     for delimiter in DELIMITERS:
         try:
@@ -147,7 +147,7 @@ def choose_delimiter(lines: list[str], decimal: str | None) -> str:
 def _header(
     before: Sequence[Row], columns: Sequence[int], clock: Clock | None, width: int
 ) -> Row | None:
-    """The row above the data that names its columns."""
+    """Return the row above the data that names its columns."""
     time = clock.columns[0] if clock else 0
 
     def names_time(row: Row) -> bool:
@@ -185,7 +185,7 @@ def _check_widths(rows: Sequence[Row], header: Row | None, delimiter: str, times
 
 
 def find_table(all_rows: list[Row], delimiter: str, notes: list[str]) -> Table:
-    """The observations among titles, comments and footnotes."""
+    """Return the observations among titles, comments and footnotes."""
     rows = [row for row in all_rows if not _is_comment(row)]
     clock = _find_clock(rows[:_SAMPLE])[0]
     headed = len(rows) > 1 and len(rows[0].cells) > 1 and _TIME_WORD.search(rows[0].cells[0])

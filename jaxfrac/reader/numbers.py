@@ -26,7 +26,7 @@ _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
 def number(text: str, decimal: str) -> float | None:
-    """The value of a cell with this decimal mark, if it is a number."""
+    """Return the value of a cell with this decimal mark, if it is a number."""
     text = text.replace("\u2212", "-").replace("\u2013", "-").strip(_UNITS)
     if text[:1] + text[-1:] == "()":
         text = "-" + text[1:-1].strip(_UNITS)
@@ -42,7 +42,7 @@ def is_number(text: str) -> bool:
 
 
 def missing_codes(missing: Missing) -> tuple[set[str], set[float]]:
-    """The words and the numbers that mean "missing"."""
+    """Return the words and the numbers that mean "missing"."""
     given = [] if missing is None else np.ravel(np.array(missing, object)).tolist()
     words = [str(code).strip().lower() for code in given]
     values = [number(word, "," if "," in word else ".") for word in words]
@@ -68,7 +68,7 @@ def _decimal_mark(cells: Sequence[str], delimiter: str) -> str:
 
 
 def _suspect(values: np.ndarray) -> float | None:
-    """A row of nines far from the other values, or a repeated -1 or -9 among non-negative ones."""
+    """Find a row of nines far from the rest, or a repeated -1 or -9 among non-negative values."""
     distinct = np.unique(values[np.isfinite(values)])
     if len(distinct) < 4:
         return None
@@ -93,7 +93,7 @@ def parse_column(
     decimal: str | None,
     missing: Missing,
 ) -> np.ndarray:
-    """The values of a column, with NaN where they are missing."""
+    """Return the values of a column, with NaN where they are missing."""
     words, codes = missing_codes(missing)
     present = [cell for cell in cells if cell.lower() not in words]
     decimal = decimal or _decimal_mark(present, delimiter)

@@ -90,7 +90,7 @@ def _in_order(y: pd.Series, lines: list[int], notes: list[str]) -> pd.Series:
 
 
 def _bound(index: pd.Index, name: str, value: Bound) -> object:
-    """The first (start) or last (end) label that a period covers."""
+    """Return the first (start) or last (end) label that a period covers."""
     if model_calendar(index):
         # Such dates are compared as text, in which a year or a month starts each of its days.
         written = str(value) + ("~" if name == "end" else "")
@@ -220,8 +220,8 @@ def read_series(
 
 
 def natural_period(index: pd.Index) -> int | None:
-    """The natural period of an index: the year for quarters, months and weeks; the week for days;
-    the day for hours."""
+    """Return the natural period of an index: the year for quarters, months and weeks; the week for
+    days; the day for hours."""
     if isinstance(index, pd.PeriodIndex):
         return PER_YEAR[index.freqstr[0]] // int(np.diff(index.asi8).min()) or None
     if model_calendar(index):

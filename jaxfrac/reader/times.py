@@ -41,7 +41,7 @@ def from_fractions(cells: Sequence[str]) -> dict[str, str]:
 
 
 def _centuries(dates: list[Date], notes: list[str]) -> list[Date]:
-    """Two-digit years, taken to run without a jump up to no later than next year."""
+    """Complete two-digit years, which are taken to run without a jump up to next year at most."""
     if max(date.year for date in dates) >= 100:
         return dates
     years = np.unwrap([date.year for date in dates], period=100).astype(int)
@@ -51,7 +51,7 @@ def _centuries(dates: list[Date], notes: list[str]) -> list[Date]:
 
 
 def _calendar(stamps: pd.Index) -> pd.Index:
-    """Periods, if the dates stand for months, quarters or years."""
+    """Return periods, if the dates stand for months, quarters or years."""
     if model_calendar(stamps):
         return stamps
     distinct = stamps.unique().sort_values()
@@ -71,7 +71,7 @@ def _irregular(index: pd.Index) -> ValueError:
 
 
 def complete(index: pd.Index) -> pd.Index:
-    """The regular index from the first to the last of some distinct, sorted times."""
+    """Return the regular index from the first to the last of some distinct, sorted times."""
     if len(index) < 2 or isinstance(index, pd.RangeIndex):
         return index
     line = timeline(index)
@@ -131,7 +131,7 @@ def _date_index(
 def make_index(
     times: list[Time], cells: Sequence[str], dayfirst: bool | None, notes: list[str]
 ) -> pd.Index:
-    """The index for times of one kind, in the order of the file."""
+    """Return the index for times of one kind, in the order of the file."""
     values = [value for _, value in times]
     if times[0][0] == "D":
         return _date_index(values, cells, dayfirst, notes)

@@ -23,8 +23,8 @@ def _is_year(row: Row) -> bool:
 
 
 def _header(row: Row) -> tuple[str, int] | None:
-    """The frequency, if the row names the months or the quarters in order; and how many columns
-    come before the first of them."""
+    """Return the frequency, if the row names the months or the quarters in order; and how many
+    columns come before the first of them."""
     cells = [re.sub(r"^m(?=\d)", "", cell.lower().lstrip("#")) for cell in row.cells[:30]]
     quarters = [re.sub(r"^(q|qtr|quarter|t)\s*", "q", cell) for cell in cells]
     for start in range(3):
@@ -36,7 +36,7 @@ def _header(row: Row) -> tuple[str, int] | None:
 
 
 def _by_column(row: Row, full: Row, lines: Sequence[str]) -> Row | None:
-    """A short row of text columns, with each value under the one of a full row that ends there."""
+    """Put each value of a short row of text columns under the full row's that ends there."""
     ends = [field.end() for field in _FIELD.finditer(lines[full.line - 1])]
     placed = {field.end(): field[0] for field in _FIELD.finditer(lines[row.line - 1])}
     return (
@@ -45,7 +45,7 @@ def _by_column(row: Row, full: Row, lines: Sequence[str]) -> Row | None:
 
 
 def _filled(years: list[Row], lines: Sequence[str], count: int) -> list[Row]:
-    """Rows of text columns, in which a blank says nothing of where it is."""
+    """Return rows of text columns, in which a blank says nothing of where it is."""
     full = max(years, key=lambda row: len(row.cells))
     rows = []
     for row in years:
@@ -63,7 +63,7 @@ def _filled(years: list[Row], lines: Sequence[str], count: int) -> list[Row]:
 
 
 def _without_coverage(years: list[Row], notes: list[str]) -> list[Row]:
-    """The Climatic Research Unit follows each year's values with the share of the area covered."""
+    """Drop the share of the area covered, which the Climatic Research Unit adds to each year."""
     values, shares = years[::2], years[1::2]
     paired = len(values) == len(shares) and all(
         a.cells[0] == b.cells[0] and all(c.isdecimal() and int(c) <= 100 for c in b.cells[1:])
@@ -76,7 +76,7 @@ def _without_coverage(years: list[Row], notes: list[str]) -> list[Row]:
 
 
 def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str]) -> Table | None:
-    """The months or quarters of such a table one after another; None for any other table."""
+    """Return the months or quarters of such a table one after another; None for any other table."""
     if delimiter == " ":
         rows = [Row(row.line, _FIELD.findall(lines[row.line - 1]) or [""]) for row in rows]
     # A mark may follow a year that is provisional.
@@ -130,7 +130,7 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
 
 
 def declared_code(rows: list[Row], table: Table, notes: list[str]) -> str | None:
-    """The code for missing values that NOAA's files give alone on the line after the table."""
+    """Return the code for missing values that NOAA gives on the line after the table."""
     after = next((row for row in rows if row.line > table.rows[-1].line), None)
     if after is None or len(after.cells) > 1 or not re.fullmatch(r"-?9[9.]*0*", after.cells[0]):
         return None

@@ -46,7 +46,7 @@ def _rows(stored: "ReadOnlyWorksheet", written: "ReadOnlyWorksheet") -> list[Row
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
-    """The rows of a sheet, with numbers and dates written in their plainest form."""
+    """Return the rows of a sheet, with numbers and dates written in their plainest form."""
     try:
         import openpyxl
 

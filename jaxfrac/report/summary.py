@@ -73,7 +73,7 @@ class Summary:
         return self.html()
 
     def html(self) -> str:
-        """The summary as a fragment of a web page."""
+        """Return the summary as a fragment of a web page."""
         left = ' style="text-align:left"'
         facts = "".join(
             f"<tr><th{left}>{html.escape(name)}</th><td{left}>{html.escape(text)}</td></tr>"
@@ -92,11 +92,11 @@ class Report:
     """A result that explains itself."""
 
     def summary(self) -> Summary:
-        """The result in words and tables; it prints as text and shows as HTML in a notebook."""
+        """Return the result in words and tables, which show as text, or as HTML in a notebook."""
         raise NotImplementedError
 
     def to_frame(self) -> pd.DataFrame:
-        """The result as a table."""
+        """Return the result as a table."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

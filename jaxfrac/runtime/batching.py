@@ -44,7 +44,7 @@ class Group(Protocol):
 
 
 def rows(array: Array) -> Batched:
-    """A batch of vectors."""
+    """Return a batch of vectors."""
     return Batched(array, array.shape[:-1])
 
 
@@ -135,7 +135,7 @@ def map_batch(
 
 
 def _order(arguments: tuple[Batched, ...], shape: Shape) -> np.ndarray | None:
-    """The flat positions to compute, in turn; None for all of them as they come."""
+    """Return the flat positions to compute, in turn; None for all of them as they come."""
     priorities = next(
         (given.priorities for given in arguments if given.priorities is not None), None
     )
@@ -146,7 +146,7 @@ def _order(arguments: tuple[Batched, ...], shape: Shape) -> np.ndarray | None:
 
 
 def blank(like: np.ndarray, shape: Shape | None = None) -> np.ndarray:
-    """What stands for results that were not computed."""
+    """Return what stands for results that were not computed."""
     return np.full_like(like, np.nan if like.dtype.kind in "fc" else 0, shape=shape)
 
 

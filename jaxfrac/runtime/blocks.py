@@ -31,7 +31,7 @@ _NO_MEMORY = re.compile(
 
 
 def usable_devices() -> list[jax.Device]:
-    """Every local device, unless the caller has chosen a default one."""
+    """Return every local device, unless the caller has chosen a default one."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return list(jax.local_devices(backend=chosen))
@@ -39,8 +39,8 @@ def usable_devices() -> list[jax.Device]:
 
 
 def workers() -> list[jax.Device]:
-    """The device of each worker thread: two for each accelerator, and one for each core
-    with one to spare, which keeps the cores busy while results are handed back."""
+    """Return the device of each worker thread: two for each accelerator, and one for each core with
+    one to spare, which keeps the cores busy while results are handed back."""
     devices = usable_devices()
     if devices[0].platform != "cpu":
         return devices * 2
@@ -50,12 +50,12 @@ def workers() -> list[jax.Device]:
 
 
 def round_up(count: int) -> int:
-    """The next power of two. Rounded shapes let similar requests share a compilation."""
+    """Return the next power of two. Rounded shapes let similar requests share a compilation."""
     return 1 << (count - 1).bit_length()
 
 
 def accelerator_memory() -> int | None:
-    """The bytes that JAX may use on the smallest of the accelerators; None on a CPU."""
+    """Return the bytes that JAX may use on the smallest of the accelerators; None on a CPU."""
     if (devices := usable_devices())[0].platform == "cpu":
         return None
     stats = [device.memory_stats() or {} for device in devices]
@@ -63,8 +63,8 @@ def accelerator_memory() -> int | None:
 
 
 def block_size(cost: int, total: int, footprint: int = 0) -> int:
-    """How many of `total` items to put under one vmap. Each works on `cost` observations at a time,
-    and holds `footprint` values, if that is more."""
+    """Return how many of `total` items to put under one vmap. Each works on `cost` observations at
+    a time, and holds `footprint` values, if that is more."""
     memory = accelerator_memory()
     # An accelerator has two blocks in flight, and half of it is left for inputs and results.
     room = _CPU_ROOM if memory is None else memory // 4
@@ -75,12 +75,12 @@ def block_size(cost: int, total: int, footprint: int = 0) -> int:
 
 
 def even_share(total: int, most: int) -> int:
-    """The size of the fewest equal parts, of at most `most` each, that hold `total`."""
+    """Return the size of the fewest equal parts, of at most `most` each, that hold `total`."""
     return -(-total // -(-total // most))
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """JAX reports it under several types, and cuFFT as a failure to make its plan."""
+    """Return whether memory ran out. JAX has several errors for it, and cuFFT fails to plan."""
     known = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
     return isinstance(error, MemoryError) or (known and bool(_NO_MEMORY.search(str(error))))
 
@@ -98,7 +98,7 @@ class Halving:
         self._block = self._part = block
 
     def attempt(self, compute: Callable[[int], T]) -> T:
-        """`compute(size)`, at the largest size that is not yet known to be too large."""
+        """Call `compute(size)` at the largest size that is not yet known to be too large."""
         while True:
             size = self._part
             try:
@@ -114,8 +114,8 @@ class Halving:
                 self._part = min(self._part, size // 2)
 
     def __call__(self, compute: Callable[[int, int], T], axis: int = 0) -> T:
-        """A whole block, joined from `compute(offset, size)` along an axis. The last part may run
-        past the block."""
+        """Return a whole block, joined from `compute(offset, size)` along an axis. The last part
+        may run past the block."""
         parts: list[T] = []
         done = 0
 
@@ -165,7 +165,7 @@ def run_blocks(
 
 @contextmanager
 def progress(total: int, unit: str, done: int = 0) -> Iterator[Callable[[int], object]]:
-    """A function to report finished work to. A bar appears if a person is left waiting."""
+    """Return a function to report finished work to. A bar appears if a person is left waiting."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not watched or jax.process_index() != 0:
         yield lambda count: None

@@ -28,9 +28,9 @@ def _in_other_precision(closed: core.ClosedJaxpr) -> bool:
 
 
 def trace_in_this_precision(trace: Callable[[], jax.stages.Traced]) -> jax.stages.Traced:
-    """JAX 0.10 remembers the precision in which it first met a NumPy array, for as long as any of
-    its caches holds a trace with that array. If that may have rounded one, or made the types
-    disagree, forget those traces and try again."""
+    """Trace a user's code. JAX 0.10 remembers the precision in which it first met a NumPy array,
+    for as long as any of its caches holds a trace with that array. If that may have rounded one, or
+    made the types disagree, forget those traces and try again."""
     try:
         traced = trace()
         if not _in_other_precision(traced.jaxpr):
@@ -45,8 +45,7 @@ def trace_in_this_precision(trace: Callable[[], jax.stages.Traced]) -> jax.stage
 
 
 def tracers_in(function: Callable[..., object], *arguments: object) -> list[jax.Array]:
-    """Those of a caller's `jit`, `vmap` or `grad` that the function uses. Only tracing shows
-    them."""
+    """Return the tracers of a caller's `jit`, `vmap` or `grad` that the function uses."""
     with jax.enable_x64(True):
         closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     return [constant for constant in closed.consts if isinstance(constant, jax.core.Tracer)]

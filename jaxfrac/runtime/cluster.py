@@ -7,7 +7,7 @@ import numpy as np
 
 
 def gather(message: bytes) -> list[bytes]:
-    """Every process's message, in order. All processes must call this together."""
+    """Return every process's message, in order. All processes must call this together."""
     if jax.process_count() == 1:
         return [message]
     from jax.experimental.multihost_utils import process_allgather
@@ -25,7 +25,7 @@ def gather(message: bytes) -> list[bytes]:
 
 
 def pack(arrays: Sequence[np.ndarray]) -> bytes:
-    """Arrays as little-endian bytes in C order, one after another."""
+    """Return arrays as little-endian bytes in C order, one after another."""
     return b"".join(np.asarray(a, a.dtype.newbyteorder("<")).tobytes() for a in arrays)
 
 

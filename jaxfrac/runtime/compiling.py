@@ -46,7 +46,7 @@ MOST_PROGRAMS = 48
 
 @functools.cache
 def accepted_options(options: tuple[Option, ...]) -> tuple[Option, ...]:
-    """Those of the options that this version of XLA still has."""
+    """Return those of the options that this version of XLA still has."""
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -56,8 +56,8 @@ def accepted_options(options: tuple[Option, ...]) -> tuple[Option, ...]:
 
 
 def as_views(tree: R) -> R:
-    """The same NumPy data in new objects. JAX 0.10 remembers the dtype of an array object across
-    `enable_x64` scopes, so one that outlives a call must never be handed to it."""
+    """Return the same NumPy data in new objects. JAX 0.10 remembers the dtype of an array object
+    across `enable_x64` scopes, so one that outlives a call must never be handed to it."""
     return cast(R, jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree))
 
 
@@ -132,7 +132,7 @@ class Compiled(Generic[R]):
         return call
 
     def output_shapes(self, *arguments: object) -> R:
-        """The shape and dtype of each result. Arguments may be `jax.ShapeDtypeStruct`s."""
+        """Return the shape and dtype of each result. Arguments may be `jax.ShapeDtypeStruct`s."""
         program = self._program(as_views(arguments), usable_devices()[0])
         return cast(R, cast(disk_cache.Program, program).out_info)
 
@@ -166,8 +166,8 @@ def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes many objects that all stay alive, and the collector would spend a tenth of the
-    time walking through them."""
+    """Pause the collector. Tracing makes many objects that all stay alive, and the collector would
+    spend a tenth of the time walking through them."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -185,8 +185,8 @@ def _compile(
     device: jax.Device,
     foreign: bool,
 ) -> jax.stages.Compiled:
-    """From shapes alone, so that the cache keeps no one's data alive. A `foreign` kernel may call
-    a user's code."""
+    """Compile from shapes alone, so that the cache keeps no one's data alive. A `foreign` kernel
+    may call a user's code."""
     sharding, canonical = _sharding_on(device), jax.dtypes.canonicalize_dtype
     leaves = [
         jax.ShapeDtypeStruct((), canonical(leaf), sharding=sharding, weak_type=True)

@@ -32,7 +32,7 @@ _compiling = threading.local()
 
 
 def folder() -> Path | None:
-    """The cache's folder, made if need be; None if it is switched off or cannot be trusted."""
+    """Return the cache's folder, made if need be, or None if it is off or untrustworthy."""
     switch = os.environ.get("JAXFRAC_CACHE", "").lower()
     if switch not in _SWITCH:
         raise ValueError(
@@ -89,7 +89,7 @@ def _load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
 
 
 def _save(path: Path, program: jax.stages.Compiled) -> None:
-    """Another process sees the whole file or none."""
+    """Save a program, so that another process sees the whole file or none."""
     payload = pickle.dumps(serialize_executable.serialize(program))
     handle, unfinished = tempfile.mkstemp(_SUFFIX, "unfinished-", path.parent)
     try:
@@ -167,8 +167,8 @@ def _listen_for_hits() -> None:
 def _compile_and_save(
     path: Path, compile_now: Callable[[], jax.stages.Compiled]
 ) -> jax.stages.Compiled:
-    """What JAX has loaded from its own cache is serialised without its machine code, so it is not
-    stored."""
+    """Compile, and save the program unless JAX loaded it from its own cache, in which case it would
+    be serialised without its machine code."""
     _listen_for_hits()
     _compiling.was_in_jax_cache = False
     with contextlib.suppress(OSError):
@@ -184,7 +184,7 @@ def _compile_and_save(
 def load_or_compile(
     key: object, device: jax.Device, compile_now: Callable[[], jax.stages.Compiled]
 ) -> Program:
-    """The program that `key` describes; a key of None is never stored."""
+    """Return the program that `key` describes; a key of None is never stored."""
     if (path := _path(key, device)) is None:
         return compile_now()
     anew = functools.partial(_compile_and_save, path, compile_now)

@@ -26,7 +26,7 @@ class ForeignCodeError(Exception):
 
 
 def _modules(folder: Traversable) -> Iterator[Traversable]:
-    """The package's files of code, in a folder or in a zip archive."""
+    """Return the package's files of code, in a folder or in a zip archive."""
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.name.endswith((".py", ".pyc")):
             yield entry
@@ -35,7 +35,7 @@ def _modules(folder: Traversable) -> Iterator[Traversable]:
 
 
 def _source_digest() -> str:
-    """It is empty if the code cannot be read."""
+    """Return a digest of the package's code, which is empty if that cannot be read."""
     try:
         files = [entry.name.encode() + entry.read_bytes() for entry in _modules(_PACKAGE)]
     except (OSError, ValueError):
@@ -54,8 +54,8 @@ def _versions() -> list[str]:
 
 @functools.cache
 def _processor() -> list[str]:
-    """Compiled code may use any instruction that this processor has. Where its features cannot
-    be read, the machine's name keeps apart those that share a home folder."""
+    """Name the processor, whose instructions compiled code may use. If its features are unknown,
+    the machine's name keeps apart those that share a home folder."""
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
     except OSError:
@@ -85,7 +85,7 @@ def _spell(value: object) -> str:
 
 
 def is_ours(key: object) -> bool:
-    """Whether a program's key has a fingerprint, because only the package's code is in it."""
+    """Return whether only the package's code is in a key, so that it has a fingerprint."""
     try:
         return bool(_spell(key))
     except ForeignCodeError:
@@ -93,15 +93,15 @@ def is_ours(key: object) -> bool:
 
 
 def environment() -> str:
-    """A digest of the package's source and its libraries' versions, on which a trace depends."""
+    """Return a digest of the package's source and its libraries' versions."""
     return hashlib.sha256(
         repr((_SOURCE, _source_digest(), _versions(), jax.default_backend())).encode()
     ).hexdigest()
 
 
 def fingerprint(key: object) -> str | None:
-    """A digest of a program's key, and of all else that its machine code depends on; None if that
-    cannot be known."""
+    """Return a digest of a program's key, and of all else that its machine code depends on; None if
+    that cannot be known."""
     # After an edit, this process may be running any mix of the old code and the new.
     if not is_ours(key) or not _SOURCE or _source_digest() != _SOURCE:
         return None

@@ -9,11 +9,11 @@ from pathlib import Path
 import jax
 
 # The process in which JAX was first found to work.
-_sound_in: list[int] = []
+_started_in: list[int] = []
 
 
 def _has_xla_threads(process: int) -> bool:
-    """Only Linux shows the names of threads."""
+    """Return whether a process has XLA's threads. Only Linux shows the names of threads."""
     names = []
     for path in Path(f"/proc/{process}/task").glob("*/comm"):
         with contextlib.suppress(OSError):
@@ -22,8 +22,8 @@ def _has_xla_threads(process: int) -> bool:
 
 
 def _lost_its_threads() -> bool:
-    """For a worker whose parent used JAX but not this package. Starting JAX starts its threads, so
-    a worker that still lacks them has inherited a JAX that was already started."""
+    """Detect a worker whose parent used JAX but not this package. Starting JAX starts its threads,
+    so a worker that still lacks them has inherited a JAX that was already started."""
     if multiprocessing.parent_process() is None or not _has_xla_threads(os.getppid()):
         return False
     jax.local_devices()
@@ -37,9 +37,9 @@ def _lost_its_threads() -> bool:
 
 def refuse_forked_process() -> None:
     """Raise where going on would hang."""
-    if not _sound_in and not _lost_its_threads():
-        _sound_in.append(os.getpid())
-    if os.getpid() not in _sound_in:
+    if not _started_in and not _lost_its_threads():
+        _started_in.append(os.getpid())
+    if os.getpid() not in _started_in:
         raise RuntimeError(
             "This process was forked from one that had started JAX, which cannot run here. Spawn "
             "the workers, as with multiprocessing.get_context('spawn').Pool(); or pass all the "

@@ -24,7 +24,7 @@ class UnknownOptionError(ValueError, TypeError):
 
 
 def is_traced(*trees: object) -> bool:
-    """Whether any leaf belongs to a JAX transformation, so that its value is unknown."""
+    """Return whether any leaf belongs to a JAX transformation, so that its value is unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 

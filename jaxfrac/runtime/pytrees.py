@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def epsilon(like: Array | None = None) -> float:
-    """The relative rounding error of an array, or of the precision that is in force."""
+    """Return the relative rounding error of an array, or of the precision that is in force."""
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float) if like is None else like.dtype).eps)
 
 
@@ -29,7 +29,7 @@ def pick(tree: T, index: object) -> T:
 
 
 def choose(condition: Array, yes: T, no: T) -> T:
-    """`where`, leaf by leaf."""
+    """Apply `where` leaf by leaf."""
     return cast(T, jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), yes, no))
 
 

@@ -40,7 +40,7 @@ REASONS = {
 
 
 def first_failure(*checks: Array | tuple[Array | bool, Status]) -> jax.Array:
-    """The first code that applies. Each check is a (failed, code) pair or an earlier status."""
+    """Return the first code that applies among (failed, code) pairs and earlier statuses."""
     status = jnp.zeros((), jnp.int8)
     for check in reversed(checks):
         failed, code = (check[0], np.int8(check[1])) if isinstance(check, tuple) else (check, check)
@@ -57,7 +57,7 @@ def raise_if_failed(status: Array, one_series: bool, what: str = "y cannot be te
 
 
 def describe_failures(status: Array) -> list[str]:
-    """A sentence for each kind of failure in a batch."""
+    """Return a sentence for each kind of failure in a batch."""
     codes = np.asarray(status)
     failures = [
         f"{count:,} of {codes.size:,} failed: {reason}."
@@ -71,7 +71,7 @@ def describe_failures(status: Array) -> list[str]:
 
 
 def status_names(status: Array) -> np.ndarray:
-    """The codes as words, flattened."""
+    """Return the codes as words, flattened."""
     return np.asarray(
         np.array([code.name.lower().replace("_", " ") for code in Status])[np.ravel(status)]
     )

@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 def _stacked(trees: list[T | None], shape: Shape) -> T:
-    """A batch of this shape, with blanks for what is None."""
+    """Return a batch of this shape, with blanks for what is None."""
     empty = jax.tree.map(lambda x: blank(np.asarray(x)), next(t for t in trees if t is not None))
     stacked: T = jax.tree.map(
         lambda *leaves: np.reshape(leaves, shape + np.shape(leaves[0]))[()],
@@ -50,7 +50,7 @@ def _estimate(member: Member, model: Model, exog: int) -> Estimate:
 
 
 def _space(member: Member, model: Model, exog: int) -> Space:
-    """The member's own parameters, among those of a larger model."""
+    """Return the member's own parameters, among those of a larger model."""
     own, large, tied = member.model.noise, model.noise, nesting(member.model, model, exog).memory
     noise = dynamics_of(large)
     if isinstance(own, ARMA) and isinstance(large, ARMA):
@@ -65,7 +65,7 @@ def _space(member: Member, model: Model, exog: int) -> Space:
 def _blend(
     menu: Menu, chosen: Model, outcomes: list[Outcome | None], shape: Shape, exog: int
 ) -> Blend:
-    """Its model is the menu's fullest, so that all forecasts share their compiled code. A series
+    """Return the blend, in the menu's fullest model so that forecasts share their code. A series
     with fewer members repeats its winner, with no weight."""
     members: list[Member | None] = []
     for rank in range(BLENDED):
@@ -86,7 +86,7 @@ def _blend(
 
 
 def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome | None]) -> Fit:
-    """`outcomes` has one for each series, or None if it has no data."""
+    """Join the `outcomes` into a fit. A series that has no data has None for its outcome."""
     shape, given = series.labels.shape, len(exog.columns.names)
     winners = [each.winner if each else None for each in outcomes]
     if not any(winners):

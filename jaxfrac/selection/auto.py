@@ -77,7 +77,7 @@ def _menu(
 
 
 def _best_of(menu: Menu, series: Series, exog: Aligned, alone: bool) -> tuple[Outcome, np.ndarray]:
-    """The outcome of one search, and the winner's residuals."""
+    """Return the outcome of one search, and the winner's residuals."""
     frequencies = np.zeros(0)
     if menu.filter is not None and unknown_cycles(menu.filter):
         # As a batch of one, a series that cannot be fitted gets a status and not an error.
@@ -91,7 +91,7 @@ def _best_of(menu: Menu, series: Series, exog: Aligned, alone: bool) -> tuple[Ou
 
 
 def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outcome:
-    """For one series, cut to its span."""
+    """Search for the model of one series, cut to its span."""
     series, guarded = as_series(values, gaps=True), menu.penalised
     positive = caution.suits_logarithms(values) if guarded else np.nanmin(values) > 0
     menu = for_series(menu, len(values), bool(positive or menu.logs))
@@ -111,7 +111,7 @@ def _search(menu: Menu, values: np.ndarray, exog: Aligned, alone: bool) -> Outco
 
 
 def _search_each(menu: Menu, series: Series, exog: Aligned) -> list[Outcome | None]:
-    """None stands for a series that has no data."""
+    """Search each series in turn. One that has no data gets None."""
     labels, values = series.labels, np.asarray(series.aligned())
     counts = np.broadcast_to(labels.count, labels.shape)
     rows = np.broadcast_to(exog.rows, labels.shape + exog.rows.shape[-2:])

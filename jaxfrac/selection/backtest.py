@@ -29,7 +29,7 @@ from jaxfrac.selection.auto import auto
 
 
 def _mean(values: Array, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Of those that are not NaN; NaN if none is."""
+    """Return the mean of the values that are not NaN, or NaN if all are."""
     with np.errstate(invalid="ignore"):
         return np.asarray(np.nansum(values, axis) / (~np.isnan(values)).sum(axis))
 
@@ -78,7 +78,7 @@ class Backtest(Report):
         return {f"{name}{percent(level)}": values[i] for i, level in enumerate(self.level)}
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each origin, series and step."""
+        """Return a row for each origin, series and step."""
         *shape, steps = self.mean.shape
         series = self._labels.frame(tuple(shape)) if self._labels.shape else {}
         table = {"origin": pd.Index(self.origins, tupleize_cols=False).repeat(self.mean[0].size)}
@@ -115,7 +115,7 @@ _ORIGINS = 20
 
 
 def _origins(origins: int | Sequence[object] | None, labels: Labels, steps: int) -> np.ndarray:
-    """The position of the first forecast from each."""
+    """Return the position of the first forecast from each."""
     last = labels.stop - steps
     if origins is None:
         origins = max(min(_ORIGINS, last - (labels.start + labels.stop) // 2), 1)
@@ -139,8 +139,8 @@ def _origins(origins: int | Sequence[object] | None, labels: Labels, steps: int)
 
 
 def _regressors(exog: ExogLike | None, series: Series, spare: int) -> np.ndarray | None:
-    """A row for each period of the input, and `spare` more. Where nothing was observed they are
-    zero, since no forecast is judged there."""
+    """Return a row for each period of the input, and `spare` more. Where nothing was observed they
+    are zero, since no forecast is judged there."""
     if exog is None:
         return None
     labels = series.labels

@@ -35,7 +35,7 @@ _WIDEST_RATIO = 50
 
 
 def suits_logarithms(values: np.ndarray) -> bool:
-    """Whether the values are positive, and none is a tiny number that stands for zero."""
+    """Return whether the values are positive, and none is a tiny number that stands for zero."""
     ordered = np.unique(values[~np.isnan(values)])
     return bool(ordered[0] > 0 and (ordered[1:] / _WIDEST_RATIO < ordered[:-1]).all())
 
@@ -54,9 +54,9 @@ def _in_doubt(outcome: Outcome, residuals: np.ndarray) -> bool:
 
 
 def _reach(values: np.ndarray, logs: bool) -> tuple[float, float]:
-    """The least and the greatest value. A series that rises or falls steadily also counts where its
-    trend leads. That is the line through the medians of its first and last thirds, which ignores a
-    spike."""
+    """Return the least and the greatest value. A series that rises or falls steadily also counts
+    where its trend leads. That is the line through the medians of its first and last thirds, which
+    ignores a spike."""
     from scipy.stats import rankdata
 
     times = np.flatnonzero(~np.isnan(values))
@@ -70,7 +70,7 @@ def _reach(values: np.ndarray, logs: bool) -> tuple[float, float]:
 
 
 def is_absurd(outcome: Outcome, residuals: np.ndarray, series: Series, exog: Aligned) -> bool:
-    """Whether a series' forecasts go far beyond its values, with any `exog` held at its last."""
+    """Return whether forecasts go far beyond the values, with any `exog` held at its last."""
     if np.isnan(outcome.winner.estimates.loglik) or not _in_doubt(outcome, residuals):
         return False
     future = np.repeat(np.asarray(exog.rows)[:, -1:], _STEPS, 1).T if len(exog.rows) else None
@@ -85,14 +85,14 @@ def is_absurd(outcome: Outcome, residuals: np.ndarray, series: Series, exog: Ali
 
 
 def plainest_menu(menu: Menu) -> Menu:
-    """With a memory from 0 to 1 and nothing else but seasons, a forecast is an average of the past.
-    What the user gave is still held."""
+    """Return a menu of memory from 0 to 1 and seasons alone, whose forecasts average the past. What
+    the user gave is still held."""
     plain = replace(menu, filter=menu.filter or Filter("1-L"), noise=menu.noise or ARMA())
     return replace(plain, trend=menu.trend or "c", logs=bool(menu.logs), memory_range=(0.0, 1.0))
 
 
 def more_cautious(outcome: Outcome) -> Menu | None:
-    """The menu to try next: without logarithms, and then the plainest; None after that."""
+    """Return the menu to try next: without logarithms, and then the plainest; None after that."""
     menu = outcome.menu
     if menu.logs is None and outcome.winner.candidate.logs:
         return replace(menu, logs=False)
@@ -100,7 +100,7 @@ def more_cautious(outcome: Outcome) -> Menu | None:
 
 
 def is_stepped(values: np.ndarray) -> bool:
-    """Whether the series is constant but for a few lasting shifts."""
+    """Return whether the series is constant but for a few lasting shifts."""
     seen = values[~np.isnan(values)]
     runs = np.diff(np.r_[0, np.flatnonzero(np.diff(seen)) + 1, len(seen)])
     return bool(1 < len(runs) <= max(2, len(seen) // 10) and runs.min() >= 3)
@@ -118,7 +118,7 @@ def _simplest_first(menu: Menu) -> list[Candidate]:
 
 
 def without_noise(menu: Menu, values: np.ndarray, exog: Aligned) -> Outcome | None:
-    """The simplest model that reproduces the series exactly, if there is one."""
+    """Return the simplest model that reproduces the series exactly, if there is one."""
     for candidate in dict.fromkeys(_simplest_first(menu)):
         model = menu.model(candidate)
         z = np.asarray(regressors_of(model).beside(np.nan_to_num(exog.rows)))

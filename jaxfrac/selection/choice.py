@@ -67,7 +67,7 @@ class Outcome:
         return self.members[0]
 
     def table(self) -> pd.DataFrame:
-        """The column `d` is the whole memory at frequency zero."""
+        """Return the candidates. The column `d` is the whole memory at frequency zero."""
         models = [self.menu.model(row.candidate) for row in self.rows]
         weights = {member.candidate: member.weight for member in self.members}
         criteria = np.array([row.criterion for row in self.rows])
@@ -107,7 +107,7 @@ def _remark(trial: Trial) -> str:
 
 
 def outcome(search: Search, trials: list[Trial]) -> Outcome:
-    """From the trials, the best first."""
+    """Return the outcome of a search, from its trials with the best first."""
     best, criterion = trials[0], search.ranking.criterion
     others = [t for t in trials[1:] if not t.fit.status and t.candidate.logs == best.candidate.logs]
     blended = [best, *others][:BLENDED]
@@ -129,13 +129,13 @@ def outcome(search: Search, trials: list[Trial]) -> Outcome:
 
 
 def without_innovations(found: Outcome) -> Outcome:
-    """In a batch they would take as much memory as the data, for each member."""
+    """Drop the innovations, which in a batch would take as much memory as the data."""
     lean = [m._replace(estimates=m.estimates._replace(innovations=None)) for m in found.members]
     return replace(found, members=lean)
 
 
 def on_menu(candidate: Candidate, menu: Menu) -> Candidate:
-    """A short series' candidate, with nothing at the longer periods that it was not offered."""
+    """Return a short series' candidate, with nothing at the periods that it was not offered."""
     spare = (0,) * (len(menu.periods) - len(candidate.harmonics))
     return candidate._replace(
         harmonics=candidate.harmonics + spare, memories=candidate.memories + spare

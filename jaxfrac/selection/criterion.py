@@ -28,8 +28,8 @@ def _cost_of_a_parameter(n: int) -> float:
 
 
 def _penalty(trial: Trial, n: int) -> float:
-    """Hannan and Quinn's, with the small-sample correction of AICc. A frequency is the best of
-    many, so it costs log n; and twice that with a wave, which has a peak at every ordinate."""
+    """Return Hannan and Quinn's, with the small-sample correction of AICc. A frequency is the best
+    of many, so it costs log n; and twice that with a wave, which has a peak at every ordinate."""
     roots, candidate = trial.roots, trial.candidate
     # A sharp complex pair of roots has picked a frequency, just as a cycle does.
     sharp = bool(roots[np.abs(roots) > NEAR_EDGE].imag.any())
@@ -39,8 +39,8 @@ def _penalty(trial: Trial, n: int) -> float:
 
 
 def _redundancy(trial: Trial, n: int) -> float:
-    """Seasonal noise beside seasonal memory is told from it by a few lags alone, so even a moderate
-    root can hide much of a unit of memory. Each such parameter is paid for twice."""
+    """Charge twice for each parameter of seasonal noise beside seasonal memory. A few lags alone
+    tell the two apart, so even a moderate root can hide much of a unit of memory."""
     at = trial.candidate
     beside_memory = bool(at.memories) and at.memories[0] != NO_MEMORY
     return beside_memory * (at.seasonal_p + at.seasonal_q) * _cost_of_a_parameter(n)
@@ -52,7 +52,7 @@ def _doubts(trial: Trial) -> float:
 
 
 def _in_place_of_penalty(trial: Trial) -> float:
-    """The fixed costs with which `auto(penalty=False)` keeps the noise from passing for memory."""
+    """Return the fixed costs that keep the noise from passing for memory if there is no penalty."""
     cost, noise = _HANDICAP * is_near_unit_root(trial), trial.model.noise
     if not (isinstance(noise, ARMA) and noise.p):
         return cost

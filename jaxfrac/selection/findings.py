@@ -28,7 +28,7 @@ _CLOSE, _OTHER_READING = 4.0, 0.25
 
 
 def _reading(d: float, low: float, high: float) -> str:
-    """A memory, its interval, and what the interval rules out."""
+    """Return a memory, its interval, and what the interval rules out."""
     if not math.isfinite(high - low):
         return f"d = {d:.2f}, which the data do not identify"
     verdicts = (
@@ -90,7 +90,7 @@ def _cycle_fact(outcome: Outcome) -> dict[str, str]:
 
 
 def _change(winner: Candidate, other: Candidate, row: pd.Series, best: pd.Series) -> str:
-    """How a candidate differs from the winner."""
+    """Return how a candidate differs from the winner."""
     changes = ["logarithms" if other.logs else "no logarithms"] if other.logs != winner.logs else []
     if other.cycles != winner.cycles:
         changes.append(f"{other.cycles} {text.plural('cycle', other.cycles)}")
@@ -123,7 +123,7 @@ def _runners_up(outcome: Outcome) -> pd.DataFrame:
 
 
 def _rival_notes(outcome: Outcome) -> list[str]:
-    """A close rival that reads the series otherwise is why an interval is wide."""
+    """Note any close rival that reads the series otherwise, and so widens an interval."""
     best, *others = outcome.rows
     close = [row for row in others if row.criterion - best.criterion < _CLOSE]
     rival = max(close, key=lambda row: abs(row.d - best.d), default=best)
@@ -137,7 +137,7 @@ def _rival_notes(outcome: Outcome) -> list[str]:
 
 
 def _season_notes(outcome: Outcome, fit: FitFields) -> list[str]:
-    """A series without dates may have seasons that were taken for cycles."""
+    """Note that a series without dates may have seasons which were taken for cycles."""
     n, periods = int(fit.nobs), 2 * math.pi / np.asarray(fit.params.frequencies)
     if outcome.menu.periods or len(periods) < 2:
         return []

@@ -95,7 +95,7 @@ class Menu:
         )
 
     def fullest(self, cycles: bool) -> Candidate:
-        """The model that holds every other, or every one that has no further cycles."""
+        """Return the model that holds every other, or every one that has no further cycles."""
         places, count = range(len(self.periods)), self.start.cycles
         count = MOST_CYCLES if cycles and self.filter is None else count
         return self.start._replace(
@@ -119,7 +119,7 @@ class Menu:
         return functools.reduce(operator.mul, factors + [cycle()] * candidate.cycles)
 
     def _waves(self, candidate: Candidate) -> list[float | Literal["estimated"]]:
-        """A harmonic of a shorter period belongs to that one."""
+        """Return the waves. A harmonic of a shorter period belongs to that one."""
         waves: list[float | Literal["estimated"]] = []
         for place, (period, count) in enumerate(
             zip(self.periods, candidate.harmonics, strict=True)
@@ -134,7 +134,7 @@ class Menu:
         return _model(self, candidate)
 
     def build(self, candidate: Candidate) -> Model:
-        """`model`, without its cache."""
+        """Return what `model` does, without its cache."""
         season = round(self.periods[0]) if self.periods else 2
         orders = ARMA(
             candidate.p, candidate.q, (candidate.seasonal_p, candidate.seasonal_q, season)
@@ -180,7 +180,7 @@ class Menu:
         ]
 
     def _seasonal_orders(self, at: Candidate) -> list[Candidate]:
-        """Seasonal noise is the rival of seasonal memory, so it is also tried in its place."""
+        """Return orders of seasonal noise, which is also tried in place of seasonal memory."""
         if self.noise is not None or not self.periods:
             return []
         options = [at._replace(seasonal_p=p, seasonal_q=q) for p, q in ((0, 0), (1, 0), (0, 1))]
@@ -205,7 +205,7 @@ _model = functools.lru_cache(4096)(Menu.build)
 
 
 def covering(candidates: Iterable[Candidate]) -> Candidate:
-    """The smallest model of which all these are cases."""
+    """Return the smallest model of which all these are cases."""
 
     def largest(values: tuple[Tree, ...]) -> object:
         if isinstance(values[0], tuple):
@@ -216,6 +216,6 @@ def covering(candidates: Iterable[Candidate]) -> Candidate:
 
 
 def for_series(menu: Menu, count: int, positive: bool) -> Menu:
-    """Less what a series cannot have: logarithms, or a season that it does not see twice."""
+    """Drop what a series cannot have: logarithms, or a season that it does not see twice."""
     periods = tuple(period for period in menu.periods if 2 * period <= count)
     return replace(menu, periods=periods, logs=menu.logs if positive else False)

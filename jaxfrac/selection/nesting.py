@@ -22,12 +22,12 @@ class Nesting(NamedTuple):
     beta: np.ndarray
 
     def point(self, old: Point) -> Point:
-        """A cycle that is new has no memory, and NaN for its frequency."""
+        """Return the point in the larger model, where a new cycle has no memory or frequency."""
         cycles = np.where(self.frequencies.any(0), old.frequencies @ self.frequencies, np.nan)
         return Point(old.memory @ self.memory, cycles, old.tau @ self.noise)
 
     def estimates(self, old: Estimates) -> Estimates:
-        """Parameters that are new are zero, with no error."""
+        """Return the estimates in the larger model, whose new parameters are zero with no error."""
         from scipy.linalg import block_diag
 
         matrix = block_diag(self.memory, self.noise, self.beta, 1)
@@ -45,14 +45,14 @@ class Nesting(NamedTuple):
 
 
 def placing(places: Array | list[int], size: int) -> np.ndarray:
-    """The matrix that puts a row's values at these places in one of this size."""
+    """Return the matrix that puts a row's values at these places in one of this size."""
     return np.eye(size).take(np.asarray(places, int), 0)
 
 
 @functools.lru_cache(256)
 def memory_map(old: Filter, new: Filter) -> np.ndarray:
-    """The memory of the new factors that comes nearest to that of the old. It is exact if those are
-    products of these. Cycles of unknown frequency are matched in their order."""
+    """Return the memory of the new factors that comes nearest to that of the old. It is exact if
+    those are products of these. Cycles of unknown frequency are matched in their order."""
     if old == new:
         return np.eye(len(old))
     grid = np.pi * np.random.default_rng(0).random(512)
@@ -64,16 +64,16 @@ def memory_map(old: Filter, new: Filter) -> np.ndarray:
 
 
 def _memory_back(large: Filter, small: Filter) -> np.ndarray:
-    """The matrix from a row of the larger filter's memory to the nearest one of the smaller. It
-    keeps the long-run memory exactly, and matches cycles of unknown frequency in their order."""
+    """Return the matrix from a row of the larger filter's memory to the nearest one of the smaller.
+    It keeps the long-run memory exactly, and matches cycles of unknown frequency in their order."""
     nested, loadings = memory_map(small, large), memory_loadings(large).T.copy()
     loadings[:, np.flatnonzero(poles(large) == 0)] *= 1e6
     return np.asarray((loadings @ np.linalg.pinv(nested @ loadings)).round(8))
 
 
 def back_from(large: Model, small: Model, exog: int) -> np.ndarray:
-    """The matrix that takes a column of the larger model's d, noise, beta and sigma2 to the nearest
-    one of the smaller. What that model lacks is dropped."""
+    """Return the matrix that takes a column of the larger model's d, noise, beta and sigma2 to the
+    nearest one of the smaller. What that model lacks is dropped."""
     from scipy.linalg import block_diag
 
     way = nesting(small, large, exog)
@@ -87,7 +87,7 @@ def _terms(model: Model, exog: int) -> list[object]:
 
 @functools.lru_cache(1024)
 def nesting(small: Model, large: Model, exog: int) -> Nesting:
-    """`exog` is the number of the user's regressors."""
+    """Return how one model lies in a larger one. `exog` counts the user's regressors."""
     terms, noise = _terms(large, exog), large.noise.names
     cycles = [len(unknown_cycles(model.filter)) for model in (small, large)]
     return Nesting(

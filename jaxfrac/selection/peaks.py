@@ -27,7 +27,7 @@ class Peak(NamedTuple):
 
 
 def _weighted_sums(excess: np.ndarray) -> np.ndarray:
-    """About each ordinate, of how far they exceed their mean."""
+    """Return weighted sums, about each ordinate, of how far the ordinates exceed their mean."""
     count = excess.shape[-1]
     distance = np.abs(np.fft.fftfreq(2 * count, 1 / (2 * count)))
     weights = np.log(_REACH * count / np.maximum(distance, 0.5)).clip(0)
@@ -36,7 +36,7 @@ def _weighted_sums(excess: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(128)
 def _largest_by_chance(count: int) -> np.ndarray:
-    """Draws of the largest weighted sum of so many exponentials."""
+    """Return draws of the largest weighted sum of so many exponentials."""
     chance, largest = np.random.default_rng(0), []
     for rows in np.array_split(np.arange(_NULL_DRAWS), min(1 + count // 256, _NULL_DRAWS)):
         draws = chance.exponential(size=(len(rows), count))
@@ -52,8 +52,8 @@ def _is_free(steps: np.ndarray, taken: np.ndarray, n: int) -> np.ndarray:
 
 
 def highest_peak(residuals: np.ndarray, taken: np.ndarray) -> Peak:
-    """Ordinates within a Fourier step of a `taken` frequency are left out. The two tests share the
-    p-value by Bonferroni's rule."""
+    """Find the highest peak that is over a Fourier step from any `taken` frequency. The two tests
+    share the p-value by Bonferroni's rule."""
     n, scaled = len(residuals), residuals / np.abs(residuals).max()
     power = np.abs(np.fft.rfft(scaled, _FINER * n)) ** 2
     steps = np.arange(len(power)) / _FINER

@@ -24,14 +24,14 @@ _CYCLE_MEMORY = 0.3
 
 
 def _quiet(model: Model) -> np.ndarray:
-    """Noise parameters in the middle of their range."""
+    """Return noise parameters in the middle of their range."""
     noise = model.noise
     return np.zeros(noise.size) if noise.bounds is None else np.mean(noise.bounds, 1)
 
 
 def _carried_over(parent: Trial, model: Model) -> Point:
-    """The parent's estimates as a start for another model. A polynomial that is cut short starts
-    afresh, since the rest of it need not be stable."""
+    """Return the parent's estimates as a start for another model. A polynomial that is cut short
+    starts afresh, since the rest of it need not be stable."""
     point, tau = parent.point, _quiet(model)
     known = dict(zip(parent.model.noise.names, point.tau, strict=True))
     cut = {name.rstrip("0123456789") for name in known if name not in model.noise.names}
@@ -43,7 +43,7 @@ def _carried_over(parent: Trial, model: Model) -> Point:
 
 
 def _traded(start: Point, model: Model) -> list[Point]:
-    """The other reading of strong memory: less of it, and an autoregression."""
+    """Return the other reading of strong memory: less of it, and an autoregression."""
     fresh = isinstance(model.noise, ARMA) and model.noise.p and not np.any(start.tau)
     if not fresh or model.filter.names[0] != "1-L" or start.memory[0] < _TRADE / 2:
         return []
@@ -68,7 +68,7 @@ class Search:
         return self.tried[candidate]
 
     def _step(self, parent: Trial, candidate: Candidate) -> Trial:
-        """The candidate's fit; or the parent's, if the series is too short for it."""
+        """Return the candidate's fit; or the parent's, if the series is too short for it."""
         if candidate in self.tried or self.fitter.needs(candidate) > self.fitter.n:
             return self.tried.get(candidate, parent)
         model = self.fitter.menu.model(candidate)
@@ -109,9 +109,9 @@ class Search:
         return highest_peak(np.asarray(trial.fit.residuals), taken)
 
     def _with_a_cycle(self, best: Trial) -> Trial | None:
-        """The best model with one more cycle, if there is a significant peak. Noise can flatten a
-        peak, so the residuals of a first-order autoregression are looked at too; and those of white
-        noise, once a cycle has been found."""
+        """Return the best model with one more cycle, if there is a significant peak. Noise can
+        flatten a peak, so the residuals of a first-order autoregression are looked at too; and
+        those of white noise, once a cycle has been found."""
         at, parents = best.candidate, [best]
         if at.p + at.q > 1:
             parents.append(self._step(best, at._replace(p=1, q=0)))
@@ -131,7 +131,7 @@ class Search:
         return self._improve(self._fit(candidate, starts))
 
     def run(self, frequencies: np.ndarray) -> list[Trial]:
-        """All that was tried, the best first. `frequencies` are those of a given filter."""
+        """Return all that was tried, the best first. `frequencies` are those of a given filter."""
         best = last = self._improve(self._first(frequencies))
         # Noise may stand in for two cycles better than one cycle can, so one setback is allowed.
         while (

@@ -161,7 +161,7 @@ class Fitter:
     """
 
     def __init__(self, menu: Menu, series: Series, exog: Aligned, alone: bool) -> None:
-        """The series is `alone` if it is not part of a batch."""
+        """Set up the trials of a series, which is `alone` if it is not part of a batch."""
         self.menu, self._alone = menu, alone
         self.n, self.length = int(series.labels.observed), series.labels.longest
         # As a batch of one, a constant series gets a status and not an error.

@@ -31,7 +31,7 @@ FORMAT = 1
 #: SQLite refuses a row of a billion bytes.
 MOST_BYTES = 2**28
 #: How long to wait for another program to release the file, when the study cannot go on without it.
-PATIENCE = 30.0
+LOCK_TIMEOUT = 30.0
 _APPLICATION = 0x4A584643
 _CHANGED = "belongs to a different study: a function has changed"
 _RESTORE = "use another path, or restore the function"
@@ -61,7 +61,7 @@ class Checkpoint:
         return ValueError(f"The checkpoint {self.path} {reason}. It is left as it is; {remedy}.")
 
     def changed_results(self) -> ValueError:
-        """The error for saved replications that come out differently now."""
+        """Return the error for saved replications that come out differently now."""
         return self.refusal(
             f"{_CHANGED}, for some of its replications come out differently now",
             f"{_RESTORE}. If it calls lm_test, lr_test or fit and the file is from jaxfrac 0.1, "
@@ -130,8 +130,8 @@ class Checkpoint:
             )
 
     def blocks(self) -> Iterator[tuple[int, int, bytes]]:
-        """The saved blocks in order. A missing or empty file is made into a checkpoint."""
-        with self._open(PATIENCE) as database:
+        """Return the saved blocks in order. A missing or empty file is made into a checkpoint."""
+        with self._open(LOCK_TIMEOUT) as database:
             # Reading first lets SQLite undo a write that was interrupted.
             database.execute("PRAGMA schema_version").fetchone()
             if self.path.stat().st_size == 0:

@@ -21,7 +21,7 @@ class _Function(dict[str, list[str]]):
 
 
 def describe(value: object) -> object:
-    """A value as JSON."""
+    """Return a value as JSON."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, int | float | np.number | np.ndarray | jax.Array):
@@ -53,13 +53,13 @@ def describe(value: object) -> object:
 
 
 def _globals_read(code: CodeType) -> Iterator[str]:
-    """Not the names of its attributes, which may happen to be those of other globals."""
+    """Yield the globals that the code reads. Attributes are left out, whatever their names."""
     yield from (op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL")
 
 
 def _numbers_in(function: FunctionType) -> list[str]:
-    """The decimal constants in a function, and the numbers that it reads from outside. Unlike its
-    bytecode or its trace, these do not change with the version of Python or JAX."""
+    """Return the decimal constants in a function, and the numbers that it reads from outside.
+    Unlike its bytecode or its trace, these do not change with the version of Python or JAX."""
     named = [function.__globals__.get(name) for name in set(_globals_read(function.__code__))]
     enclosed = inspect.getclosurevars(function).nonlocals.values()
     read = [*enclosed, *named, *(function.__defaults__ or ())]
@@ -69,9 +69,9 @@ def _numbers_in(function: FunctionType) -> list[str]:
 
 
 def agrees(saved: object, wanted: object, numbers: bool) -> bool:
-    """Whether a saved description is the wanted one. Without `numbers`, a user's function need only
-    have the same name. With them, the saved one may list more: version 0.1 added unrelated
-    globals."""
+    """Return whether a saved description is the wanted one. Without `numbers`, a user's function
+    need only have the same name. With them, the saved one may list more: version 0.1 added
+    unrelated globals."""
     if isinstance(wanted, _Function):
         ((name, own),) = wanted.items()
         listed = [] if saved == name else saved.get(name) if isinstance(saved, dict) else None

@@ -83,7 +83,7 @@ class Plan:
 
 
 def refuse_tracers(function: str, *arguments: object) -> None:
-    """Studies are driven from Python, a block at a time."""
+    """Raise under a trace, because studies are driven from Python, a block at a time."""
     if is_traced(arguments):
         raise ValueError(
             f"{function} cannot run under jit, vmap or grad: it compiles and batches by itself. "
@@ -92,7 +92,7 @@ def refuse_tracers(function: str, *arguments: object) -> None:
 
 
 def _by_cell(shape: Shape, table: Array) -> np.ndarray:
-    """A row for each cell; or one if they are long and alike, which spares a copy at each step."""
+    """Return a row for each cell, or one if they are long and alike, which spares copies."""
     rows = np.reshape(np.asarray(table), (math.prod(shape), *np.shape(table)[len(shape) :]))
     return rows[:1] if rows[0].size > _LONG_ROW and (rows == rows[0]).all() else rows
 
@@ -111,8 +111,8 @@ class Run(Generic[R]):
         users_code: bool,
         footprint: int = 0,
     ) -> None:
-        """`users_code` says that the job calls a user's function. A replication holds `cost` series
-        at once, each with this `footprint`."""
+        """Set up a study. `users_code` says that the job calls a user's function. A replication
+        holds `cost` series at once, each with this `footprint`."""
         self.plan, self.shape, self._shocks, self._job = plan, cells.shape, shocks, job
         self._users_code = users_code or shocks.users_code
         count = math.prod(cells.shape)
@@ -178,7 +178,7 @@ class Run(Generic[R]):
         return self.plan.dtype == "float64"
 
     def block(self, start: int, device: jax.Device | None) -> list[Array]:
-        """The outputs of the replications from `start`."""
+        """Return the outputs of the replications from `start`."""
 
         def part(offset: int, width: int) -> list[Array]:
             first = np.uint32(start + offset * self._chunks)
@@ -232,8 +232,8 @@ class Run(Generic[R]):
         return done
 
     def _probed(self, done: int) -> list[int]:
-        """The blocks to run again: the first few, and those with each output's extremes, where a
-        changed threshold would show."""
+        """Return the blocks to run again: the first few, and those with each output's extremes,
+        where a changed threshold would show."""
         count = min(done, max(self.step, min(_PROBED, int(_PROBED_SHARE * done))))
         starts = set(range(0, count, self.step))
         for saved in self._span(0, done)[:_PROBED_OUTPUTS]:
@@ -247,8 +247,8 @@ class Run(Generic[R]):
         return sorted(starts)
 
     def _reproduces(self, done: int) -> bool:
-        """Results can show a change that neither the description nor a trace does: one made
-        across an upgrade, or inside a callback."""
+        """Redo some saved replications. They can show a change that neither the description nor a
+        trace does: one made across an upgrade, or inside a callback."""
         tolerance, starts = 1e-6 if self.x64 else 1e-2, self._probed(done)
         numbers = np.add.outer(starts, np.arange(self.step)).ravel()
         blocks = run_blocks(self.block, starts, self.x64)
@@ -265,7 +265,7 @@ class Run(Generic[R]):
         )
 
     def _trace(self) -> str | None:
-        """A digest of all that one replication computes, if that involves a user's code."""
+        """Return a digest of all that one replication computes, if that involves a user's code."""
         with scope(self.x64):
             cells, shared = self.inputs(None)
             if not self._users_code and is_ours(jax.tree.structure((cells, shared))):
@@ -289,7 +289,7 @@ class Run(Generic[R]):
             while saved < done:
                 stop = min(saved + most, done)
                 data = cluster.pack(self._span(saved, stop))
-                checkpoint.save(saved, stop, data, checkpoints.PATIENCE * last)
+                checkpoint.save(saved, stop, data, checkpoints.LOCK_TIMEOUT * last)
                 saved = stop
         except checkpoints.LockedError:
             if last:
@@ -301,7 +301,7 @@ class Run(Generic[R]):
         return saved
 
     def _resume(self, checkpoint: Checkpoint) -> int:
-        """The first process reads the file, and tells the others what it found."""
+        """Read the file in the first process, and tell the others what was found."""
         if jax.process_count() == 1:
             return self._load(checkpoint)
         found: int | str = 0
@@ -320,7 +320,7 @@ class Run(Generic[R]):
         return int(done)
 
     def execute(self, identity: Callable[[], dict[str, object]]) -> R:
-        """The outputs as (cells..., reps, ...). `identity` gives all that they depend on."""
+        """Return the outputs as (cells..., reps, ...). `identity` gives all that they depend on."""
         plan, checkpoint, done = self.plan, None, 0
         if plan.checkpoint is not None or jax.process_count() > 1:
             seed = str(int(plan.seed[0]) << 32 | int(plan.seed[1]))

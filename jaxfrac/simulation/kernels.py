@@ -33,7 +33,7 @@ class Recipe(NamedTuple):
 
 
 def recipe(source: Source, params: Params, exact: Embedding | None) -> Recipe:
-    """Computed once for each cell, in float64."""
+    """Return a cell's recipe, which is computed once and in float64."""
     response = exact or transform(source.sigma(params) * source.response(params))
     return Recipe(response, jnp.asarray(source.mean(params)))
 
@@ -41,7 +41,7 @@ def recipe(source: Source, params: Params, exact: Embedding | None) -> Recipe:
 def draw(
     shocks: Shocks, shape: tuple[int, int], dtype: str, seed: jax.Array, start: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Shocks and seeds for the replications from `start`, as (chunks, replications, ...).
+    """Draw shocks and seeds for the replications from `start`, as (chunks, replications, ...).
 
     Shocks are always drawn in float64, so a float32 study is the same experiment, rounded.
     """
@@ -64,9 +64,9 @@ def apply_job(
     cells: Cell,
     shared: Shared,
 ) -> R:
-    """The job's outputs, as (cells, replications, ...). Only one chunk of so many cells `together`
-    is alive at a time, so the work stays in cache and memory does not grow with either. A leaf of
-    `cells` has a row for each of the `count`, or one for them all."""
+    """Return the job's outputs, as (cells, replications, ...). Only one chunk of so many cells
+    `together` is alive at a time, so the work stays in cache and memory does not grow with either.
+    A leaf of `cells` has a row for each of the `count`, or one for them all."""
 
     def cell(number: jax.Array) -> Cell:
         return cast(Cell, jax.tree.map(lambda x: x[number if len(x) > 1 else 0], cells))

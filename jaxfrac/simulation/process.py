@@ -57,8 +57,8 @@ class Source:
         return int(self.z.shape[-1]) + self.burn
 
     def response(self, params: Params, taken_out: Scalar = 0.0) -> jax.Array:
-        """The response to a unit shock, after filtering at `taken_out`. Merging the two filters
-        is cheaper than applying one after the other, and more accurate."""
+        """Return the response to a unit shock, after filtering at `taken_out`. Merging the two
+        filters is cheaper than applying one after the other, and more accurate."""
         point = Point(params.d - taken_out, params.frequencies, params.noise)
         return self.equation.response(point, self.length)
 
@@ -82,7 +82,7 @@ class Process:
     stationary: bool
 
     def embedding(self, cells: Batched) -> Batched:
-        """What stationary draws need for each cell; else nothing."""
+        """Return what stationary draws need for each cell; else nothing."""
         return embedding(self.model, cells, self.n) if self.stationary else Batched(None)
 
     def source(self, params: Params, exog: Array) -> Source:
@@ -115,7 +115,7 @@ def check_process(
     exog: ExogLike | None,
     stationary: bool,
 ) -> tuple[Process, Batched, Array]:
-    """The process, its parameters and the rows of `exog`."""
+    """Return the process, its parameters and the rows of `exog`."""
     n, burn = checks.whole("n", n, 1), checks.whole("burn", burn)
     check_storable(64 * (n + burn), f"one series of {n + burn:,} and its FFTs", "Use a smaller n.")
     model = as_model(model)
@@ -200,8 +200,8 @@ def _simulate(
     exog: ExogLike | None,
     tracers: list[jax.Array],
 ) -> Array:
-    """`tracers` are those that the sampler has closed over. Going along as an argument, they make
-    this a traced call."""
+    """Simulate. The sampler has closed over the `tracers`, and as an argument they make this a
+    traced call."""
     process, cells, regressors = check_process(
         model, params, n, burn, innovations, exog, stationary
     )

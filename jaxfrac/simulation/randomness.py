@@ -15,7 +15,7 @@ MAX_REPS = 2**31 - 2**24
 
 
 def as_seed(seed: SeedLike) -> Array:
-    """A whole number or a JAX key as two 32-bit words, the same at any precision."""
+    """Return a whole number or a JAX key as two 32-bit words, the same at any precision."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if isinstance(seed, jax.Array | np.ndarray):
@@ -30,6 +30,6 @@ def as_seed(seed: SeedLike) -> Array:
 
 
 def key_for(seed: Array, stream: int, number: Array) -> jax.Array:
-    """The key of draw `number`."""
+    """Return the key of draw `number`."""
     key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, stream), number)

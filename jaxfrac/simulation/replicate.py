@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 
 def identity(process: Process, params: Params, exog: Array) -> dict[str, object]:
-    """What the simulated series depend on, apart from the seed."""
+    """Return what the simulated series depend on, apart from the seed."""
     return {
         "generating model": process.model,
         "true parameters": params,

@@ -14,7 +14,7 @@ from jaxfrac.runtime.pytrees import Array, epsilon, record
 
 
 def shocks_needed(n: int) -> int:
-    """The order of the circulant matrix in which the covariance matrix of n is embedded."""
+    """Return the order of the circulant matrix in which the covariance matrix of n is embedded."""
     return 2 * fast_length(n)
 
 
@@ -42,7 +42,7 @@ class Embedding:
 
 
 def embedding(model: Model, cells: Batched, n: int) -> Batched:
-    """That of each cell."""
+    """Return the embedding of each cell."""
     remedy = "Leave out stationary=True, or draw the differences and add them up"
     values = autocovariances_of(model, cells, fast_length(n) + 1, remedy)
     xp = jnp if is_traced(values) else np

@@ -188,7 +188,7 @@ print(jf.replicate(statistic, "1-L", jf.Params(0), n=20, reps=8 * size, checkpoi
 
 def test_a_reader_does_not_stop_the_study(tmp_path, monkeypatch):
     study(checkpoint=(path := tmp_path / "study.db"))
-    monkeypatch.setattr(checkpoint, "PATIENCE", 0.1)
+    monkeypatch.setattr(checkpoint, "LOCK_TIMEOUT", 0.1)
     with closing(sqlite3.connect(path, isolation_level=None)) as reader:
         reader.execute("BEGIN")
         reader.execute("SELECT * FROM blocks").fetchone()

@@ -47,19 +47,19 @@ class Date360:
 
 
 def model_calendar(times: pd.Index) -> str | None:
-    """The name of the calendar, if these are cftime's dates or like them."""
+    """Return the name of the calendar, if these are cftime's dates or like them."""
     return getattr(times[0], "calendar", None) if times.dtype == object and len(times) else None
 
 
 def months_of(times: pd.Index) -> np.ndarray:
-    """The months since the year 0, of dates or periods."""
+    """Return the months since the year 0, of dates or periods."""
     if model_calendar(times):
         return np.array([12 * time.year + time.month - 1 for time in times])
     return np.asarray(np.asarray(times.year, np.int64) * 12 + np.asarray(times.month) - 1)
 
 
 def _wall(times: pd.DatetimeIndex) -> np.ndarray:
-    """What a clock on the wall showed, in microseconds."""
+    """Return what a clock on the wall showed, in microseconds."""
     return np.asarray(times.tz_localize(None).to_numpy().astype("datetime64[us]").astype(np.int64))
 
 
@@ -195,7 +195,7 @@ def _so_many_days(count: np.ndarray | int) -> np.ndarray:
 
 
 def _on_day(months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
-    """That day of each month, or its last day if it is shorter."""
+    """Return that day of each month, or its last day if it is shorter."""
     last = _first_days(months + 1) - _so_many_days(1)
     return np.asarray(np.minimum(_first_days(months) + _so_many_days(day - 1), last))
 
@@ -242,8 +242,8 @@ class Months(Clock):
 
     @staticmethod
     def _model_dates(counts: np.ndarray, like: pd.Index) -> pd.Index:
-        """Each on the day that its month last had, or else as near to the last date's as is
-        safe."""
+        """Return dates on the day that each month last had, or else safely near the last date's
+        day."""
         latest = {time.month: time for time in like[-12:]}
         usual = like[-1].replace(day=min(like[-1].day, 28))
 
@@ -275,7 +275,7 @@ class Offsets(Clock):
 
 
 def clocks_for(times: pd.Index) -> Iterator[Clock]:
-    """The clocks that these times might follow, the likeliest first."""
+    """Return the clocks that these times might follow, the likeliest first."""
     if isinstance(times, pd.PeriodIndex):
         yield Periods()
     elif isinstance(times, pd.TimedeltaIndex):
@@ -299,20 +299,20 @@ def clocks_for(times: pd.Index) -> Iterator[Clock]:
 
 
 def open_days(times: pd.DatetimeIndex) -> tuple[bool, ...]:
-    """Which days of the week the times fall on, from Monday."""
+    """Return which days of the week the times fall on, from Monday."""
     return tuple(np.isin(np.arange(7), times.day_of_week).tolist())
 
 
 def _own_calendars(times: pd.DatetimeIndex) -> Iterator[Clock]:
-    """A working week other than Monday to Friday. A day must be missed three weeks running, so that
-    one skipped date is not taken for a weekly closure."""
+    """Return a working week other than Monday to Friday. A day must be missed three weeks running,
+    so that one skipped date is not taken for a weekly closure."""
     days = open_days(times)
     if 1 < sum(days) < 7 and len(np.unique(_wall(times) // _DAY)) > 3 * sum(days):
         yield Weekdays(days)
 
 
 def _parts_of_months(times: pd.DatetimeIndex) -> Iterator[Clock]:
-    """The same two or three days of each month, as in half-monthly and ten-day data."""
+    """Return any clock with the same two or three days in each month, as half-monthly data has."""
     day, last = np.asarray(times.day), np.asarray(times.day == times.days_in_month)
     days = np.unique(day[~last])
     days = np.append(days, 31) if day[last].max(initial=0) > days.max(initial=0) else days

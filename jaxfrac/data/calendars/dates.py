@@ -27,7 +27,7 @@ WEEK_NAMES = ("week", "wk", "isoweek", "iso_week", "weekofyear")
 
 
 def show(label: object) -> str:
-    """An index label, without a time of midnight."""
+    """Return an index label, without a time of midnight."""
     return str(label).removesuffix(" 00:00:00")
 
 
@@ -49,8 +49,8 @@ def _from_text(labels: list[str]) -> pd.Index | None:
 
 
 def _without_coarser(levels: list[pd.Index]) -> list[pd.Index]:
-    """A quarter says nothing beside the month of the year, nor either of them beside its week. A
-    week says nothing beside a month and its day."""
+    """Return a quarter says nothing beside the month of the year, nor either of them beside its
+    week. A week says nothing beside a month and its day."""
     named = {str(level.name).lower(): level for level in levels}
     month, week = (
         next((named[n] for n in names if n in named), None) for names in (_MONTHS, WEEK_NAMES)
@@ -67,8 +67,8 @@ def _without_coarser(levels: list[pd.Index]) -> list[pd.Index]:
 
 
 def _in_iso_years(levels: list[pd.Index]) -> list[pd.Index]:
-    """Beside a calendar's year and month, the first week may begin in the December before, and the
-    last end in the January after."""
+    """Return the ISO years of weeks. Beside a calendar's year and month, the first week may begin
+    in the December before, and the last end in the January after."""
     named = {str(level.name).lower(): level for level in levels}
     month, week = (
         next((named[n] for n in names if n in named), None) for names in (_MONTHS, WEEK_NAMES)
@@ -86,8 +86,8 @@ def _in_iso_years(levels: list[pd.Index]) -> list[pd.Index]:
 
 
 def _from_weeks(year: pd.Index, week: pd.Index) -> pd.Index | None:
-    """The Mondays of ISO weeks. Other numberings must run on without a break: they give fractions
-    of a year if every year has 52, and otherwise a date in each week."""
+    """Return the Mondays of ISO weeks. Other numberings must run on without a break: they give
+    fractions of a year if every year has 52, and otherwise a date in each week."""
     if week.dtype.kind not in "iuf" or week.hasnans:
         return None
     years, weeks = np.asarray(year, int), np.asarray(week, int)
@@ -103,7 +103,7 @@ def _from_weeks(year: pd.Index, week: pd.Index) -> pd.Index | None:
 
 
 def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
-    """A year with its month, quarter or day; or one level of times beside labels that never
+    """Return a year with its month, quarter or day; or one level of times beside labels that never
     vary."""
     levels = _without_coarser(
         _in_iso_years([index.get_level_values(i) for i in range(index.nlevels)])
@@ -155,7 +155,7 @@ def _are_working_days(days: pd.PeriodIndex) -> bool:
 
 
 def as_times(index: pd.Index) -> pd.Index | None:
-    """The index as periods, dates, durations or years; None if its labels are not times."""
+    """Return the index as periods, dates, durations or years; None if its labels are not times."""
     if isinstance(index, pd.PeriodIndex) and index.freqstr == "D" and _are_working_days(index):
         return index.to_timestamp()
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex):
@@ -186,7 +186,7 @@ def as_times(index: pd.Index) -> pd.Index | None:
 
 
 def as_times_or_counts(index: pd.Index | None) -> pd.Index | None:
-    """As `as_times`; but evenly rising whole numbers, such as row numbers, will do too."""
+    """Return `as_times(index)`, or else evenly rising whole numbers such as row numbers."""
     if index is None or (times := as_times(index)) is not None:
         return None if index is None else times
     counts = index.inferred_type == "integer" and len(set(np.diff(index))) <= 1
@@ -194,8 +194,8 @@ def as_times_or_counts(index: pd.Index | None) -> pd.Index | None:
 
 
 def _are_months_apart(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
-    """Whether these are the months of two time zones, and not the same instants written in both.
-    The first midnight of a month in Tokyo is still the month before in London."""
+    """Return whether these are the months of two time zones, and not the same instants written in
+    both. The first midnight of a month in Tokyo is still the month before in London."""
     if str(times.tz) == str(other.tz):
         return False
     return any(isinstance(timeline(x).clock, Months) for x in (times, other) if len(x) > 1) and (
@@ -204,7 +204,7 @@ def _are_months_apart(times: pd.DatetimeIndex, other: pd.DatetimeIndex) -> bool:
 
 
 def _comparable(times: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] | None:
-    """Two indexes of times as the same kind, if they can be compared."""
+    """Return two indexes of times as the same kind, if they can be compared."""
     if isinstance(other, pd.PeriodIndex) and not isinstance(times, pd.PeriodIndex):
         pair = _comparable(other, times)
         return pair and (pair[1], pair[0])
@@ -251,8 +251,8 @@ class Timeline:
         return int((self.gaps != 1).sum())
 
     def positions(self, other: pd.Index) -> np.ndarray | None:
-        """How many periods after the first time each of some other times is; None unless all lie
-        on this timeline."""
+        """Return how many periods after the first time each of some other times is; None unless all
+        lie on this timeline."""
         if (pair := _comparable(self.times, other)) is None:
             return None
         if pair[0] is not self.times:
@@ -266,13 +266,13 @@ class Timeline:
         return steps.round().astype(int) if (np.abs(steps - steps.round()) <= slack).all() else None
 
     def at(self, positions: np.ndarray) -> pd.Index:
-        """The inverse of `positions`."""
+        """Return the inverse of `positions`."""
         last = round((self.counts[-1] - self.counts[0]) / self.step)
         counts = self.counts[-1] + (positions - last) * self.step
         return self.clock.label(counts, self.times).rename(self.times.name)
 
     def season_names(self, seasons: int) -> tuple[str, ...] | None:
-        """What the calendar calls the first so many periods, if they make up a year, week or
+        """Return what the calendar calls the first so many periods, if they make up a year, week or
         day."""
         times = self.at(np.arange(seasons + 1))
         if isinstance(self.clock, Numbers):
@@ -311,7 +311,7 @@ def _step(counts: np.ndarray) -> float:
 
 
 def timeline(times: pd.Index) -> Timeline:
-    """The times on the first clock that spaces them evenly, or else on the one that comes
+    """Return the times on the first clock that spaces them evenly, or else on the one that comes
     nearest."""
     lines = []
     for clock in clocks_for(times):
@@ -323,7 +323,7 @@ def timeline(times: pd.Index) -> Timeline:
 
 
 def marks_of(times: pd.Index) -> list[str]:
-    """Text for each time, which stays the same when periods become dates or gain a time zone."""
+    """Return text for each time, which does not change with its type or its time zone."""
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     return list(
@@ -365,7 +365,7 @@ def check_regular(name: str, index: pd.Index, resumes: Collection[str] = ()) -> 
 
 
 def continuation(index: pd.Index | None, n: int, steps: int) -> pd.Index:
-    """The labels of the `steps` periods that follow an index, or else positions from n."""
+    """Return the labels of the `steps` periods that follow an index, or else positions from n."""
     if (times := as_times_or_counts(index)) is None:
         return pd.RangeIndex(n, n + steps)
     line = timeline(times)

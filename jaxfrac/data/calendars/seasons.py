@@ -21,7 +21,7 @@ _PERIODS_IN_A_YEAR = {"Y": 1, "Q": 4, "M": 12}
 
 
 def _seconds(line: dates.Timeline) -> float:
-    """The usual time between observations."""
+    """Return the usual time between observations."""
     times = line.at(np.arange(8))
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     if model_calendar(times):
@@ -30,7 +30,7 @@ def _seconds(line: dates.Timeline) -> float:
 
 
 def _working_days(line: dates.Timeline) -> int:
-    """How many a week has; zero if the series does not keep to some of them."""
+    """Return how many a week has; zero if the series does not keep to some of them."""
     if isinstance(line.clock, Weekdays):
         return sum(line.clock.days)
     if isinstance(line.times, pd.TimedeltaIndex):
@@ -68,8 +68,8 @@ def _candidates(line: dates.Timeline) -> list[float]:
 
 
 def seasonal_periods(index: pd.Index | None) -> tuple[float, ...]:
-    """In observations, the shortest first: the day and the week for hours, the week and the year
-    for days, and the year for anything longer."""
+    """Return the seasons' periods, the shortest first: the day and the week for hours, the week and
+    the year for days, and the year for anything longer."""
     times = None if index is None or len(index) < 3 else dates.as_times(index)
     periods = [] if times is None else _candidates(dates.timeline(times))
     return tuple(round(float(period), 6) for period in periods if period >= 2)

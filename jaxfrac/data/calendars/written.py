@@ -43,7 +43,7 @@ PER_YEAR = {"Y": 1, "Q": 4, "M": 12}
 
 
 def _plain(text: str) -> str:
-    """In lower case, without accents, and without the "de" of "enero de 1980"."""
+    """Return the text in lower case, without accents or the "de" of "enero de 1980"."""
     if not text.isascii():
         letters = unicodedata.normalize("NFD", text.replace("\u00ba", ""))
         text = "".join(letter for letter in letters if not unicodedata.combining(letter))
@@ -52,7 +52,7 @@ def _plain(text: str) -> str:
 
 @functools.lru_cache(1024)
 def month_number(text: str) -> int | None:
-    """1 to 12 for a month's number, its name, or an abbreviation that fits no other month."""
+    """Return 1 to 12 for a month's number, its name, or an unambiguous abbreviation."""
     text = _plain(text).rstrip(".")
     if text.isdecimal():
         return int(text) if len(text) <= 2 and 1 <= int(text) <= 12 else None
@@ -61,12 +61,12 @@ def month_number(text: str) -> int | None:
 
 
 def ordinal(frequency: str, year: int, part: int = 1) -> int:
-    """The number that pandas gives to a year, quarter or month."""
+    """Return the number that pandas gives to a year, quarter or month."""
     return (year - 1970) * PER_YEAR[frequency] + part - 1
 
 
 def parse_period(text: str) -> tuple[str, int] | None:
-    """The frequency ("Y", "Q" or "M") and the `ordinal` of a period, if the text is one."""
+    """Return the frequency ("Y", "Q" or "M") and the `ordinal` of a period, if the text is one."""
     text = text.strip().lower()
     for frequency, pattern in _PATTERNS:
         if found := pattern.fullmatch(text):
@@ -102,7 +102,7 @@ Time = tuple[str, Any]
 
 
 def _in_iso_week(year: str, week: str, day: str | None) -> Date | None:
-    """A week stands for its Monday."""
+    """Return the Monday of an ISO week."""
     try:
         date = datetime.date.fromisocalendar(int(year), int(week), int(day or 1))
     except ValueError:
@@ -142,7 +142,7 @@ def _date(text: str) -> Date | None:
 
 @functools.lru_cache(4096)
 def parse_time(text: str) -> Time | None:
-    """("Y", "Q" or "M", an ordinal), or ("D", a `Date`); None if the text is neither."""
+    """Return ("Y", "Q" or "M", an ordinal), or ("D", a `Date`); None if the text is neither."""
     text = _plain(text)
     if len(text) > 40 or not text.isascii():
         return None
@@ -153,8 +153,8 @@ def parse_time(text: str) -> Time | None:
 
 
 def as_dates(dates: Sequence[Date], dayfirst: bool) -> pd.Index:
-    """The dates, with NaT for any that is impossible in this order. If they run through a
-    30 February, they are in the calendar of 360 days."""
+    """Return the dates, with NaT for any that is impossible in this order. If they run through a 30
+    February, they are in the calendar of 360 days."""
     year, month, day, seconds, offset, either = np.array(dates, np.int64).T
     month, day = np.where(either & dayfirst, [day, month], [month, day])
     if (

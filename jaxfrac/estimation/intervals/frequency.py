@@ -28,7 +28,7 @@ from jaxfrac.solvers.optimise import Options
 _POINTS = 256
 # The grid is even within this many radians over n of the estimate, and geometric beyond.
 _FINEST = 0.01
-_ROUGHLY = Options(max_steps=15, digits=0.2)
+_ROUGH_SEARCH = Options(max_steps=15, digits=0.2)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class _Interval:
 
         def height(frequency: jax.Array) -> jax.Array:
             point = estimate._replace(frequencies=frequencies.at[cycle].set(frequency))
-            peak = climb(space.with_frequencies_of(point), likelihood, start, _ROUGHLY)
+            peak = climb(space.with_frequencies_of(point), likelihood, start, _ROUGH_SEARCH)
             return -peak.climb.value * likelihood.count
 
         heights = jax.lax.map(height, (edges[1:] + edges[:-1]) / 2)
@@ -60,7 +60,7 @@ class _Interval:
 
 
 def _spaces(equation: Equation, stderr: Params) -> tuple[np.ndarray, list[Space]]:
-    """The distinct sets of estimated parameters in a batch, and which each series has."""
+    """Return the distinct sets of estimated parameters in a batch, and which each series has."""
     free = np.concatenate([stderr.d, stderr.noise], -1) != 0
     kinds, which = np.unique(free.reshape(-1, free.shape[-1]), axis=0, return_inverse=True)
     k, nowhere = stderr.d.shape[-1], Point(None, (), np.zeros(0))
@@ -75,8 +75,8 @@ def _spaces(equation: Equation, stderr: Params) -> tuple[np.ndarray, list[Space]
 def frequency_intervals(
     setting: FitSetting, data: Data, params: Params, stderr: Params, level: float
 ) -> pd.DataFrame:
-    """A row for each series and unknown cycle. The likelihood is the conditional one, restricted
-    if the fit was."""
+    """Return a row for each series and unknown cycle. The likelihood is the conditional one,
+    restricted if the fit was."""
     if not (cycles := len(unknown_cycles(setting.model.filter))):
         raise ValueError("This model has no estimated frequency; put cycle() in its filter.")
     if is_traced(params):

@@ -97,7 +97,7 @@ class Profile:
         return self._of_one_model(data) if self.blend is None else self._of_blend(data, self.blend)
 
     def _of_one_model(self, data: Data) -> _Problem:
-        """In a small call the regressors are padded, so that models share their compiled code."""
+        """Return the problem, with a small call's regressors padded so that models share code."""
         setting, kind = self.setting, self._likelihood
         equation = kind.equation_for(data.equation, setting.model, data.size, setting.prefilter)
         if equation.roots is not None:
@@ -189,8 +189,8 @@ class Profile:
     def ranges(
         self, quantities: Quantities, given: np.ndarray, level: float, used: Array
     ) -> Ranges:
-        """The ranges, with the batch's axes in front. After `auto` the first place stands for every
-        candidate's piece around its estimate, and the others are the winner's.
+        """Return the ranges, with the batch's axes in front. After `auto` the first place stands
+        for every candidate's piece around its estimate, and the others are the winner's.
 
         Args:
             used: Which quantities to search for. After `auto` it may have axes for the candidates
@@ -212,7 +212,7 @@ class Profile:
         return found._replace(ends=ends)
 
     def wald_ranges(self, quantities: Quantities, given: np.ndarray, level: float) -> Ranges:
-        """Normal intervals by the delta method, given the model."""
+        """Return normal intervals by the delta method, given the model."""
         return map_batch(
             Bound(_wald, quantities),
             Batched(equation_of(self.setting.model)),

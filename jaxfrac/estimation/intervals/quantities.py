@@ -28,7 +28,7 @@ class Quantities(Hashable, Protocol):
 
 
 def as_vector(params: Params) -> Array:
-    """The estimates of d, the noise, beta and sigma2, side by side along the last axis."""
+    """Return the estimates of d, the noise, beta and sigma2, side by side along the last axis."""
     xp = jnp if is_traced(params) else np
     parts = params.d, params.noise, params.beta, xp.asarray(params.sigma2)[..., None]
     joined: Array = xp.concatenate(parts, -1)
@@ -38,7 +38,7 @@ def as_vector(params: Params) -> Array:
 def weighted_sums(
     equation: Equation, parameters: jax.Array, frequencies: Frequencies, given: jax.Array
 ) -> jax.Array:
-    """`given` has a row of weights for each quantity."""
+    """Return a sum of the parameters for each row of weights that is `given`."""
     return jnp.where(given != 0, given * parameters, 0).sum(1)
 
 
@@ -83,7 +83,7 @@ class UsersFunction:
         return _as_numbers(result).ravel()
 
     def names(self, parameters: int) -> tuple[str, ...]:
-        """What to call the function's values, for a model with so many parameters."""
+        """Return what to call the function's values, for a model with so many parameters."""
         keys: list[str] = []
 
         def evaluate(own: jax.Array, frequencies: jax.Array) -> jax.Array:

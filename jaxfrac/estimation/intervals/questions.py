@@ -62,9 +62,9 @@ def _setting(profile: Profile, kind: str, method: Method = "profile") -> Interva
 
 
 def _candidates_for(profile: Profile, involved: np.ndarray) -> np.ndarray:
-    """Which of `auto`'s candidates have a say in each quantity, given which of the fit's parameters
-    each one involves. The memory at a known frequency means the same in them all, and that of a
-    cycle in those with as many cycles. The other parameters belong to the chosen model."""
+    """Return which of `auto`'s candidates have a say in each quantity, given the parameters that it
+    involves. The memory at a known frequency means the same in them all, and that of a cycle in
+    those with as many cycles. The other parameters belong to the chosen model."""
     if (blend := profile.blend) is None:
         return np.asarray(involved.any(1))
     filter = profile.setting.model.filter
@@ -76,7 +76,7 @@ def _candidates_for(profile: Profile, involved: np.ndarray) -> np.ndarray:
 
 
 def _weighted(profile: Profile, weights: np.ndarray, level: float, method: Method) -> Ranges:
-    """The ranges of weighted sums of the fit's parameters, a row of `weights` for each."""
+    """Return the ranges of weighted sums of the fit's parameters, a row of `weights` for each."""
     count = len(weights)
     weights = np.pad(weights, [(0, _padded(len(weights)) - len(weights)), (0, 0)])
     if method == "wald":
@@ -88,7 +88,7 @@ def _weighted(profile: Profile, weights: np.ndarray, level: float, method: Metho
 def parameter_intervals(
     profile: Profile, names: tuple[str, ...], stderr: Array, level: float, method: Method
 ) -> Interval:
-    """Those of the parameters with these names, which are the first in the fit's vector."""
+    """Return intervals for the named parameters, which are the first in the fit's vector."""
     estimate, stderr = as_vector(profile.params)[..., : len(names)], stderr[..., : len(names)]
     xp, model = profile.xp, profile.setting.model
     margin = stderr[..., None, :, None] * np.array([-1, 1]) * text.normal_quantile(level)
@@ -116,7 +116,7 @@ def parameter_intervals(
 def function_intervals(
     profile: Profile, of: ParamsFunction, level: float, method: Method
 ) -> Interval:
-    """Those of a user's function of `Params`."""
+    """Return the intervals of a user's function of `Params`."""
     if not callable(of):
         raise ValueError(
             f"of must be a function of the parameters, as lambda params: params.d[0], not "
@@ -141,7 +141,7 @@ def function_intervals(
 
 
 def memory_intervals(profile: Profile, level: float) -> Interval:
-    """Those of the total memory at each known frequency, and then at each estimated one."""
+    """Return intervals for the total memory at each known frequency, then each estimated one."""
     filter, xp = profile.setting.model.filter, profile.xp
     loadings, cycles = memory_loadings(filter), unknown_cycles(filter)
     weights = np.pad(loadings, [(0, 0), (0, profile.covariance.shape[-1] - len(filter))])
@@ -158,7 +158,7 @@ def memory_intervals(profile: Profile, level: float) -> Interval:
 def response_intervals(
     profile: Profile, steps: int, level: float, cumulative: bool
 ) -> ImpulseResponse:
-    """Those of the impulse response at each lag."""
+    """Return the intervals of the impulse response at each lag."""
     results = 16 * 8.0 * steps * np.prod(profile.shape, dtype=float)
     check_storable(16 * results, f"bands for {steps:,} steps", "Use fewer steps.")
     model, xp, size = profile.setting.model, profile.xp, _padded(steps)

@@ -215,7 +215,7 @@ class PeakFinder:
     restricted: bool
 
     def __call__(self, raw: RawSeries, space: Space, fitted: Fitted, is_chosen: jax.Array) -> Peaks:
-        """Other peaks are looked for only if this model `is_chosen`."""
+        """Find the peaks; any but the estimate only if this model `is_chosen`."""
         region = _Region.of(self.kind, self.restricted, raw, space, fitted)
         (x, worthwhile), estimate = _starts(region, fitted), fitted.estimate
         worthwhile &= is_chosen | (np.arange(len(x)) == 0)

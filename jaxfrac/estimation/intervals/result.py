@@ -109,7 +109,7 @@ class Interval(Report):
         return jnp if is_traced(self.estimate) else np
 
     def _outermost(self, values: Array) -> Array:
-        """The values that belong to the lowest and the highest end."""
+        """Return the values that belong to the lowest and the highest end."""
         xp = self._xp
         reach = xp.where(xp.isnan(self.pieces), -np.inf, self.pieces * np.array([-1, 1]))
         outermost: Array = xp.take_along_axis(values, reach.argmax(-3)[..., None, :, :], -3)
@@ -132,8 +132,8 @@ class Interval(Report):
         return self._outermost(self._pieces.at_edge)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each quantity, and each series of a batch. `lower` and `upper` span the pieces,
-        and `main_lower` and `main_upper` are the ends of the one around the estimate."""
+        """Return a row for each quantity, and each series of a batch. `lower` and `upper` span the
+        pieces, and `main_lower` and `main_upper` are the ends of the one around the estimate."""
         shape, count = self.estimate.shape[:-1], len(self.names)
         series = self._setting.labels.frame(shape) if shape else {}
         table = {name: np.repeat(values, count) for name, values in series.items()}
@@ -156,7 +156,7 @@ class Interval(Report):
 
 
 def with_main_piece(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of intervals as summaries show it, with the piece around the estimate alone."""
+    """Return a table of intervals with the piece around the estimate alone."""
     if "main_lower" not in table:
         return table
     shown = table.assign(lower=table["main_lower"], upper=table["main_upper"])
@@ -164,13 +164,13 @@ def with_main_piece(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def method_in_words(interval: Interval) -> str:
-    """The level and the method, for a summary that shows the main pieces."""
+    """Return the level and the method, for a summary that shows the main pieces."""
     words = f"{100 * interval.level:g}%, {interval._setting.method}"  # noqa: SLF001
     return f"{words}; the piece around the estimate" if interval.pieces.shape[-3] > 1 else words
 
 
 def piece_notes(interval: Interval) -> list[str]:
-    """Sentences on the pieces besides the main one, and on the ends that are open."""
+    """Return sentences on the pieces besides the main one, and on the ends that are open."""
     ends, at_edge, noise = map(np.asarray, interval._pieces)  # noqa: SLF001
     setting = interval._setting  # noqa: SLF001
     prefix = _SUBJECTS.get(setting.kind, "")

@@ -27,7 +27,7 @@ _CYCLE_MEMORY = (-0.3, 0.2, 0.5, 1.0)
 _FREQUENCY_WORK, _FEWEST_FREQUENCIES = 2**21, 64
 _CYCLE_STARTS = 6
 # A peak this far below the best, in log-likelihood, is not worth climbing.
-_HOPELESS = 10.0
+_FAR_BELOW_BEST = 10.0
 
 
 class Starts(NamedTuple):
@@ -54,7 +54,7 @@ class _Scan(NamedTuple):
 
 
 def _lattice(space: Space, filter: Pieces) -> np.ndarray:
-    """Values of d: the long-run memory along the first axis, all other memory along the second."""
+    """Return values of d, with the long run's along one axis and all others along a second."""
     moving = filter.unknown if space.cycles else ()
     known = [not set(group) <= set(moving) for group in space.directions]
     at_zero = [filter.at_zero[group[0]] for group in space.directions]
@@ -89,7 +89,7 @@ def _rough_fit(space: Space, likelihood: Likelihood, point: Point) -> _Scan:
 
 
 def _scan(space: Space, likelihood: Likelihood, shifts: jax.Array, cycles: jax.Array) -> _Scan:
-    """The coordinates and the loss at each point of a two-dimensional layout."""
+    """Return the coordinates and the loss at each point of a two-dimensional layout."""
     shape = jnp.broadcast_shapes(shifts.shape[:-1], cycles.shape[:-1])
     count = math.prod(shape)
     cost = len(likelihood.sample.y) * (1 + len(likelihood.sample.design.rows))
@@ -111,7 +111,7 @@ def _scan(space: Space, likelihood: Likelihood, shifts: jax.Array, cycles: jax.A
 
 
 def _regions(shape: tuple[int, ...]) -> np.ndarray:
-    """Masks that cut a layout into up to eight parts."""
+    """Return masks that cut a layout into up to eight parts."""
     index = np.arange(math.prod(shape))
     bands = np.array_split(index.reshape(shape), 4)
     parts = [part for band in bands for part in np.array_split(band, min(2, shape[1]), 1)]
@@ -119,8 +119,8 @@ def _regions(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _best(scan: _Scan, peaks: int, regional: jax.Array | None = None) -> _Scan:
-    """The lowest few local minima of a scan. If `regional` is true, also the best point in each
-    of its regions: with several factors or a moving average, not every peak shows in a scan."""
+    """Return the lowest few local minima of a scan, and if `regional` the best point in each of its
+    regions: with several factors or a moving average, not every peak shows in a scan."""
     loss = scan.loss.ravel()
     nearby = jax.lax.reduce_window(scan.loss, jnp.inf, jax.lax.min, (3, 3), (1, 1), "SAME").ravel()
     best, where = jax.lax.top_k(jnp.where(loss <= nearby, -loss, -jnp.inf), min(peaks, len(loss)))
@@ -132,8 +132,8 @@ def _best(scan: _Scan, peaks: int, regional: jax.Array | None = None) -> _Scan:
 
 
 def _cycle_scores(spectrum: jax.Array, n: int) -> jax.Array:
-    """How much of a cycle's log spectrum there is in this one, at each of its inner frequencies, in
-    units of one standard deviation."""
+    """Return how much of a cycle's log spectrum there is in this one, at each of its inner
+    frequencies, in units of one standard deviation."""
     size, inverse = 2 * len(spectrum) - 2, (jnp.arange(n) > 0) / jnp.arange(n, dtype=float).clip(1)
     sums = jnp.fft.rfft(jnp.fft.irfft(spectrum)[:n] * inverse, size).real
     g = jnp.linspace(0, math.pi, len(spectrum))
@@ -141,8 +141,8 @@ def _cycle_scores(spectrum: jax.Array, n: int) -> jax.Array:
 
 
 def _frequencies(residuals: jax.Array) -> jax.Array:
-    """Four candidates for each Fourier step. In a long series only those where the periodogram is
-    highest, and where it is most like a cycle's peak or dip: overall, and in a few bands."""
+    """Return four candidates for each Fourier step. A long series keeps only those where the
+    periodogram is highest, or most like a cycle's peak or dip: overall, and in a few bands."""
     n = len(residuals)
     steps, eighth = 2 * n, max(_FREQUENCY_WORK // n, _FEWEST_FREQUENCIES) // 8
     if steps <= 8 * eighth:
@@ -226,7 +226,7 @@ def _trades(space: Space, likelihood: Likelihood, x: jax.Array) -> list[Starts]:
 def _margin(likelihood: Likelihood) -> Array:
     """Return how far a rough loss may lie above the best, and still be worth a climb. It is rough
     by an amount per observation, which matters in long samples."""
-    return _HOPELESS / likelihood.count + 0.05
+    return _FAR_BELOW_BEST / likelihood.count + 0.05
 
 
 def find_starts(space: Space, likelihood: Likelihood, with_trades: bool = False) -> Starts:

@@ -21,15 +21,15 @@ _STRENGTH = 3.0
 
 
 def persistence(partial_autocorrelations: Array) -> jax.Array:
-    r"""The penalty $3 \sum_k \max(0, \operatorname{atanh}|r_k| - \operatorname{atanh} 0.6)^2$, in
-    units of log-likelihood."""
+    r"""Return the penalty $3 \sum_k \max(0, \operatorname{atanh}|r_k| - \operatorname{atanh}
+    0.6)^2$, in units of log-likelihood."""
     size = jnp.clip(jnp.abs(partial_autocorrelations), FREE_PERSISTENCE, 1 - 1e-6)
     return _STRENGTH * ((jnp.arctanh(size) - jnp.arctanh(FREE_PERSISTENCE)) ** 2).sum()
 
 
 def bias_adjustment(likelihood: Likelihood, point: Point, basis: np.ndarray) -> jax.Array:
-    """What is added to the score of each factor's memory, at a first estimate. The rows of `basis`
-    are the memories to adjust."""
+    """Return what is added to the score of each factor's memory, at a first estimate. The rows of
+    `basis` are the memories to adjust."""
     conditional, point = likelihood.in_time_domain(point)
     sample, projection = conditional.sample, conditional.evaluate(point).projection
     weights = -basis @ log_weights(sample.equation.filter, len(sample.y), point.frequencies)

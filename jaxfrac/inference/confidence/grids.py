@@ -33,7 +33,7 @@ class Grid(NamedTuple):
 
 
 def check_axes(grid: GridLike, count: int) -> tuple[np.ndarray, ...]:
-    """An increasing axis for each parameter."""
+    """Check for an increasing axis for each parameter."""
     listed = isinstance(grid, list | tuple | np.ndarray | range) and len(grid) > 0
     if count == 1 and listed and not isinstance(grid[0], range) and np.ndim(grid[0]) == 0:
         grid = [cast(ArrayLike, grid)]
@@ -55,7 +55,7 @@ def check_axes(grid: GridLike, count: int) -> tuple[np.ndarray, ...]:
 
 
 def _joined(surface: Surface, a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether the test accepts the segment between the nearest of two groups of points."""
+    """Return whether the test accepts the segment between the nearest of two groups of points."""
     a, b = (group[:: len(group) // 500 + 1] for group in (a, b))
     i, j = np.unravel_index(((a[:, None] - b) ** 2).sum(-1).argmin(), (len(a), len(b)))
     return bool(surface.accepts(surface(np.linspace(a[i], b[j], 32))[1]).all())
@@ -88,7 +88,7 @@ def survey(surface: Surface, axes: Sequence[np.ndarray], factorwise: bool = Fals
 
 
 def _round_axis(span: np.ndarray, count: int) -> np.ndarray:
-    """At least `count` round numbers that cover a range."""
+    """Return at least `count` round numbers that cover a range."""
     low, high = span
     power = 10.0 ** math.floor(math.log10((high - low) / count))
     step = power * max(
@@ -98,7 +98,7 @@ def _round_axis(span: np.ndarray, count: int) -> np.ndarray:
 
 
 def _surround(grid: Grid, piece: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """A box from the node before a piece to the node after, or further where there is none."""
+    """Return a box from the node before a piece to the node after, or past the grid's end."""
     box = []
     for axis, index in zip(grid.axes, np.unravel_index(piece, grid.statistics.shape), strict=True):
         margin = (axis[-1] - axis[0]) / 2
@@ -141,7 +141,7 @@ def automatic(
 
 
 def node_bounds(grid: Grid, piece: np.ndarray) -> np.ndarray:
-    """The lowest and highest node of a piece along each axis."""
+    """Return the lowest and highest node of a piece along each axis."""
     index = np.unravel_index(piece, grid.statistics.shape)
     return np.array([axis[[i.min(), i.max()]] for axis, i in zip(grid.axes, index, strict=True)])
 
@@ -149,7 +149,7 @@ def node_bounds(grid: Grid, piece: np.ndarray) -> np.ndarray:
 def refined_bounds(
     surface: Surface, grid: Grid, piece: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """The ends of a piece along each axis, between the nodes."""
+    """Return the ends of a piece along each axis, between the nodes."""
     count, points, statistics = len(limits), nodes(grid.axes, piece), grid.statistics.flat[piece]
     goals = np.kron(np.eye(count), [[-1], [1]])
     starts = np.array([points[np.lexsort((statistics, -points @ goal))[0]] for goal in goals])
@@ -167,7 +167,7 @@ def refined_bounds(
 
 
 def best_node(grid: Grid, start: np.ndarray, stderr: np.ndarray) -> np.ndarray:
-    """The least-rejected node that is downhill from `start`, or close to it in the same piece."""
+    """Return the least-rejected node downhill from `start`, or near it in the same piece."""
     values, shape = np.nan_to_num(grid.statistics, nan=np.inf), grid.statistics.shape
     here = np.array([np.abs(axis - x).argmin() for axis, x in zip(grid.axes, start, strict=True)])
     while True:

@@ -44,7 +44,7 @@ class _Anchors(NamedTuple):
 def _parameters(
     model: Model, profile: int | str | None, rigid: bool
 ) -> tuple[np.ndarray, tuple[bool, ...], tuple[str, ...]]:
-    """How the set's parameters map to d, which factors are free, and the parameters' names."""
+    """Return how the set's parameters map to d, which factors are free, and their names."""
     names = model.filter.names
     if profile is not None:
         if rigid:
@@ -61,11 +61,11 @@ def _parameters(
 def _pilot(
     y: SeriesLike, model: Model, exog: ExogLike | None, restricted: bool | None, roots: Roots | None
 ) -> Fit:
-    """The fit that a search starts from. With white noise it is the peak of the likelihood that the
-    test itself uses. Otherwise it is the default fit, which tells noise from memory best."""
+    """Return the fit that a search starts from. With white noise it is the peak of the test's own
+    likelihood. Otherwise it is the default fit, which tells noise from memory best."""
     noisy = model.noise.size > 0
     kind: LikelihoodName = "conditional" if roots is None else "exact"
-    prefilter = roots and roots.prefilter
+    prefilter = None if roots is None else roots.prefilter
     restricted = None if noisy else restricted
     return fit(y, model, kind, restricted=restricted, penalty=noisy, prefilter=prefilter, exog=exog)
 
@@ -84,8 +84,8 @@ def _anchors(fitted: Fit, basis: np.ndarray) -> _Anchors:
 def _ar_roots(
     likelihood: NullLikelihood | None, pieces: list[np.ndarray], inside: np.ndarray
 ) -> np.ndarray:
-    """For each piece, the autoregressive root that all its nulls need. `inside` has accepted nulls,
-    at least one in each piece."""
+    """Return the autoregressive root that all of each piece's nulls need. `inside` has accepted
+    nulls, at least one in each piece."""
     if likelihood is None:
         return np.zeros(len(pieces))
     roots = []
@@ -128,7 +128,7 @@ def confidence_set(
     troughs: bool = False,
     **options: object,
 ) -> ConfidenceSet:
-    """All the values of `d` that a test does not reject.
+    """Find all the values of `d` that a test does not reject.
 
     Args:
         y: One series.

@@ -10,19 +10,19 @@ _ROUNDS = 300
 
 
 def _half_width(points: int, dimension: int) -> int:
-    """That of the largest `_lattice` with at most so many points."""
+    """Return the half-width of the largest `_lattice` with at most so many points."""
     return int((max(points, 1) ** (1 / dimension) - 1) // 2)
 
 
 def _lattice(half: int, dimension: int) -> np.ndarray:
-    """The points of a cube from -1 to 1, with `half` steps each side of its centre."""
+    """Return the points of a cube from -1 to 1, with `half` steps each side of its centre."""
     return np.array(list(itertools.product(np.arange(-half, half + 1) / half, repeat=dimension)))
 
 
 def least_rejected(
     surface: Surface, start: np.ndarray, root: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """The local minimum of the statistic that is downhill from `start`.
+    """Return the local minimum of the statistic that is downhill from `start`.
 
     No step exceeds about one standard error (a column of `root`), so the search cannot jump to a
     far-off null that the test also happens to accept.

@@ -92,7 +92,7 @@ def _push_each(
 def centres_by_gradient(
     surface: Surface, starts: np.ndarray, root: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """The local minimum of the statistic that is downhill from each start."""
+    """Return the local minimum of the statistic that is downhill from each start."""
     found = _push_each(surface, starts, 0 * starts, np.zeros(len(starts)), root, limits)
     return np.asarray(np.clip(found, *limits.T))
 
@@ -115,7 +115,7 @@ def _to_boundary(
 def projection_bounds(
     surface: Surface, centre: np.ndarray, root: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """The ends along each axis of the piece around an accepted centre.
+    """Return the ends along each axis of the piece around an accepted centre.
 
     Each end is a null that the test itself accepts. The critical value is read off the edge of
     the set, so that finite-sample p-values, for which it varies, need no other treatment.

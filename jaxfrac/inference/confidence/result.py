@@ -83,7 +83,7 @@ class ConfidenceSet(Report):
 
     @precise
     def contains(self, d: ArrayLike) -> np.ndarray:
-        """Whether `d` is in the set, by running the test there. Leading axes are a batch."""
+        """Return whether `d` is in the set, by running the test there. Leading axes are a batch."""
         if is_traced(d):
             raise ValueError("contains takes plain numbers; pass an array of them for a batch.")
         surface = self._setting.surface
@@ -96,7 +96,7 @@ class ConfidenceSet(Report):
         return pd.DataFrame(bounds, index=pd.Index(self.names, name="factor"))
 
     def to_frame(self, wide: bool = False) -> pd.DataFrame:
-        """A row for each node, with a star in `mark` where the null is not rejected.
+        """Return a row for each node, with a star in `mark` where the null is not rejected.
 
         Without a grid, a row for each parameter's bounds.
 
@@ -183,5 +183,5 @@ class ConfidenceSet(Report):
 
 
 def surface_of(found: ConfidenceSet) -> Surface:
-    """The test that was inverted, which a plot evaluates between the nodes."""
+    """Return the test that was inverted, which a plot evaluates between the nodes."""
     return found._setting.surface  # noqa: SLF001

@@ -110,8 +110,8 @@ class Surface:
         return block_size(self.size * draws, total, self._footprint * draws)
 
     def spare_points(self, plain: bool = False) -> int:
-        """How many more nulls a search may try in each round, because the device would otherwise
-        stand idle."""
+        """Return how many more nulls a search may try in each round, because the device would
+        otherwise stand idle."""
         block = self._block(_BLOCKS[1], plain) if self.traceable else 0
         return block if block > _BLOCKS[0] else 0
 
@@ -119,8 +119,8 @@ class Surface:
         return vars(self) | {"_compiled": {}}
 
     def compiled(self, kernel: Callable[..., R], tests: int = 1) -> Compiled[R]:
-        """Code for a request of this many tests. For a user's test it lasts only as long as this
-        object."""
+        """Return code for a request of this many tests. For a user's test it lasts only as long as
+        this object."""
         quick = self._is_light and tests <= _FEW_TESTS
         new = Compiled(kernel, quick=quick, users_code=self.plan is None)
         return self._compiled.setdefault((kernel, quick), new)
@@ -172,7 +172,7 @@ class Surface:
         return pvalues
 
     def __call__(self, points: np.ndarray, plain: bool = False) -> Pair:
-        """The statistics and p-values at points along the last axis. With `plain` only the
+        """Return the statistics and p-values at points along the last axis. With `plain` only the
         statistics are wanted, so no bootstrap is run."""
         flat = points.reshape(-1, points.shape[-1])
         statistics, pvalues = self._run(flat.__getitem__, len(flat), plain)
@@ -180,17 +180,17 @@ class Surface:
         return statistics.reshape(points.shape[:-1]), pvalues.reshape(points.shape[:-1])
 
     def notes(self, case: Case) -> list[str]:
-        """What is known against the test in this case."""
+        """Return what is known against the test in this case."""
         if self.plan is None:
             return past_notes(case)
         return self.plan.procedure.notes(case, self.plan.kernel.method.is_asymptotic)
 
     def accepts(self, pvalues: np.ndarray) -> np.ndarray:
-        """Which p-values put their null in the set."""
+        """Return which p-values put their null in the set."""
         return pvalues > (1 - self.level) + 1e-12
 
     def on_grid(self, axes: Sequence[np.ndarray], factorwise: bool = False) -> Pair:
-        """The same on a product grid; `factorwise` is faster, but compiles for each shape."""
+        """Run the test on a product grid. `factorwise` is faster, but compiles for each shape."""
         shape = tuple(map(len, axes))
         flat: Pair | None = None
         if factorwise and self.plan and self.whole and can_share_filters(self.plan.data, axes):

@@ -30,7 +30,7 @@ from jaxfrac.solvers.optimise import Options
 _NEIGHBOURS = np.array([-0.03, 0.03])
 _BEYOND = np.linspace(0.1, 1.2, 12)
 # With the noise on its boundary, a null is left out only if its p-value is under this.
-_OVERWHELMING = 1e-6
+_TINY_PVALUE = 1e-6
 _BLOCK = 16
 
 
@@ -60,7 +60,7 @@ class NullLikelihood:
     estimate: np.ndarray
 
     def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-likelihood, the noise, and whether that is on its boundary, for each row."""
+        """Return each row's log-likelihood, its noise, and whether that is on its boundary."""
         data, nulls = self.data, points @ self.basis
         series = data.values._replace(equation=replace(data.equation, roots=None))
         block = block_size(data.cost, _BLOCK, data.footprint(True))
@@ -79,7 +79,7 @@ class NullLikelihood:
         return float(self._at(self.estimate[None])[0][0])
 
     def _along(self, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The log-likelihood at these distances from each point, away from the estimate."""
+        """Return the log-likelihood at these distances from each point, away from the estimate."""
         if not len(points):
             return np.zeros((0, len(distances)))
         away = points - self.estimate
@@ -88,8 +88,8 @@ class NullLikelihood:
         return self._at(others.reshape(-1, len(self.basis)))[0].reshape(len(points), -1)
 
     def pvalues_of_spurious(self, points: np.ndarray, size: float) -> np.ndarray:
-        """The likelihood ratio's p-value at those of the accepted `points` that are spurious at
-        this size, and one at the others.
+        """Return the likelihood ratio's p-value at those of the accepted `points` that are spurious
+        at this size, and one at the others.
 
         A null is in a trough if the likelihood ratio rejects it, the log-likelihood curves upwards
         there, and it rises again further from the estimate.
@@ -98,7 +98,7 @@ class NullLikelihood:
 
         loglik, _, on_boundary = self._at(points)
         pvalues = chdtrc(len(self.basis), np.maximum(2 * (self._reference - loglik), 0))
-        spurious = on_boundary & (pvalues < min(_OVERWHELMING, size))
+        spurious = on_boundary & (pvalues < min(_TINY_PVALUE, size))
         doubted = np.flatnonzero(~spurious & (pvalues <= size))
         doubted = doubted[self._along(points[doubted], _NEIGHBOURS).mean(1) > loglik[doubted]]
         further = np.column_stack([loglik[doubted], self._along(points[doubted], _BEYOND)])
@@ -106,5 +106,5 @@ class NullLikelihood:
         return np.where(spurious, pvalues, 1)
 
     def least_ar_root(self, points: np.ndarray) -> float:
-        """The largest autoregressive root that each of the points needs, at its smallest."""
+        """Return the largest autoregressive root that each of the points needs, at its smallest."""
         return min(largest_roots(self.noise, tau)[0] for tau in self._at(points)[1])

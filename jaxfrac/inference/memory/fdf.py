@@ -51,7 +51,7 @@ def fdf_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    r"""The fractional Dickey-Fuller test of Dolado, Gonzalo and Mayoral, for the filter `1-L`.
+    r"""Run the fractional Dickey-Fuller test of Dolado, Gonzalo and Mayoral, for the filter `1-L`.
 
     `z` is the t ratio of $\Delta^{d_\text{input}} y_{t-1}$ in the regression of $\Delta^d y_t$ on
     it and on lags. With lags and an input above the null its sign is reversed, so that a positive

@@ -104,7 +104,7 @@ def lm_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    """The score test of the conditional likelihood (Hassler, Rodrigues and Rubia).
+    """Run the score test of the conditional likelihood (Hassler, Rodrigues and Rubia).
 
     The noise is estimated under the null and partialled out. Arguments that are not listed are
     those of `robinson_test`.

@@ -116,7 +116,7 @@ def lr_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    """Twice the gain in log-likelihood from freeing the memory.
+    """Test the memory by twice the gain in log-likelihood from freeing it.
 
     `likelihood` and `prefilter` are as in `fit`, `restricted` as in `lm_test`, and the other
     arguments as in `robinson_test`. Gaps are integrated out, and nothing is penalised. With several

@@ -68,7 +68,7 @@ def score_test(
     information: Literal["opg", "hessian"] | ArrayLike = "opg",
     alternative: Alternative = "two-sided",
 ) -> TestResult:
-    """The LM test of any log-likelihood, with its derivatives from autodiff.
+    """Run the LM test of any log-likelihood, with its derivatives from autodiff.
 
     The parameters that are not tested are partialled out of the score and the information, so
     they need only be estimated consistently at the usual rate.

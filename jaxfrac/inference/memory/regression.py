@@ -42,7 +42,7 @@ class RegressionTest(Augmented):
     def statistic(
         self, x: jax.Array, stars: jax.Array, mask: Array | None = None
     ) -> tuple[Statistic, jax.Array]:
-        """The test that the stars do not help to predict x, and the lags that it used."""
+        """Test that the `stars` do not help to predict x. Also return the lags used."""
         regression = self.regression(x, mask).select(stars)
         fitted = regression.fit(stars, self.cov)
         value, z = fitted.wald, fitted.t
@@ -69,7 +69,7 @@ def regression_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    r"""The regression test of Hassler, Rodrigues and Rubia (Breitung and Hassler for one factor).
+    r"""Run the regression test of Hassler, Rodrigues and Rubia, or of Breitung and Hassler.
 
     The residual $x_t$ at the null is regressed on its own lags and on $-\log p_i(L)\, x_t$ for each
     factor, and those last coefficients are tested; `factor_z` holds their t statistics. Arguments

@@ -84,7 +84,7 @@ class Robinson(Procedure):
     def general(
         self, sample: Sample, x: jax.Array, periodogram: jax.Array
     ) -> tuple[Outcome, jax.Array, jax.Array]:
-        """The outcome by autodiff, and the periodogram's sums over the kept and all frequencies."""
+        """Return the outcome, and the periodogram's sums over the kept and all frequencies."""
         window, noise = sample.window, sample.equation.noise
         kept = Whittle.of_periodogram(sample, periodogram, window.kept)
         everything = replace(
@@ -109,7 +109,7 @@ class Robinson(Procedure):
     def white(
         self, sample: Sample, x: jax.Array, periodogram: jax.Array
     ) -> tuple[Outcome, jax.Array, jax.Array]:
-        """The same for white noise, where all that varies between series is one matrix product."""
+        """Do as `general` does for white noise, where one matrix product gives all the sums."""
         scores, information, level = self.linear(sample.window)
         sums = periodogram @ jnp.column_stack(
             [scores.T, level, sample.window.kept, jnp.ones_like(level)]
@@ -118,7 +118,7 @@ class Robinson(Procedure):
         return Outcome(statistic, jnp.zeros(0)), sums[-2], sums[-1]
 
     def linear(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """For white noise: weights A and b that make the score A I / b I, and the information."""
+        """Return weights A and b that make white noise's score A I / b I, and its information."""
         psi, kept = self.hypothesis.basis @ jnp.asarray(window.gains), jnp.asarray(window.kept)
         level = jnp.asarray(window.counts) / window.n
         if self.centred:
@@ -172,7 +172,7 @@ def robinson_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    """Robinson's test that the memory equals `d`: the score test of Whittle's likelihood.
+    """Test that the memory equals `d` by Robinson's score test of Whittle's likelihood.
 
     Args:
         y: One series or many, time last. A DataFrame's columns are series.

@@ -46,7 +46,7 @@ def efficient_wald_test(
     reps: int | None = None,
     seed: SeedLike | None = None,
 ) -> TestPlan:
-    r"""The efficient Wald test of Lobato and Velasco (2007), for any null and any one factor.
+    r"""Run the efficient Wald test of Lobato and Velasco (2007), for any null and any one factor.
 
     With $\delta$ the input minus the null, the residual $x_t$ at the null is regressed on
     $(1 - p(L)^\delta) x_t / \delta$, and `z` is the t ratio. With lags, the regressor is first

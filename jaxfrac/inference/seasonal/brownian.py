@@ -15,29 +15,29 @@ TIMES = np.linspace(0, 1, STEPS + 1)
 
 
 def paths(key: jax.Array, count: int) -> jax.Array:
-    """Independent motions at `TIMES`, a row each."""
+    """Return independent motions at `TIMES`, a row each."""
     steps = jax.random.normal(key, (count, STEPS)) * STEPS**-0.5
     return jnp.matmul(steps, np.tri(STEPS + 1, STEPS, -1).T)
 
 
 def mean(path: jax.Array) -> jax.Array:
-    """Its integral."""
+    """Return the integral of a path."""
     return (path[..., 1:] + path[..., :-1]).mean(-1) / 2
 
 
 def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The integral of a product of broken lines."""
+    """Return the integral of a product of broken lines."""
     left, right = 2 * b[..., :-1] + b[..., 1:], b[..., :-1] + 2 * b[..., 1:]
     return (a[..., :-1] * left + a[..., 1:] * right).mean(-1) / 6
 
 
 def mean_square(path: jax.Array) -> jax.Array:
-    """The integral of its square."""
+    """Return the integral of a path's square."""
     return _inner(path, path) + 1 / (6 * STEPS)
 
 
 def seasonal_bridges(key: jax.Array, seasons: int, trend: bool) -> jax.Array:
-    """The integrated square of each season's running sums about its mean, and a common `trend`."""
+    """Integrate the square of each season's running sums about its mean and any `trend`."""
     path = paths(key, seasons)
     bridges = path - TIMES * path[:, -1:]
     return mean_square(bridges - trend * 6 * TIMES * (1 - TIMES) * mean(bridges).mean())
@@ -55,7 +55,7 @@ class UnitRoot(NamedTuple):
 
 
 def unit_roots(path: jax.Array, terms: np.ndarray) -> UnitRoot:
-    """For each row, with no deterministic `terms`, a constant (1), or a trend too (2)."""
+    """Return each row's regression, with no `terms`, a constant (1), or a trend too (2)."""
     end, level = path[:, -1], mean(path) * (terms > 0)
     slope = _inner(path, jnp.asarray(TIMES - 0.5)) * (terms > 1)
     product = (end**2 - 1) / 2 - level * end - 12 * slope * (end / 2 - level)
@@ -63,8 +63,8 @@ def unit_roots(path: jax.Array, terms: np.ndarray) -> UnitRoot:
 
 
 def swept_area(key: jax.Array, a: jax.Array, b: jax.Array, centred: bool) -> jax.Array:
-    """The integral of a db - b da, row by row. Inside the steps it has a variance that is of first
-    order, so that part is drawn too."""
+    """Return the integral of a db - b da, row by row. Inside the steps it has a variance that is of
+    first order, so that part is drawn too."""
     area = (a[:, :-1] * b[:, 1:] - b[:, :-1] * a[:, 1:]).sum(1)
     variance = (1 + (jnp.diff(a) ** 2 + jnp.diff(b) ** 2).sum(1)) / (3 * STEPS)
     area += jnp.sqrt(variance) * jax.random.normal(key, area.shape)

@@ -28,20 +28,20 @@ from jaxfrac.runtime.status import Status, first_failure
 
 
 def _trace(sums: jax.Array, root: jax.Array) -> jax.Array:
-    """That of the inverse of a covariance, given by its `inverse_root`, times `sums`."""
+    """Return the trace of `sums` times the inverse of a covariance, given its `inverse_root`."""
     return (root * (sums @ root)).sum()
 
 
 def _by_frequency(matrix: jax.Array) -> jax.Array:
-    """A matrix over the seasons, as one over the cosine and the sine of each seasonal frequency."""
+    """Turn a matrix over the seasons into one over each frequency's cosine and sine."""
     seasons, dft = len(matrix), jnp.fft.rfft(matrix)[:, 1:]
-    turns = np.outer(np.arange(seasons), np.arange(1, seasons // 2 + 1)) % seasons / seasons
-    waves = np.stack([np.cos(2 * math.pi * turns), np.sin(2 * math.pi * turns) * (turns != 0.5)])
+    cycles = np.outer(np.arange(seasons), np.arange(1, seasons // 2 + 1)) % seasons / seasons
+    waves = np.stack([np.cos(2 * math.pi * cycles), np.sin(2 * math.pi * cycles) * (cycles != 0.5)])
     return (jnp.stack([dft.real, -dft.imag]) * waves[:, None]).sum(2).transpose(2, 0, 1)
 
 
 def _contrasts(matrix: jax.Array) -> jax.Array:
-    """The same over each season less the last. Those span the seasonal frequencies."""
+    """Return the matrix over each season less the last. Those span the seasonal frequencies."""
     return matrix[:-1, :-1] - matrix[:-1, -1:] - matrix[-1:, :-1] + matrix[-1, -1]
 
 
@@ -104,8 +104,8 @@ class CanovaHansen(SeasonalTest):
         return jnp.append(each if dummy else pairs, each.sum())
 
     def _moments(self, e: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
-        """The products of each season's running sums, and Newey and West's covariance. Both weigh
-        the products of pairs of residuals, which are matrix products over the years."""
+        """Return the products of each season's running sums, and Newey and West's covariance. Both
+        weigh the products of pairs of residuals, which are matrix products over the years."""
         s, years = self.seasons, len(e)
         apart = jnp.arange(s, dtype=float)[:, None] - jnp.arange(s)
         weighted = e * (n - jnp.arange(e.size).reshape(e.shape))
@@ -150,7 +150,7 @@ def canova_hansen_test(
     reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
-    r"""Tests of the null that the seasonal pattern is fixed, against seasonal unit roots.
+    r"""Test the null that the seasonal pattern is fixed, against seasonal unit roots.
 
     The series must have no unit root at frequency zero: difference it, or set `lagged`. The
     p-values come from Gaussian white noise of the same length.

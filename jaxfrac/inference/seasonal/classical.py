@@ -45,7 +45,7 @@ class SeasonalTest:
         raise NotImplementedError
 
     def named(self, labels: Labels) -> tuple[str, ...]:
-        """`names`, with any that the series' calendar improves on."""
+        """Return `names`, with any that the series' calendar improves on."""
         return self.names
 
     @property
@@ -56,29 +56,29 @@ class SeasonalTest:
         return shocks
 
     def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The statistics, the lags and a status, for a series of order one."""
+        """Return the statistics, the lags and a status, for a series of order one."""
         raise NotImplementedError
 
     def work(self, n: int) -> float:
-        """Roughly the nanoseconds that one series takes on a core."""
+        """Return roughly the nanoseconds that one series takes on a core."""
         raise NotImplementedError
 
     def is_near_limit(self, n: int) -> bool:
-        """Whether the limiting distributions give a 5% test a size within a point of that."""
+        """Return whether the limit gives a 5% test a size within a point of that."""
         raise NotImplementedError
 
     def limit(self, key: jax.Array) -> jax.Array:
-        """A draw of the statistics from their limit under the null."""
+        """Return a draw of the statistics from their limit under the null."""
         raise NotImplementedError
 
     def by_year(self, x: jax.Array) -> jax.Array:
-        """The last axis as years and seasons, with zeros to fill the last year."""
+        """Return the last axis as years and seasons, with zeros to fill the last year."""
         padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % self.seasons)])
         return padded.reshape(*x.shape[:-1], -1, self.seasons)
 
     def about_seasonal_means(self, y: jax.Array, lags: int) -> jax.Array:
-        """The residuals from those, any trend and so many lags of y, `by_year`. Those of the first
-        `lags` observations are zero."""
+        """Return the residuals from seasonal means, any trend and lags of y, `by_year`. Those of
+        the first `lags` observations are zero."""
         time = jnp.arange(len(y), dtype=float)
         trend = [time] if self.trend == "ct" else []
         rows = jnp.stack([y, *trend, *(lag(y, j + 1) for j in range(lags))])
@@ -95,7 +95,7 @@ class SeasonalTest:
 
 
 def status_of_residuals(y: jax.Array, rest: jax.Array) -> jax.Array:
-    """Degenerate if nothing but rounding error is left of y."""
+    """Return a status that is degenerate if nothing but rounding error is left of y."""
     empty = (rest @ rest <= (100 * epsilon(y)) ** 2 * (y @ y)) | (jnp.ptp(y) == 0)
     return first_failure((empty, Status.DEGENERATE))
 
@@ -132,13 +132,13 @@ class UnitRootTest(SeasonalTest):
         return n >= max(30 * self.seasons**1.5, 100 * self.seasons, 100 * self.lags.most, 1000)
 
     def limit_roots(self, key: jax.Array) -> tuple[jax.Array, UnitRoot]:
-        """A Brownian motion for each root of 1 - L^s, from frequency zero, and its regression."""
+        """Return a Brownian motion for each root of 1 - L^s, from zero, and its regression."""
         path, terms = brownian.paths(key, self.seasons), np.full(self.seasons, int(self.dummies))
         terms[0] = max(terms[0], len(Regressors(self.trend)))
         return path, brownian.unit_roots(path, terms)
 
     def regression(self, y: jax.Array) -> tuple[jax.Array, LagRegression, jax.Array]:
-        """The series, the regression for its seasonal difference, and a status."""
+        """Return the series, the regression for its seasonal difference, and a status."""
         # The terms stay in the regression. Taking them out first changes no statistic, and keeps
         # a large level from swamping the cross-products.
         terms = jnp.asarray(self.terms.rows(len(y), jnp))
@@ -150,7 +150,7 @@ class UnitRootTest(SeasonalTest):
 def unit_root_options(
     y: SeriesLike, seasons: int, trend: Trend, dummies: bool, lags: LagsLike, max_lags: int | None
 ) -> tuple[int, Trend, bool, Lags]:
-    """The fields of a `UnitRootTest`, checked."""
+    """Check the fields of a `UnitRootTest`."""
     checks.option("trend", trend, Trend)
     seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
     dummies = checks.flag("dummies", dummies)
@@ -162,7 +162,7 @@ def _signs(test: SeasonalTest) -> np.ndarray:
 
 
 def _table(test: SeasonalTest, null: Null, seed: tuple[int, ...]) -> np.ndarray | None:
-    """Each statistic's sorted null distribution, signed so that large values reject."""
+    """Return each statistic's sorted null distribution, signed so that large values reject."""
     if not null.reps:
         return None
     draws, left = null_draws(test, null, seed), _signs(test)[:, None] < 0

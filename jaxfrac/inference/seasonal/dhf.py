@@ -55,7 +55,7 @@ def dhf_test(
     reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
-    """The t ratio of `y[t-s]` in a regression for `y[t] - y[t-s]`.
+    """Test for seasonal unit roots by the t ratio of `y[t-s]` in a regression for `y[t] - y[t-s]`.
 
     With lags, `y[t-s]` is first filtered by the autoregression fitted to the seasonal difference,
     which keeps the null distribution free of it. The arguments are those of `hegy_test`.

@@ -25,7 +25,7 @@ from jaxfrac.runtime.status import first_failure
 def _by_group(
     function: Callable[..., jax.Array], groups: Sequence[Sequence[int]], *arrays: jax.Array
 ) -> jax.Array:
-    """`function` of each group's part of the vectors and square matrices."""
+    """Apply a function to each group's part of the vectors and square matrices."""
     out = jnp.zeros(len(groups))
     for size in {len(group) for group in groups}:
         where = np.array([i for i, group in enumerate(groups) if len(group) == size])
@@ -69,7 +69,7 @@ class Hegy(UnitRootTest):
         return self.seasons
 
     def limit(self, key: jax.Array) -> jax.Array:
-        """The regressors are orthogonal in the limit, so the joint ratios are means of the rest."""
+        """Draw the limit, where orthogonal regressors make joint ratios means of the rest."""
         (first, second), real = jax.random.split(key), len(self.real_roots)
         path, roots = self.limit_roots(first)
         product, square = (part[real::2] + part[real + 1 :: 2] for part in roots)
@@ -107,7 +107,7 @@ def hegy_test(
     reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
-    """The HEGY tests for unit roots at each seasonal frequency.
+    """Run the HEGY tests for unit roots at each seasonal frequency.
 
     The statistics are: t at 0; t at pi, for an even number of seasons; F for each pair of complex
     roots, ascending; F for all seasonal roots; F for all roots. Their p-values come from Gaussian

@@ -14,7 +14,7 @@ from jaxfrac.runtime.pytrees import Bound
 
 # In the units of `work`: the longest that the usual simulation may take, and what a smaller one
 # aims for. They are constants, so that a p-value does not depend on the machine.
-_PATIENCE, _AIM = 2e10, 4e9
+_MOST_WORK, _REDUCED_WORK = 2e10, 4e9
 _FEWER = (1999, 999, 499, 199)
 
 
@@ -59,16 +59,16 @@ class Null:
 
 
 def choose_null(test: Simulable, n: int, reps: int) -> Null:
-    """Any `reps` that the user gave are simulated at full length. So are the usual ones, unless
-    that would be slow."""
+    """Choose how to simulate the null. Any `reps` that the user gave are simulated at full length.
+    So are the usual ones, unless that would be slow."""
     if reps is not USUAL_REPS:
         none = checks.whole("reps", reps, 0, 10**7) == 0
         return Null(0 if none else checks.whole("reps, unless it is 0,", reps, 19), n)
-    if reps * test.work(n) <= _PATIENCE:
+    if reps * test.work(n) <= _MOST_WORK:
         return Null(int(reps), n)
     if test.is_near_limit(n):
         return Null(int(reps), None)
-    return Null(next((few for few in _FEWER if few * test.work(n) <= _AIM), _FEWER[-1]), n)
+    return Null(next((few for few in _FEWER if few * test.work(n) <= _REDUCED_WORK), _FEWER[-1]), n)
 
 
 def _draw(test: Simulable, n: int | None, key: jax.Array) -> jax.Array:
@@ -78,7 +78,7 @@ def _draw(test: Simulable, n: int | None, key: jax.Array) -> jax.Array:
 
 
 def null_draws(test: Simulable, null: Null, seed: tuple[int, ...]) -> np.ndarray:
-    """A sorted row for each statistic."""
+    """Return a sorted row for each statistic."""
     cost = max(null.n, test.seasons**2) if null.n else STEPS * test.seasons
     footprint = (null.n or 0) * test.seasons // 4
     return sorted_draws(Bound(_draw, test, null.n), cost, footprint, null.reps, seed)

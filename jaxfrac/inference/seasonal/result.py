@@ -50,7 +50,7 @@ class SeasonalResult(Report):
         return self.pvalues[..., -1][()]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and statistic."""
+        """Return a row for each series and statistic."""
         shape, count = np.shape(self.status), len(self.names)
         table: dict[str, ArrayLike] = {
             k: np.repeat(v, count) for k, v in self._labels.frame(shape).items()
@@ -64,7 +64,7 @@ class SeasonalResult(Report):
         return pd.DataFrame(table)
 
     def to_xarray(self) -> Dataset:
-        """The results over the series' coordinates, with a dimension `name` for the statistics."""
+        """Return the results over the series' coordinates and a dimension `name`."""
         variables = {"statistic": self.statistics, "pvalue": self.pvalues, "lags": self.lags}
         variables |= {"critical_value": self.critical_values, "nobs": self.nobs}
         return dataset(self._labels, self.status, variables, "test", ("name", self.names))

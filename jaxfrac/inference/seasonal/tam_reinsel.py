@@ -69,7 +69,7 @@ def tam_reinsel_test(
     reps: int = USUAL_REPS,
     seed: SeedLike = 0,
 ) -> SeasonalResult:
-    r"""The test of $\alpha = 1$ in $(1 - L^s) y_t = (1 - \alpha L^s) u_t$, against $\alpha < 1$.
+    r"""Test $\alpha = 1$ in $(1 - L^s) y_t = (1 - \alpha L^s) u_t$, against $\alpha < 1$.
 
     The model is that of Tam and Reinsel (1997), as quoted in Gil-Alana and Robinson (2001). Its
     locally best invariant statistic is $w' \Omega^{-2} w / (N\, w' \Omega^{-1} w)$, with $w$ the

@@ -68,13 +68,13 @@ class Augmented(Procedure):
         return LagRegression(x, self.lags, skip=1, mask=mask)
 
     def outcome(self, statistic: Statistic, x: jax.Array, **details: jax.Array) -> Outcome:
-        """Yule-Walker's autoregression is always stationary, so a bootstrap can draw from it."""
+        """Add Yule-Walker's autoregression, which is stationary and so can serve a bootstrap."""
         tau = yule_walker(lagged_products(x)(np.arange(self.lags.most + 1)))
         return Outcome(statistic, tau, details)
 
 
 def choose_lags(request: Request, lags: LagsLike | None, max_lags: int | None) -> Lags:
-    """By default the model's autoregressive order, or Schwert's rule if it has no finite one."""
+    """Return the lags: by default the model's autoregressive order, or else Schwert's rule."""
     if lags is None:
         order = dynamics_of(request.model.noise).ar_order
         lags = "schwert" if order is None else order
@@ -99,7 +99,7 @@ class WithInput(Augmented):
         raise NotImplementedError
 
     def ratio_regressor(self, pieces: Pieces, x: jax.Array, gap: jax.Array) -> jax.Array:
-        """(1 - p(L)^gap) x / gap, with no division by gap.
+        """Return (1 - p(L)^gap) x / gap, with no division by gap.
 
         If c = p^gap then L c' = gap (L (log p)') c, so c_j / gap is a convolution over j.
         """
@@ -108,7 +108,7 @@ class WithInput(Augmented):
         return convolve(x, -convolve(j * log_weights(pieces, len(x))[0], power) / jnp.maximum(j, 1))
 
     def estimated_gap(self, sample: Sample, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Local Whittle on the residuals at the null, pooled over the roots of the factor."""
+        """Estimate the gap by local Whittle on the residuals, pooled over the factor's roots."""
         window = sample.window
         band = window.kept * (
             window.distance <= jnp.floor(window.n**_BANDWIDTH_EXPONENT + ON_GRID) + ON_GRID
@@ -136,7 +136,7 @@ class WithInput(Augmented):
 
 
 def too_low(gap: Array, multiplicity: float) -> Array:
-    """Whether the regressor is non-stationary, so that the t ratio is not normal."""
+    """Return whether the regressor is non-stationary, so that the t ratio is not normal."""
     return gap * multiplicity < -0.5 - 1e-6
 
 

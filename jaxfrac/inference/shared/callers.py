@@ -75,7 +75,7 @@ class TestCall:
         return TestCall(test, model, free, options)
 
     def cost(self, n: int, footprint: int) -> int:
-        """Roughly how many tests' worth of memory it holds at once."""
+        """Return roughly how many tests' worth of memory it holds at once."""
         reps = self.options.get("reps")
         reps = reps if isinstance(reps, int) and reps > 0 else DEFAULT_REPS
         return Method(str(self.options.get("pvalue", "asymptotic")), reps).cost(n, footprint)
@@ -83,13 +83,13 @@ class TestCall:
     def plan(
         self, y: SeriesLike, d: Array, exog: ExogLike | None, **more: object
     ) -> TestPlan | None:
-        """What a built-in test would run, with its arguments checked; None for a user's test."""
+        """Return what a built-in test would run, or None for a user's test."""
         if (planner := planner_of(self.function)) is None:
             return None
         return planner(y, self.model, self._null(d), exog=exog, **self.options, **more)
 
     def restricted(self, plan: TestPlan | None) -> bool | None:
-        """Whether the test uses the restricted likelihood; None if a user's test does not say."""
+        """Return whether the test is restricted, or None if a user's test does not say."""
         given = self.options.get("restricted")
         return plan.procedure.restricted if plan else None if given is None else bool(given)
 

@@ -15,8 +15,8 @@ from jaxfrac.simulation.randomness import NULL_TABLE, key_for
 
 
 def chi_square_tail(statistic: jax.Array, df: int) -> jax.Array:
-    """P(chi-square > statistic). For whole df it is a finite sum, which compiles and runs several
-    times faster than the incomplete gamma function."""
+    """Return P(chi-square > statistic). For whole df it is a finite sum, which compiles and runs
+    several times faster than the incomplete gamma function."""
     half = jnp.maximum(statistic / 2, float(np.finfo(statistic.dtype).tiny))
     powers = np.arange(df // 2) + df % 2 / 2
     log_factorials = np.array([math.lgamma(power + 1) for power in powers])
@@ -26,12 +26,12 @@ def chi_square_tail(statistic: jax.Array, df: int) -> jax.Array:
 
 
 def extremeness(statistic: jax.Array, z: jax.Array, alternative: str) -> jax.Array:
-    """The quantity whose large values speak against the null."""
+    """Return the quantity whose large values speak against the null."""
     return {"two-sided": statistic, "less": -z, "greater": z}[alternative]
 
 
 def asymptotic_pvalue(statistic: jax.Array, z: jax.Array, df: int, alternative: str) -> jax.Array:
-    """From the chi-square distribution, or the normal for one side."""
+    """Return the p-value from the chi-square distribution, or from the normal for one side."""
     if alternative == "two-sided":
         return chi_square_tail(statistic, df)
     return jax.lax.erfc(extremeness(statistic, z, alternative) / math.sqrt(2)) / 2
@@ -53,8 +53,8 @@ def sorted_draws(
     seed: tuple[int, ...] = (0, 0),
     given: tuple[float, ...] = (),
 ) -> np.ndarray:
-    """`draw(key, *given)` many times, sorted along the last axis. It is computed at once, even
-    while a caller is tracing."""
+    """Return `draw(key, *given)` many times, sorted along the last axis. It is computed at once,
+    even while a caller is tracing."""
     numbers = Batched(np.arange(reps, dtype=np.uint32), (reps,))
     arguments = Batched(np.array(seed, np.uint32)), numbers, *(Batched(np.array(x)) for x in given)
     with scope():
@@ -63,7 +63,7 @@ def sorted_draws(
 
 
 def upper_tail(draws: Array, statistic: Array) -> Array:
-    """The p-value of each statistic among sorted draws; NaN for NaN."""
+    """Return the p-value of each statistic among sorted draws; NaN for NaN."""
     xp = jnp if is_traced(draws, statistic) else np
     beyond = len(draws) - xp.searchsorted(xp.array(draws), statistic)
     found: Array = xp.where(
@@ -73,5 +73,5 @@ def upper_tail(draws: Array, statistic: Array) -> Array:
 
 
 def critical_value(draws: Array) -> Array:
-    """The 5% point of sorted draws."""
+    """Return the 5% point of sorted draws."""
     return draws[..., -((draws.shape[-1] + 1) // 20)]

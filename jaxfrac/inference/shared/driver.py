@@ -58,7 +58,7 @@ class Kernel:
     method: Method
 
     def on_sample(self, sample: Sample, seed: Array | Draws, *inputs: jax.Array) -> Fields:
-        """The fields of a result, for a sample that is filtered at the null."""
+        """Return the fields of a result, for a sample that is filtered at the null."""
         procedure = self.procedure
         tested = evaluate(procedure, sample, *inputs)
         value, z, status = tested.outcome.statistic
@@ -81,7 +81,7 @@ class Kernel:
     def __call__(
         self, raw: RawSeries, d: jax.Array, seed: Array | Draws, *inputs: jax.Array
     ) -> Fields:
-        """The same for a series and a null."""
+        """Filter a series at a null, and test it."""
         return self.on_sample(unfiltered(raw).filtered(d), seed, *inputs)
 
 
@@ -156,7 +156,7 @@ class Request:
         self.data = prepare(series, self.model, exog, gaps=True, by_lags=True, d=rows(self.d))
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
-        """Whether the test is to use the restricted likelihood. By default it is, with any
+        """Return whether the test is to use the restricted likelihood. By default it is, with any
         regressor besides a constant."""
         beyond_constant = self.data.regressors > (self.model.trend != "n")
         return choose_restricted(restricted, beyond_constant, obstacle)
@@ -210,6 +210,6 @@ def memory_test(planner: Callable[P, TestPlan]) -> Callable[P, TestResult]:
 
 
 def planner_of(test: object) -> Callable[..., TestPlan] | None:
-    """The function that takes a built-in test's arguments and returns its plan; None for any
+    """Return the function that takes a built-in test's arguments and returns its plan; None for any
     other test, a wrapper of a built-in one included."""
     return _PLANNERS.get(id(test), (None, None))[1]

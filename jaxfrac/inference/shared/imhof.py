@@ -16,7 +16,7 @@ FLOOR = 1e-11
 
 
 def _log_determinant(matrix: jax.Array) -> jax.Array:
-    """Continuous in t: with the numerical range in the right half-plane, so is every pivot."""
+    """Return a branch that is continuous in t, since every pivot is in the right half-plane."""
 
     def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         return rest - jnp.outer(rest[:, j], rest[j]) / rest[j, j], jnp.log(rest[j, j])
@@ -27,8 +27,8 @@ def _log_determinant(matrix: jax.Array) -> jax.Array:
 
 
 def probability_positive(weights: jax.Array, basis: jax.Array, window: Window) -> jax.Array:
-    """P(weights @ periodogram > 0) for white noise with the orthonormal rows of `basis` projected
-    out; zero rows are ignored.
+    """Return P(weights @ periodogram > 0) for white noise with the orthonormal rows of `basis`
+    projected out; zero rows are ignored.
 
     The form is diagonal in the Fourier basis and the projection has low rank, so its
     characteristic function needs a determinant of that rank and no n-by-n eigenproblem.

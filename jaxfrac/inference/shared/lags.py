@@ -19,7 +19,7 @@ Covariance: TypeAlias = Literal["white", "ols"]
 
 
 def schwert(lengths: int | np.ndarray) -> int:
-    """Schwert's rule, floor(4 (n/100)^(1/4))."""
+    """Return Schwert's rule, floor(4 (n/100)^(1/4))."""
     orders = {math.floor(4 * (n / 100) ** 0.25 + 1e-9) for n in np.ravel(lengths)}
     if len(orders) > 1:
         raise ValueError("Schwert's rule differs between these series; give the lags as a number.")
@@ -77,7 +77,7 @@ class LagRegression:
     used: Array | None = None
 
     def _columns(self, *blocks: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-        """The blocks (None for the lags) and x, zero outside the rows in use; and how many are."""
+        """Return the blocks (None for the lags) and x on the rows in use, and count those."""
         most, n = self.lags.most, len(self.x)
         past = (
             jnp.stack([lag(self.x, j) for j in range(1, most + 1)]) if most else jnp.zeros((0, n))
@@ -108,7 +108,7 @@ class LagRegression:
         return jnp.asarray(self.lags.most if self.used is None else self.used)
 
     def fit(self, regressors: jax.Array, cov: Covariance = "ols") -> Fitted:
-        """`cov` is "ols", which divides by rows minus columns, or "white" for HC0."""
+        """Regress. `cov` is "ols", which divides by rows minus columns, or "white" for HC0."""
         columns, rows = self._columns(None, regressors)
         gram = columns @ columns.T
         full = inverse_root(gram)

@@ -98,7 +98,7 @@ class Procedure:
         raise NotImplementedError
 
     def noise(self, modelled: Noise) -> Noise:
-        """The model that an outcome's `tau` belongs to, given the one in the tested model."""
+        """Return the model that an outcome's `tau` belongs to, given the tested one."""
         return modelled
 
     @property
@@ -116,20 +116,20 @@ class Procedure:
         return False
 
     def equation(self, plain: Equation, model: Model, n: int) -> Equation:
-        """The equation with whatever more the test needs, for up to n observations."""
+        """Return the equation with whatever more the test needs, for up to n observations."""
         return plain
 
     def needs(self, model: Model, n: int, regressors: int) -> int:
-        """The observations required; any number up to n means that n will do."""
+        """Return the observations required; any number up to n means that n will do."""
         parameters = regressors + len(self.hypothesis.basis) + model.noise.size
         return first_lag(model.filter) + parameters + 2
 
     def has_ratio(self, model: Model) -> bool:
-        """Whether z is a ratio of quadratic forms, and so has an exact distribution."""
+        """Return whether z is a ratio of quadratic forms, and so has an exact distribution."""
         return False
 
     def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
-        """Weights a, b with z = (a @ periodogram) / (b @ periodogram)."""
+        """Return weights a, b with z = (a @ periodogram) / (b @ periodogram)."""
         raise NotImplementedError
 
     @property
@@ -142,7 +142,7 @@ class Procedure:
         return "pvalue='simulated', or lm_test"
 
     def size_notes(self, case: Case) -> list[str]:
-        """Why the asymptotic p-value may mislead here. The thresholds come from the atlas."""
+        """Say why the asymptotic p-value may mislead here. The thresholds come from the atlas."""
         if self.restricted or case.regressor_bias < self.tolerated_bias:
             return []
         return [
@@ -151,15 +151,15 @@ class Procedure:
         ]
 
     def power_notes(self, case: Case) -> list[str]:
-        """Why another test would tell more here."""
+        """Say why another test would tell more here."""
         return []
 
     def past_notes(self, case: Case) -> list[str]:
-        """What the model needs, if the series did not start from rest."""
+        """Return what the model needs, if the series did not start from rest."""
         return past_notes(case)
 
     def notes(self, case: Case, asymptotic: bool) -> list[str]:
-        """What a reader of this test's results should know."""
+        """Return what a reader of this test's results should know."""
         on_size = self.size_notes(case) if asymptotic else []
         return on_size + self.power_notes(case) + self.past_notes(case)
 
@@ -209,13 +209,13 @@ def evaluate(procedure: Procedure, sample: Sample, *inputs: jax.Array) -> Tested
 
 
 def innovations(tested: Tested) -> jax.Array:
-    """The residuals with the estimated noise taken out."""
+    """Return the residuals with the estimated noise taken out."""
     whitened = tested.noise.whiten(tested.projection.residuals, tested.outcome.tau)
     return tested.sample.window.clip(whitened)
 
 
 def with_series(sample: Sample, y: jax.Array) -> Sample:
-    """The same design with another filtered series."""
+    """Return the same design with another filtered series."""
     return replace(sample, y=sample.window.clip(y), energy=0.0, dfts=None)
 
 

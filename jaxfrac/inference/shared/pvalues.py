@@ -48,7 +48,7 @@ class Method:
         return self.name == "asymptotic"
 
     def cost(self, n: int, footprint: int = 0) -> int:
-        """How many tests' worth of memory it holds at once: a bootstrap's draws in a block."""
+        """Return how many tests' worth of memory it holds: a bootstrap's draws in a block."""
         if self.name in BOOTSTRAPS:
             return even_share(
                 self.reps, min(block_size(n, self.reps, footprint), self.at_once or self.reps)
@@ -56,7 +56,7 @@ class Method:
         return 1 if self.is_asymptotic else _EXACT_COST
 
     def within_memory(self, n: int, footprint: int, compute: Callable[["Method"], T]) -> T:
-        """`compute(method)`, with a bootstrap's block halved for as long as memory runs out."""
+        """Call `compute(method)`, and halve a bootstrap's block for as long as memory runs out."""
         if self.name not in BOOTSTRAPS:
             return compute(self)
         usual = self.cost(n, footprint)
@@ -156,8 +156,8 @@ def _bootstrap(
 def bootstrap_in_stages(
     compute: Callable[[Draws], dict[str, Array]], seed: Array, reps: int, block: int, slow: bool
 ) -> dict[str, Array]:
-    """A result's fields, from calls that are each short enough for Ctrl-C to be noticed. The draws
-    go `block` at a time, and are `slow` if each needs a search."""
+    """Return a result's fields, from calls that are each short enough for Ctrl-C to be noticed. The
+    draws go `block` at a time, and are `slow` if each needs a search."""
     done, stage, counts = 0, block * (2 if slow else _FIRST_STAGE), np.zeros(())
     with progress(reps, "replications") as advance:
         while done < reps:
@@ -176,8 +176,8 @@ def bootstrap_in_stages(
 def find_pvalue(
     procedure: Procedure, method: Method, tested: Tested, draws: Array | Draws, *inputs: jax.Array
 ) -> jax.Array:
-    """The p-value of an evaluated test; NaN if the test, or most of its bootstrap, failed. For one
-    stage of a bootstrap it is instead how many draws were as extreme, and how many were valid."""
+    """Return the p-value of an evaluated test, or NaN if it or most of its bootstrap failed. For
+    one stage of a bootstrap, count the draws that were as extreme and those that were valid."""
     value, z, status = tested.outcome.statistic
     hypothesis = procedure.hypothesis
     if method.is_asymptotic:

@@ -122,12 +122,12 @@ class TestResult(Report):
         return self._setting.alternative
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and null."""
+        """Return a row for each series and null."""
         return self._frame(estimates=True)
 
     def to_xarray(self) -> Dataset:
-        """The results over the series' coordinates: maps, for a grid. `d` and `factor_z` have a
-        dimension `factor` if there are several, and `factor_z` is NaN for one that was left
+        """Return the results over the series' coordinates: maps, for a grid. `d` and `factor_z`
+        have a dimension `factor` if there are several, and `factor_z` is NaN for one that was left
         free."""
         setting = self._setting
         variables = {name: getattr(self, name) for name in ("statistic", "pvalue", "z")}
@@ -246,5 +246,5 @@ class TestResult(Report):
 
 
 def title_of(result: TestResult) -> str:
-    """The name of the test. Unlike the summary, it is known while the result is traced."""
+    """Return the name of the test. Unlike the summary, it is known while the result is traced."""
     return result._setting.title  # noqa: SLF001

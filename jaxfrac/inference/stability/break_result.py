@@ -87,7 +87,7 @@ class BreakResult(Report):
         return sides | stderr | {"factor_pvalue": self.factor_pvalues}
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series."""
+        """Return a row for each series."""
         setting = self._setting
         table = setting.labels.frame(np.shape(self.status))
         table |= {"statistic": np.ravel(self.statistic), "pvalue": np.ravel(self.pvalue)}
@@ -99,7 +99,7 @@ class BreakResult(Report):
         )
 
     def to_xarray(self) -> Dataset:
-        """The results over the series' coordinates: maps, for a grid."""
+        """Return the results over the series' coordinates: maps, for a grid."""
         fields = {"statistic": self.statistic, "pvalue": self.pvalue, "date": self._dates}
         fields |= self._by_factor() | {"nobs": self.nobs}
         factors = "factor", self._setting.model.filter.names
@@ -149,6 +149,6 @@ class BreakResult(Report):
 
 
 def path_of(result: BreakResult) -> tuple[np.ndarray, BreakSetting, int]:
-    """A lone series' statistics from its first observation, and where in them `date` is."""
+    """Return a lone series' statistics from its first observation, and where in them `date` is."""
     setting, path, place = result._setting, result._path, result._positions[0]  # noqa: SLF001
     return np.asarray(path[: setting.labels.longest]), setting, int(place) - setting.labels.start

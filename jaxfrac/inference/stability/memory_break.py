@@ -38,13 +38,13 @@ from jaxfrac.solvers.optimise import minimise
 # The limit is drawn at as many dates as the series has, up to this many.
 _MOST_SIMULATED = 2048
 # Each side needs this many observations for each factor, and this many in any case.
-_EACH, _FEWEST = 3, 10
+_PER_FACTOR, _FEWEST = 3, 10
 
 
 def _at_each_date(
     slopes: jax.Array, errors: jax.Array, k: int, cov: Covariance
 ) -> tuple[jax.Array, jax.Array]:
-    """The statistic for a change in the first k parameters from each date on, and its t ratios.
+    """Return the statistic and t ratios for a change in the first k parameters at each date.
 
     The score is that of the terms before the date, less the part that estimating all the parameters
     explains. White's variance for it is a sandwich, so that the noise's own variance may change.
@@ -74,7 +74,7 @@ def _at_each_date(
 def _each_side(
     space: Space, likelihood: Conditional, start: jax.Array, date: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The memory before and after a date, their standard errors, and whether the search converged.
+    """Return the memory before and after a date, the standard errors, and whether that converged.
     Each observation is filtered at the memory of its own time; the rest is common to both sides."""
     k, window = len(space.directions), likelihood.sample.window
     early = jnp.arange(len(likelihood.sample.y)) < date
@@ -95,7 +95,7 @@ def _each_side(
 
 
 def _kernel(cov: Covariance, raw: RawSeries, span: jax.Array) -> dict[str, Array]:
-    """The dates run from `span[0]` to `span[1]`."""
+    """Test one series at the dates from `span[0]` to `span[1]`."""
     y, _, window, equation = raw
     sample, k = unfiltered(raw), equation.filter.factors
     space, likelihood = whole_space(equation), Conditional.of(sample, restricted=True)
@@ -124,7 +124,7 @@ def _kernel(cov: Covariance, raw: RawSeries, span: jax.Array) -> dict[str, Array
 
 
 def _supremum(df: int, steps: int, key: jax.Array, trim: Array) -> jax.Array:
-    """A draw of the limit: the largest square of a standardised Brownian bridge."""
+    """Return a draw of the limit: the largest square of a standardised Brownian bridge."""
     walk, share = jax.random.normal(key, (df, steps)).cumsum(1), jnp.arange(1, steps) / steps
     squares = ((walk[:, :-1] - share * walk[:, -1:]) ** 2).sum(0) / (steps * share * (1 - share))
     return jnp.where(jnp.abs(share - 0.5) <= 0.5 - trim, squares, 0).max()
@@ -136,7 +136,7 @@ def _null_draws(df: int, n: int, trim: float) -> np.ndarray:
 
 
 def _span(labels: Labels, date: Hashable, trim: float, fewest: int) -> np.ndarray:
-    """The first and the last date to try, from each series' first observation."""
+    """Return the first and the last date to try, from each series' first observation."""
     count = np.asarray(labels.count)
     if date is None:
         edge = np.floor(trim * count + 1e-9).astype(int)
@@ -202,7 +202,7 @@ def memory_break_test(
     model, series = as_model(model), as_series(y, gaps=True)
     require_known(model.filter, "A test")
     data, k = prepare(series, model, exog, gaps=True), len(model.filter)
-    labels, fewest = data.labels, max(_FEWEST, first_lag(model.filter) + _EACH * k)
+    labels, fewest = data.labels, max(_FEWEST, first_lag(model.filter) + _PER_FACTOR * k)
     needed = 2 * fewest + data.regressors + model.noise.size
     if (count := int(np.min(labels.observed))) < needed:
         raise too_short(count, needed, "this test", "a smaller model")

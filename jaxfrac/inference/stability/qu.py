@@ -70,13 +70,13 @@ class QuResult(Report):
     _prewhitened: bool = static(default=False)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series and band."""
+        """Return a row for each series and band."""
         table = self._labels.frame(np.shape(self.status))
         table |= {name: np.ravel(getattr(self, name)) for name in _FIELDS}
         return pd.DataFrame(table | {"status": status_names(self.status)})
 
     def to_xarray(self) -> Dataset:
-        """The fields over the series' coordinates: maps, for a grid."""
+        """Return the fields over the series' coordinates: maps, for a grid."""
         fields = {name: getattr(self, name) for name in _FIELDS}
         return dataset(self._labels, self.status, fields, "band")
 
@@ -140,8 +140,8 @@ _SHORT_RUN = ARMA(1, 1)
 
 
 def _statistic(ordinates: jax.Array, m: Array, sides: Array, trim: Array) -> tuple[jax.Array, ...]:
-    """W, the local Whittle estimate, and whether that converged. Each of the first m ordinates is
-    the mean of so many independent `sides`."""
+    """Return W, the local Whittle estimate, and whether that converged. Each of the first m
+    ordinates is the mean of so many independent `sides`."""
     j = jnp.arange(1.0, len(ordinates) + 1)
     inside = (j <= m).astype(float)
     nu = inside * (jnp.log(j) - inside @ jnp.log(j) / m)
@@ -152,7 +152,7 @@ def _statistic(ordinates: jax.Array, m: Array, sides: Array, trim: Array) -> tup
 
 
 def _draw(width: int, key: jax.Array, m: Array, sides: Array, trim: Array) -> jax.Array:
-    """Under the null the ordinates are independent exponentials times a power, which W ignores."""
+    """Draw W. Under the null the ordinates are exponentials times a power, which W ignores."""
     both = jax.random.exponential(key, (2, width))
     return _statistic(both[0] + (sides - 1) * both[1], m, sides, trim)[0]
 
@@ -189,7 +189,7 @@ def _kernel(
 
 
 def _seasons(seasons: int | None, labels: Labels, frequency: np.ndarray) -> int | None:
-    """Those given; or else the shortest season of the dates, if every frequency belongs to it."""
+    """Return the given seasons, or the dates' shortest season if it has every frequency."""
     if seasons is not None or not (frequency > 0).all():
         return seasons
     periods = () if labels.gaps.endswith("dropped") else seasonal_periods(labels.used)
@@ -198,10 +198,13 @@ def _seasons(seasons: int | None, labels: Labels, frequency: np.ndarray) -> int 
 
 
 def _usual_band(labels: Labels, frequency: np.ndarray, seasons: int | None) -> np.ndarray:
-    """Qu's rule, for the steps up to the next frequency that may well have a pole of its own."""
+    """Apply Qu's rule to the steps up to the next frequency that may well have a pole."""
     spacing = 2 * math.pi / (seasons or 2)
-    turns = frequency / spacing
-    room = np.where(np.isclose(turns, turns.round()), 1, np.abs(turns - turns.round())) * spacing
+    multiple = frequency / spacing
+    room = (
+        np.where(np.isclose(multiple, multiple.round()), 1, np.abs(multiple - multiple.round()))
+        * spacing
+    )
     edge = np.minimum(frequency, math.pi - frequency)
     room = np.where(edge > 0, np.minimum(room, edge), room)
     share = np.where((frequency == 0) & (seasons is None), 1, room / (2 * math.pi))
@@ -211,8 +214,8 @@ def _usual_band(labels: Labels, frequency: np.ndarray, seasons: int | None) -> n
 
 
 def _short_run(series: Series, frequency: np.ndarray, seasons: int | None) -> Array:
-    """The ar and the ma of each series, from the best by BIC of the fits with up to one of each.
-    Those have memory in the long run, at each of the frequencies, and at the seasons."""
+    """Return the ar and the ma of each series, from the best by BIC of the fits with up to one of
+    each. Those have memory in the long run, at each of the frequencies, and at the seasons."""
     cycles = np.unique(frequency[frequency > 0])
     filter = Filter(f"(1-L)(1-L^{seasons})" if seasons else "1-L")
     for each in cycles[~Regressors("c", seasons).covers(cycles)].tolist():
@@ -236,10 +239,10 @@ def _short_run(series: Series, frequency: np.ndarray, seasons: int | None) -> Ar
     return chosen
 
 
-def _judged(
+def _simulated_pvalues(
     statistic: Array, steps: np.ndarray, sides: np.ndarray, trim: float
 ) -> dict[str, Array]:
-    """The p-values and the critical values, from a simulation for each kind of band."""
+    """Return the p-values and the critical values, from a simulation for each kind of band."""
     xp = jnp if is_traced(statistic) else np
     steps, sides = np.broadcast_arrays(np.minimum(steps, _MOST_SIMULATED), sides)
     pvalue, critical = xp.zeros_like(statistic), xp.zeros_like(statistic)
@@ -320,5 +323,5 @@ def qu_test(
     )
     fields["status"] = data.labels.marked(fields["status"])
     raise_if_failed(fields["status"], not data.shape)
-    fields |= _judged(fields["statistic"], steps, sides, trim)
+    fields |= _simulated_pvalues(fields["statistic"], steps, sides, trim)
     return QuResult(**fields, _labels=data.labels, _seasons=model.seasons, _prewhitened=prewhiten)

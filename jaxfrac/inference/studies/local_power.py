@@ -55,7 +55,7 @@ class LocalPower(Report):
     _test: str = static()
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each cell."""
+        """Return a row for each cell."""
         names = self._model.filter.names
         table = text.columns("d", names, self.d) | text.columns("true_d", names, self.truth.d)
         table |= text.columns("", self._model.noise.names, self.truth.noise)
@@ -81,7 +81,7 @@ def _limit(
 
 
 def _efficiency(model: Model, gap: Array) -> np.ndarray:
-    """Lobato and Velasco's h at the input null + gap, over its maximum."""
+    """Return Lobato and Velasco's h at the input null + gap, over its maximum."""
     from scipy import special
 
     pieces = [piece for factor in factors_of(model.filter) for piece in factor.pieces]
@@ -113,7 +113,7 @@ def local_power(
     rigid: bool = False,
     d_input: ArrayLike | None = None,
 ) -> LocalPower:
-    r"""The power that the score, likelihood-ratio and efficient Wald tests share near the null.
+    r"""Return the power that score, likelihood-ratio and efficient Wald tests share near a null.
 
     The non-centrality is $n \theta' \Gamma \theta$, with $\theta$ the true d minus the null and
     $\Gamma$ the limiting information with the noise partialled out. It is a guide for small

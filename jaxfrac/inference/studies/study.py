@@ -17,7 +17,7 @@ from jaxfrac.simulation.process import Process
 
 
 def _share(hits: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The mean over the replications that did not fail; NaN if all did."""
+    """Return the mean over the replications that did not fail; NaN if all did."""
     count = valid.sum(-1)
     return np.where(count > 0, (hits & valid).sum(-1) / np.maximum(count, 1), np.nan)[()]
 
@@ -67,7 +67,7 @@ class Study(Report):
         return np.asarray((~self._valid).sum(-1))[()]
 
     def rejection_rate(self, level: float = 0.05) -> np.ndarray:
-        """The share of p-values at or below `level`, in each cell."""
+        """Return the share of p-values at or below `level`, in each cell."""
         if self.pvalues is None:
             raise ValueError(
                 "The test returned no p-values. Return (statistic, pvalue) from it, or use "
@@ -76,7 +76,7 @@ class Study(Report):
         return _share(self.pvalues <= checks.size(level), self._valid)
 
     def stderr(self, level: float = 0.05) -> np.ndarray:
-        """The Monte Carlo standard error of `rejection_rate`."""
+        """Return the Monte Carlo standard error of `rejection_rate`."""
         return rate_stderr(self, self.rejection_rate(level))
 
     def _threshold(self, level: float) -> np.ndarray:
@@ -89,11 +89,11 @@ class Study(Report):
         return thresholds
 
     def critical_value(self, level: float = 0.05) -> np.ndarray:
-        """The value that cuts off `level` of each cell's statistics, or of z for one side."""
+        """Return the value that cuts off `level` of a cell's statistics, or of z for one side."""
         return np.asarray((-1 if self.alternative == "less" else 1) * self._threshold(level))[()]
 
     def _null_cells(self) -> np.ndarray | None:
-        """For each cell, one where its null is true and the other parameters are the same."""
+        """Return for each cell one where its null is true and the other parameters are the same."""
         if self._process.model.filter != self._model.filter:
             return None
         count = int(np.prod(np.shape(self.statistics)[:-1]))
@@ -112,7 +112,7 @@ class Study(Report):
         return np.array([found[key] for key in keys]) if set(keys) <= set(found) else None
 
     def size_adjusted_power(self, level: float = 0.05, null: "Study | None" = None) -> np.ndarray:
-        """The rejection rate at the simulated critical value.
+        """Return the rejection rate at the simulated critical value.
 
         Args:
             level: The size to adjust to.
@@ -153,7 +153,7 @@ class Study(Report):
         return table | {name: np.ravel(x) for name, x in scalars.items() if x is not None}
 
     def to_frame(self, level: float = 0.05) -> pd.DataFrame:
-        """A row for each cell: its null and true parameters, and its results at `level`."""
+        """Return a row for each cell: its null and true parameters, and its results at `level`."""
         results: dict[str, np.ndarray] = {}
         if self.pvalues is not None:
             results = {"rejection_rate": self.rejection_rate(level), "stderr": self.stderr(level)}
@@ -194,7 +194,7 @@ class Study(Report):
 
 
 def rate_stderr(study: Study, rate: np.ndarray) -> np.ndarray:
-    """The Monte Carlo standard error of a rate over the replications that did not fail."""
+    """Return the Monte Carlo standard error of a rate over the replications that did not fail."""
     count = np.maximum(study.statistics.shape[-1] - study.failures, 1)
     stderr: np.ndarray = np.sqrt(rate * (1 - rate) / count)
     return stderr
@@ -208,7 +208,7 @@ def collect_study(
     truth: Batched,
     d_input: Array | None,
 ) -> Study:
-    """The study, with the nulls and the true parameters spread over its cells."""
+    """Return the study, with the nulls and the true parameters spread over its cells."""
     shape = verdicts.statistic.shape[:-1]
 
     def spread(x: Array, leading: int) -> np.ndarray:

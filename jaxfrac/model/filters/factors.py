@@ -42,7 +42,7 @@ class Factor:
         return self.pieces[0].angle is None
 
     def roots(self) -> tuple[np.ndarray, np.ndarray]:
-        """The frequencies in [0, pi] of the roots, ascending, and their multiplicities."""
+        """Return the frequencies in [0, pi] of the roots, ascending, and their multiplicities."""
         angles, powers = [np.empty(0)], [np.empty(0)]
         for piece in self.pieces:
             if piece.angle is not None:
@@ -60,7 +60,7 @@ Factors = tuple[Factor, ...]
 
 
 def group_equal(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct frequencies, up to rounding, and which of them each one is."""
+    """Return the distinct frequencies, up to rounding, and which of them each one is."""
     order = np.argsort(frequencies)
     new = np.diff(frequencies[order], prepend=-1.0) > 1e-10
     group = np.empty(len(order), int)
@@ -74,7 +74,7 @@ def _fraction_of_pi(angle: float) -> Fraction | None:
 
 
 def write_frequency(angle: float, digits: int = 4) -> str:
-    """A frequency as a fraction of pi where it is one."""
+    """Return a frequency as a fraction of pi where it is one."""
     if (fraction := _fraction_of_pi(angle)) is None:
         return f"{angle:.{digits}g}"
     top = {0: "0", 1: "pi"}.get(fraction.numerator, f"{fraction.numerator}pi")
@@ -82,7 +82,7 @@ def write_frequency(angle: float, digits: int = 4) -> str:
 
 
 def _piece(angle: float, stride: int = 1, power: int = 1) -> Piece:
-    """A piece in one standard form, however its angle was rounded."""
+    """Return a piece in one standard form, however its angle was rounded."""
     fraction = _fraction_of_pi(angle)
     if fraction == Fraction(1, 2):
         return Piece(math.pi, 2 * stride, power)
@@ -93,7 +93,7 @@ def _piece(angle: float, stride: int = 1, power: int = 1) -> Piece:
 
 
 def gegenbauer(angle: float) -> Factor:
-    """The factor with roots at one frequency."""
+    """Return the factor with roots at one frequency."""
     name = write_frequency(angle, 15)
     plain = {"0": "1-L", "pi/3": "1-L+L^2", "pi/2": "1+L^2", "2pi/3": "1+L+L^2", "pi": "1+L"}
     return Factor((_piece(angle),), plain.get(name, f"1-2cos({name})L+L^2"))
@@ -132,7 +132,7 @@ def _cyclotomic(dense: np.ndarray) -> list[Piece] | None:
 
 
 def _numerical(dense: np.ndarray) -> list[Piece] | None:
-    """Pieces from computed roots. Rounding splits a repeated root, so clusters are averaged."""
+    """Find pieces from computed roots. Rounding splits repeated ones, so clusters are averaged."""
     roots = np.roots(dense)
     points = np.exp(1j * np.linspace(0, math.pi, 2 * len(dense)))
     target = np.polyval(dense[::-1], points)
@@ -149,7 +149,7 @@ def _numerical(dense: np.ndarray) -> list[Piece] | None:
 
 
 def factorise(polynomial: Polynomial) -> Factor:
-    """The pieces of a polynomial, whose roots must all lie on the unit circle."""
+    """Return the pieces of a polynomial, whose roots must all lie on the unit circle."""
     text, stride = write(polynomial), math.gcd(*polynomial)
     dense = np.zeros(max(polynomial) // stride + 1)
     dense[[power // stride for power in polynomial]] = list(polynomial.values())
@@ -177,7 +177,7 @@ def factorise(polynomial: Polynomial) -> Factor:
 
 
 def is_identified(factors: Factors) -> bool:
-    """Whether the logarithms of the known factors are linearly independent."""
+    """Return whether the logarithms of the known factors are linearly independent."""
     roots = [factor.roots() for factor in factors if not factor.unknown]
     if len(roots) < 2:
         return True

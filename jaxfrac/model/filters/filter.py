@@ -89,7 +89,7 @@ class Filter:
 
     @precise
     def coefficients(self, d: ArrayLike, n: int, frequencies: ArrayLike = ()) -> Array:
-        """The first n coefficients of the filter at memory `d`.
+        """Return the first n coefficients of the filter at memory `d`.
 
         Args:
             d: A memory parameter for each factor along the last axis; leading axes are a batch.
@@ -119,7 +119,7 @@ class Filter:
 
     @precise
     def information(self, frequencies: ArrayLike = ()) -> Array:
-        r"""The asymptotic information about `d` in one observation, for white noise.
+        r"""Return the asymptotic information about `d` in one observation, for white noise.
 
         This is $\sum_j \omega_j \omega_j'$ in closed form, where $-\omega_{ij}$ is the coefficient
         of $L^j$ in $\log p_i(L)$.
@@ -130,25 +130,25 @@ class Filter:
 
 
 def factors_of(filter: Filter) -> Factors:
-    """The package's one way into a filter, which shows users only its text."""
+    """Return the package's one way into a filter, which shows users only its text."""
     return filter._factors  # noqa: SLF001
 
 
 @functools.lru_cache(256)
 def pieces(filter: Filter) -> Pieces:
-    """The filter as kernels take it."""
+    """Return the filter as kernels take it."""
     return pieces_of(factors_of(filter))
 
 
 @functools.lru_cache(256)
 def unknown_cycles(filter: Filter) -> tuple[int, ...]:
-    """The factors that have no frequency."""
+    """Return the factors that have no frequency."""
     return tuple(i for i, factor in enumerate(factors_of(filter)) if factor.unknown)
 
 
 @functools.lru_cache(256)
 def first_lag(filter: Filter) -> int:
-    """The lag by which every factor has begun to act."""
+    """Return the lag by which every factor has begun to act."""
     return max(min(piece.stride for piece in factor.pieces) for factor in factors_of(filter))
 
 
@@ -161,17 +161,17 @@ def _in_order(filter: Filter, name: str, d: object) -> object:
 
 
 def check_memory(filter: Filter, d: ArrayLike, name: str = "d") -> Array:
-    """A memory parameter for each factor, along the last axis."""
+    """Check for a memory parameter for each factor, along the last axis."""
     return checks.vectors(name, _in_order(filter, name, d), len(filter), _meaning(filter))
 
 
 def check_null(filter: Filter, d: MemoryLike, name: str = "d") -> tuple[Array, tuple[bool, ...]]:
-    """As `check_memory`, where None leaves a factor free: zeros there, and which are free."""
+    """Do as `check_memory` does, but None leaves a factor free. Also return which are free."""
     return checks.partly_given(name, _in_order(filter, name, d), len(filter), _meaning(filter))
 
 
 def check_frequencies(filter: Filter, frequencies: ArrayLike) -> Array:
-    """A frequency for each cycle that lacks one, along the last axis."""
+    """Check for a frequency for each cycle that lacks one, along the last axis."""
     meaning = "one for each cycle() without a frequency"
     values = checks.vectors("frequencies", frequencies, len(unknown_cycles(filter)), meaning)
     if not is_traced(values) and (outside := (values <= 0) | (values >= math.pi)).any():
@@ -197,12 +197,12 @@ def _coefficients(n: int, pieces: Pieces, d: Array, frequencies: Array) -> Array
 
 @functools.lru_cache(64)
 def poles(filter: Filter) -> np.ndarray:
-    """The distinct known frequencies, in [0, pi], at which some factor is zero."""
+    """Return the distinct known frequencies, in [0, pi], at which some factor is zero."""
     return group_equal(np.concatenate([factor.roots()[0] for factor in factors_of(filter)]))[0]
 
 
 def memory_at_poles(filter: Filter, d: np.ndarray) -> np.ndarray:
-    """The total memory at each of `poles`, for each row of d. Factors may share a root."""
+    """Return the total memory at each of `poles`, for each row of d. Factors may share a root."""
     roots = [factor.roots() for factor in factors_of(filter)]
     owners = np.repeat(np.arange(len(roots)), [len(frequencies) for frequencies, _ in roots])
     frequencies, multiplicities = map(np.concatenate, zip(*roots, strict=True))
@@ -214,8 +214,8 @@ def memory_at_poles(filter: Filter, d: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(256)
 def memory_loadings(filter: Filter) -> np.ndarray:
-    """The matrix that takes d to the total memory at each of `poles`, and then at each unknown
-    frequency."""
+    """Return the matrix that takes d to the total memory at each of `poles`, and then at each
+    unknown frequency."""
     factors = np.eye(len(filter))
     return np.vstack([memory_at_poles(filter, factors).T, factors[list(unknown_cycles(filter))]])
 
@@ -253,7 +253,7 @@ def _join(factors: Factors) -> Filter:
 
 
 def seasonal(period: int) -> Filter:
-    """The factors of `1 - L^period`, one for each seasonal frequency, ascending from 0.
+    """Return the factors of `1 - L^period`, one for each seasonal frequency, ascending from 0.
 
     Examples:
         >>> import jaxfrac as jf
@@ -265,7 +265,7 @@ def seasonal(period: int) -> Filter:
 
 
 def as_frequency(frequency: ArrayLike) -> float:
-    """A plain number in [0, pi]."""
+    """Return a plain number in [0, pi]."""
     if is_traced(frequency):
         raise ValueError(
             "frequency must be a plain number. To differentiate in it, use cycle() and pass the "
@@ -282,7 +282,7 @@ def as_frequency(frequency: ArrayLike) -> float:
 
 
 def cycle(frequency: float | None = None, *, period: float | None = None) -> Filter:
-    """A Gegenbauer factor `1 - 2 cos(g) L + L^2`; at 0 it is `1-L`, and at pi `1+L`.
+    """Return a Gegenbauer factor `1 - 2 cos(g) L + L^2`; at 0 it is `1-L`, and at pi `1+L`.
 
     Args:
         frequency: g, in radians per observation. With neither argument it is unknown: `fit`

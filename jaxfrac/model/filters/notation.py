@@ -63,7 +63,7 @@ class _Parser:
         return out
 
     def sum(self, depth: int) -> list[Polynomial]:
-        """The terms of a lone product, or else the sum as a list of one."""
+        """Return the terms of a lone product, or else the sum as a list of one."""
         if depth > _MAX_DEPTH:
             raise self.error(f"brackets nest deeper than the limit of {_MAX_DEPTH}")
         sign, terms = self.accept("+", "-"), self.product(depth)
@@ -137,7 +137,7 @@ class _Parser:
 
 
 def parse(text: str) -> list[Polynomial]:
-    """The polynomial in each top-level bracket, as a map from power to coefficient."""
+    """Return the polynomial in each top-level bracket, as a map from power to coefficient."""
     if len(text) > MAX_TEXT:
         raise ValueError(
             f"The filter's text has {len(text):,} characters, past the limit of {MAX_TEXT:,}; "
@@ -162,7 +162,7 @@ def parse(text: str) -> list[Polynomial]:
 
 
 def write(polynomial: Polynomial) -> str:
-    """A polynomial as text that `parse` reads back."""
+    """Return a polynomial as text that `parse` reads back."""
     terms = ["1"]
     for power, value in list(polynomial.items())[1:]:
         size = "" if abs(value) == 1 else repr(abs(value)).removesuffix(".0")

@@ -67,9 +67,9 @@ class Pieces:
         return (owned & (self.power != 0)).any(1)
 
     def padded(self, places: np.ndarray, factors: int, cycles: int) -> "Pieces":
-        """The same filter at these `places` among more `factors`, of which the last `cycles` are of
-        unknown frequency. Each of its factors must be a single piece. A real root is written as
-        the square root of a pair, so that the compiled code depends on the two counts alone."""
+        """Return the same filter at these `places` among more `factors`, of which the last `cycles`
+        are of unknown frequency. Each of its factors must be a single piece. A real root is written
+        as the square root of a pair, so that the compiled code depends on the two counts alone."""
         table = np.zeros((6, factors))
         table[1] = 1
         table[:, places] = self.table
@@ -78,7 +78,7 @@ class Pieces:
         return Pieces(table, 0, (False,) * factors, tuple(range(factors - cycles, factors)))
 
     def angles(self, frequencies: Array | tuple[()] = ()) -> jax.Array:
-        """The angles, with the unknown ones filled in."""
+        """Return the angles, with the unknown ones filled in."""
         angles = jnp.asarray(self.table[5])
         if not self.unknown:
             return angles
@@ -87,8 +87,8 @@ class Pieces:
 
 
 def _spread_out(angles: np.ndarray) -> np.ndarray:
-    """Leja's order. Multiplied in ascending order, neighbouring roots would act as one root of
-    high multiplicity, and the partial products of `seasonal(365)` would swamp the result."""
+    """Return Leja's order. Multiplied in ascending order, neighbouring roots would act as one root
+    of high multiplicity, and the partial products of `seasonal(365)` would swamp the result."""
     if len(angles) > _MOST_FOR_LEJA:
         # Its cost is quadratic. Ranks in the order of their reversed bits are spread out too.
         ranks = np.arange(len(angles))
@@ -107,7 +107,7 @@ def _spread_out(angles: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(256)
 def pieces_of(factors: Factors) -> Pieces:
-    """The pieces of these factors."""
+    """Return the pieces of these factors."""
     rows = [
         (i, piece.stride, piece.power, piece.paired, piece.angle or 0.0)
         for i, factor in enumerate(factors)

@@ -19,7 +19,7 @@ Frequencies: TypeAlias = Array | tuple[()]
 
 
 def _piece_weights(paired: bool, n: int, piece: jax.Array) -> jax.Array:
-    """Binomial coefficients by products, which unlike gamma functions are smooth at integers."""
+    """Return binomial coefficients as products, which unlike gamma functions are smooth."""
     exponent, angle, stride = piece
     j, offset = _divided(n, stride.astype(np.int32))
     # With a real root the angle is 0 or pi, and pi makes the signs alternate.
@@ -34,7 +34,7 @@ def _piece_weights(paired: bool, n: int, piece: jax.Array) -> jax.Array:
 
 
 def _divided(n: int, stride: Array) -> tuple[jax.Array, jax.Array]:
-    """The quotients, as floats, and the remainders of 0, ..., n - 1."""
+    """Return the quotients, as floats, and the remainders of 0, ..., n - 1."""
     lags, stride = jnp.broadcast_arrays(jnp.arange(n, dtype=np.int32), stride)
     quotient = jax.lax.div(lags, stride)
     return quotient.astype(float), lags - quotient * stride
@@ -71,12 +71,12 @@ def _weights_jvp(
 
 
 def weights(pieces: Pieces, n: int, d: Array, frequencies: Frequencies = ()) -> jax.Array:
-    """The first n coefficients of prod_i p_i(L)^d_i."""
+    """Return the first n coefficients of prod_i p_i(L)^d_i."""
     return _weights(pieces, n, jnp.asarray(d, float), jnp.asarray(frequencies, float))
 
 
 def log_weights(pieces: Pieces, n: int, frequencies: Frequencies = ()) -> jax.Array:
-    """Row i has the first n coefficients of log p_i(L): minus the weights omega_j."""
+    """Return the first n coefficients of log p_i(L) in row i: minus the weights omega_j."""
     j, offset = _divided(n, pieces.stride[:, None])
     angle = pieces.angles(frequencies)[:, None]
     terms = -pieces.roots[:, None] * jnp.cos(angle * j) / jnp.maximum(j, 1)
@@ -87,13 +87,13 @@ def log_weights(pieces: Pieces, n: int, frequencies: Frequencies = ()) -> jax.Ar
 
 
 def filtered(pieces: Pieces, x: Array, d: Array, frequencies: Frequencies = ()) -> jax.Array:
-    """prod_i p_i(L)^d_i applied along the last axis of x."""
+    """Apply prod_i p_i(L)^d_i along the last axis of x."""
     return convolve(x, weights(pieces, x.shape[-1], d, frequencies))
 
 
 def log_gains(factors: Factors, grid: np.ndarray) -> np.ndarray:
-    """Row i has log |p_i(exp(i grid))|. It is finite but meaningless at a root of p_i, and zero
-    for a cycle of unknown frequency."""
+    """Return log |p_i(exp(i grid))| in row i. It is finite but meaningless at a root of p_i, and
+    zero for a cycle of unknown frequency."""
     gains = np.zeros((len(factors), len(grid)))
     for row, factor in zip(gains, factors, strict=True):
         for piece in factor.pieces:
@@ -108,7 +108,7 @@ def log_gains(factors: Factors, grid: np.ndarray) -> np.ndarray:
 
 
 def information(pieces: Pieces, frequencies: Frequencies = ()) -> jax.Array:
-    """sum_j omega_j omega_j', from sum_j cos(j x) / j^2 = pi^2/6 - pi x/2 + x^2/4 on [0, 2 pi]."""
+    """Return sum_j omega_j omega_j', using sum_j cos(j x) / j^2 = pi^2/6 - pi x/2 + x^2/4."""
     # Two pieces meet at the common multiples of their strides, which is every `every` of piece i.
     every = (pieces.stride // jnp.gcd(pieces.stride[:, None], pieces.stride)).astype(float)
     angle = pieces.angles(frequencies)[:, None] * every

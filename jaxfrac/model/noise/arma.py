@@ -161,7 +161,7 @@ class _Polynomials(Dynamics):
         return np.array([steps for part in self.parts for steps in part.lags], int)
 
     def _product(self, sign: int, powers: jax.Array, tau: Array) -> jax.Array:
-        """The autoregressive (-1) or the moving-average (1) polynomials on the circle."""
+        """Return the autoregressive (-1) or the moving-average (1) polynomials on the circle."""
         wheres = [part.where for part in self.parts if part.sign == sign]
         values = [1 + (sign * tau[where, None] * powers[where]).sum(0) for where in wheres]
         return functools.reduce(jnp.multiply, values) if values else jnp.ones(())
@@ -211,7 +211,7 @@ class _Polynomials(Dynamics):
         return unconstrained(self.position(tau))
 
     def guess(self, autocovariances: Autocovariances) -> jax.Array:
-        """Yule-Walker estimates for each autoregression on its own, and no moving average."""
+        """Take Yule-Walker's estimate of each autoregression, and no moving average."""
 
         def partial(part: _Part) -> jax.Array:
             if part.sign > 0:
@@ -221,7 +221,7 @@ class _Polynomials(Dynamics):
         return unconstrained(self._each(partial))
 
     def other_starts(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A moving-average root near the unit circle, part cancelled by an autoregressive one."""
+        """Start at a moving-average root near one, part cancelled by an autoregressive root."""
         averages = [part for part in self.parts if part.sign > 0]
         if not averages:
             return super().other_starts(free)
@@ -259,9 +259,9 @@ class _Polynomials(Dynamics):
 
 
 def _near_unit_roots(order: int, angles: jax.Array) -> tuple[jax.Array, np.ndarray]:
-    """Rows of partial autocorrelations for a polynomial of this order: one real root at either end;
-    and with a second order, one at each end, or a pair at each angle. Also the place of each row's
-    last one that is not zero."""
+    """Return rows of partial autocorrelations for a polynomial of this order: one real root at
+    either end; and with a second order, one at each end, or a pair at each angle. Also the place of
+    each row's last one that is not zero."""
     partials = jnp.array([[_NEAR, 0], [-_NEAR, 0]])
     if order > 1:
         first = jnp.append(0, jnp.cos(angles) * 2 * _NEAR / (1 + _NEAR**2))
@@ -272,13 +272,13 @@ def _near_unit_roots(order: int, angles: jax.Array) -> tuple[jax.Array, np.ndarr
 
 
 def padded_to(noise: ARMA, larger: ARMA) -> Dynamics:
-    """The noise as a case of one with higher orders, whose compiled code it then shares."""
+    """Return the noise as a case of one with higher orders, whose compiled code it then shares."""
     return _Polynomials(larger, np.isin(larger.names, noise.names).astype(float))
 
 
 def inverse_roots(noise: ARMA, tau: np.ndarray, kinds: tuple[str, ...] | None = None) -> np.ndarray:
-    """Those of its polynomials, each in its own power of L. `kinds` picks some of "ar", "ma", "sar"
-    and "sma"."""
+    """Return the inverse roots of its polynomials, each in its own power of L. `kinds` picks some
+    of "ar", "ma", "sar" and "sma"."""
     parts = [part for part in _parts(noise) if kinds is None or part.name in kinds]
     roots = [np.roots(np.r_[1, part.sign * tau[part.where]]) for part in parts]
     return np.concatenate([np.zeros(0), *roots])

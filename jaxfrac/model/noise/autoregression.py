@@ -10,13 +10,13 @@ _WRITTEN_OUT = 3
 
 
 def _reflect(ar: jax.Array, order: int | jax.Array) -> jax.Array:
-    """The first `order` coefficients backwards, then zeros."""
+    """Return the first `order` coefficients backwards, then zeros."""
     j = jnp.arange(len(ar))
     return jnp.where(j < order, ar[order - 1 - j], 0)
 
 
 def from_partial(partial: jax.Array) -> jax.Array:
-    """AR coefficients from partial autocorrelations (Durbin-Levinson)."""
+    """Return AR coefficients from partial autocorrelations (Durbin-Levinson)."""
     if len(partial) > _WRITTEN_OUT:
         return jnp.asarray(
             jax.lax.fori_loop(1, len(partial), lambda k, ar: ar - ar[k] * _reflect(ar, k), partial)
@@ -29,7 +29,7 @@ def from_partial(partial: jax.Array) -> jax.Array:
 
 
 def to_partial(ar: jax.Array) -> jax.Array:
-    """The inverse of `from_partial`. All are inside (-1, 1) just when the AR is stationary."""
+    """Invert `from_partial`. All are inside (-1, 1) just when the AR is stationary."""
     if len(ar) == 1:
         return ar
     if len(ar) <= _WRITTEN_OUT:
@@ -45,7 +45,7 @@ def to_partial(ar: jax.Array) -> jax.Array:
 
 
 def partial_autocorrelations(autocovariances: Array) -> jax.Array:
-    """By Schur's recursion, from those at lags 0, 1, ...."""
+    """Return those for the autocovariances at lags 0, 1, ..., by Schur's recursion."""
 
     def step(errors: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         forward, backward = errors
@@ -59,7 +59,7 @@ def partial_autocorrelations(autocovariances: Array) -> jax.Array:
 
 
 def yule_walker(autocovariances: Array) -> jax.Array:
-    """The autoregression with these autocovariances at lags 0, 1, ...; it is always stationary."""
+    """Return the stationary autoregression with these autocovariances at lags 0, 1, ...."""
     if len(autocovariances) == 1:
         return jnp.zeros(0)
     return from_partial(partial_autocorrelations(autocovariances))

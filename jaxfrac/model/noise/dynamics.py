@@ -37,7 +37,7 @@ class Noise:
         return tuple(f"tau{i + 1}" for i in range(self.size))
 
     def spectrum(self, frequencies: jax.Array, tau: jax.Array) -> jax.Array:
-        """The spectral density at `frequencies`, up to a constant, written with `jax.numpy`."""
+        """Return the spectral density up to a constant. Write it with `jax.numpy`."""
         raise ValueError(f"{type(self).__name__} must define spectrum(self, frequencies, tau).")
 
 
@@ -103,7 +103,7 @@ class Dynamics:
         return np.ones(self.size)
 
     def padded(self) -> "Dynamics":
-        """The same noise, in a larger model whose compiled code serves other orders too."""
+        """Return the same noise, in a larger model whose compiled code serves other orders too."""
         return self
 
     def _cepstrum(self, tau: Array, points: int) -> jax.Array:
@@ -111,12 +111,12 @@ class Dynamics:
         return jnp.fft.irfft(jnp.log(self.noise.spectrum(grid, jnp.asarray(tau))))
 
     def log_spectrum(self, frequencies: Array, tau: Array) -> jax.Array:
-        """log g, scaled to integrate to zero so that sigma2 is the innovation variance."""
+        """Return log g, scaled to integrate to zero so that sigma2 is the innovation variance."""
         density = self.noise.spectrum(jnp.asarray(frequencies), jnp.asarray(tau))
         return jnp.log(density) - self._cepstrum(tau, _GRID)[0]
 
     def weights(self, tau: Array, n: int, power: int) -> jax.Array:
-        """The moving-average weights (power 1) or their inverse (-1), by Kolmogorov's formula."""
+        """Return the moving average (power 1) or its inverse (-1), by Kolmogorov's formula."""
         points = max(4 * fast_length(n), _GRID)
         causal = self._cepstrum(tau, points)[: points // 2].at[0].set(0)
         return jnp.fft.irfft(jnp.exp(power * jnp.fft.rfft(causal, points)))[:n]
@@ -133,11 +133,11 @@ class Dynamics:
         return np.zeros(0, int)
 
     def whitening_gain(self, circle: Circle, powers: jax.Array, tau: Array) -> jax.Array:
-        """The inverse filter's values on the circle, given `circle.powers(self.lags)`."""
+        """Return the inverse filter's values on the circle, given `circle.powers(self.lags)`."""
         return circle.values(self.weights(tau, circle.n, -1))
 
     def position(self, tau: Array) -> jax.Array:
-        """Where each parameter lies in its range, from -1 to 1; zero if it has none."""
+        """Return where each parameter lies in its range, from -1 to 1; zero if it has none."""
         if self.noise.bounds is None:
             return jnp.zeros_like(tau)
         lower, upper = jnp.array(self.noise.bounds, float).T
@@ -168,30 +168,30 @@ class Dynamics:
         return jnp.asarray(tau) if self.noise.bounds is None else unconstrained(self.position(tau))
 
     def guess(self, autocovariances: Autocovariances) -> jax.Array:
-        """Rough values of the unconstrained parameters, for an optimiser to start from."""
+        """Return rough values of the unconstrained parameters, for an optimiser to start from."""
         return jnp.zeros(self.size)
 
     def other_starts(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Unconstrained parameters near any further peaks that the likelihood tends to have, a row
-        for each; and which rows are worth trying."""
+        """Return unconstrained parameters near any further peaks that the likelihood tends to have,
+        a row for each; and which rows are worth trying."""
         return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
 
     def near_roots(self, frequencies: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Unconstrained parameters that give the noise roots just off the unit circle, at 0, pi or
-        these frequencies, a row for each; and which rows are worth trying."""
+        """Return unconstrained parameters that give the noise roots just off the unit circle, at 0,
+        pi or these frequencies, a row for each; and which rows are worth trying."""
         return jnp.zeros((0, self.size)), jnp.zeros(0, bool)
 
     def alternatives(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Unconstrained parameters like `free`, but with one polynomial that stands in for memory
-        at 0, pi or these angles, or that is empty; and which rows are worth trying."""
+        """Return unconstrained parameters like `free`, but with one polynomial that stands in for
+        memory at 0, pi or these angles, or that is empty; and which rows are worth trying."""
         return jnp.zeros((1, self.size)), jnp.ones(1, bool)
 
     def is_plain(self) -> Array | bool:
-        """`is_autoregression`, looking past any padding."""
+        """Return whether the noise is an autoregression, once any padding is left out."""
         return self.is_autoregression
 
 
 @functools.singledispatch
 def dynamics_of(noise: Noise) -> Dynamics:
-    """How kernels work with this noise."""
+    """Return how kernels work with this noise."""
     return Dynamics(noise)

@@ -41,12 +41,12 @@ class Placement(NamedTuple):
     breaks: np.ndarray
 
     def seen_from(self, later: np.ndarray) -> "Placement":
-        """For series that begin so many periods later."""
+        """Return the placement for series that begin so many periods later."""
         return Placement(self.start - later, self.span, self.breaks - later[..., None])
 
 
 def shifts(breaks: Array, n: int, sloped: bool, xp: ModuleType = np) -> Array:
-    """For each break a step, and if `sloped` a ramp that starts from zero there."""
+    """Return a step for each break, and if `sloped` a ramp that starts from zero there."""
     since = xp.arange(n) - breaks[..., None]
     rows: Array = xp.stack([since >= 0, xp.maximum(since, 0)][: 1 + sloped], -2).astype(float)
     return rows.reshape(*breaks.shape[:-1], breaks.shape[-1] * (1 + sloped), n)
@@ -115,7 +115,7 @@ class Regressors:
         return self.named(None)
 
     def named(self, seasons: Sequence[str] | None) -> tuple[str, ...]:
-        """What tables call the rows, given any names for the seasons."""
+        """Return what tables call the rows, given any names for the seasons."""
         dummies = [seasons[i] if seasons else f"season{i + 1}" for i in self._dummies]
         waves = [
             f"{kind}[{number(period)}]"
@@ -126,9 +126,9 @@ class Regressors:
         return (*_POLYNOMIALS[self.trend], *dummies, *waves, *self._placed, *moving)
 
     def rows(self, n: int, xp: ModuleType = np) -> Array:
-        """A row for each term, zero for the moving waves. With `jax.numpy` for `xp` the rows are
-        computed inside a traced function, and are not constants of it. A placement that is a batch
-        gives a batch."""
+        """Return a row for each term, zero for the moving waves. With `jax.numpy` for `xp` the rows
+        are computed inside a traced function, and are not constants of it. A placement that is a
+        batch gives a batch."""
         time = xp.arange(n)
         polynomial = xp.stack([xp.ones(n), time + 1.0])[: len(_POLYNOMIALS[self.trend])]
         dummies = time % (self.seasons or 1) == np.array(self._dummies, int)[:, None]
@@ -159,7 +159,7 @@ class Regressors:
         )
 
     def beside(self, exog: Array, traced: bool = False) -> Array:
-        """The terms, then the rows of `exog`, which may be a batch."""
+        """Return the terms, then the rows of `exog`, which may be a batch."""
         xp = jnp if traced or is_traced(exog) else np
         return _stacked([self.rows(exog.shape[-1], xp), exog], xp)
 
@@ -169,8 +169,8 @@ class Regressors:
         return len(self) > (self.trend != "n")
 
     def moved_on(self, beta: Array, frequencies: Array, periods: np.ndarray) -> Array:
-        """The coefficients that give the same mean when time is counted from so many `periods`
-        later. Leading axes are a batch. Those of `exog` and of placed terms stay as they are."""
+        """Return the coefficients that give the same mean when time starts so many `periods` later.
+        Leading axes are a batch. Those of `exog` and of placed terms stay as they are."""
         xp, shift = jnp if is_traced(beta, frequencies) else np, periods[..., None]
         beta = xp.broadcast_to(beta, np.broadcast_shapes(beta.shape, shift.shape))
         lead, count = len(_POLYNOMIALS[self.trend]), len(self._dummies)
@@ -186,51 +186,55 @@ class Regressors:
         parts, place = [level, slope, dummies], lead + count
         for period in self.periods:
             stop = place + 1 + (period != 2)
-            parts += _turned(beta[..., place:stop], 2 * math.pi * (shift % period) / period, xp)
+            parts += _phase_shifted(
+                beta[..., place:stop], 2 * math.pi * (shift % period) / period, xp
+            )
             place = stop
         parts.append(beta[..., place : place + len(self._placed)])
         place += len(self._placed)
         for i in range(self.moving):
-            parts += _turned(beta[..., place : place + 2], frequencies[..., i : i + 1] * shift, xp)
+            parts += _phase_shifted(
+                beta[..., place : place + 2], frequencies[..., i : i + 1] * shift, xp
+            )
             place += 2
         moved: Array = xp.concatenate([*parts, beta[..., place:]], -1)
         return moved
 
     def covers(self, frequencies: np.ndarray) -> np.ndarray:
-        """At which of these frequencies the fixed terms can follow any sinusoid."""
+        """Return at which of these frequencies the fixed terms can follow any sinusoid."""
         step = 2 * math.pi / (self.seasons or 1)
         seasonal = np.abs(frequencies - step * np.round(frequencies / step)) < _SAME
         waves = np.abs(frequencies[:, None] - 2 * math.pi / np.array(self.periods)) < _SAME
         return np.asarray((seasonal & (self.trend != "n" or bool(self.seasons))) | waves.any(1))
 
 
-def _turned(wave: Array, angle: Array, xp: ModuleType) -> list[Array]:
-    """The coefficients of a cosine and any sine, for a phase that starts this much later."""
+def _phase_shifted(wave: Array, angle: Array, xp: ModuleType) -> list[Array]:
+    """Return the coefficients of a cosine and any sine, for a phase that starts this much later."""
     cosine, sine, c, s = wave[..., :1], wave[..., 1:], xp.cos(angle), xp.sin(angle)
     return [cosine * c + sine * s, sine * c - cosine * s] if sine.shape[-1] else [cosine * c]
 
 
 def _stacked(blocks: list[Array], xp: ModuleType) -> Array:
-    """Blocks of rows, one below another. Their leading axes broadcast."""
+    """Stack blocks of rows, one below another. Their leading axes broadcast."""
     batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
     joined: Array = xp.concatenate([xp.broadcast_to(x, batch + x.shape[-2:]) for x in blocks], -2)
     return joined
 
 
 def sinusoids(phases: Array, xp: ModuleType = jnp) -> Array:
-    """A cosine and then a sine for each row of phases."""
+    """Return a cosine and then a sine for each row of phases."""
     pairs: Array = xp.stack([xp.cos(phases), xp.sin(phases)], 1)
     return pairs.reshape(-1, phases.shape[-1])
 
 
 def periods_of(frequencies: Iterable[float]) -> tuple[float, ...]:
-    """The periods of positive frequencies; those that are whole but for rounding are made so."""
+    """Return the periods of positive frequencies, made whole where only rounding prevents it."""
     periods = (2 * math.pi / float(frequency) for frequency in frequencies)
     return tuple(float(round(p)) if abs(p - round(p)) < _SAME * p else p for p in periods)
 
 
 def check_waves(waves: WavesLike) -> Waves:
-    """The `waves` of a model: `"poles"`, or distinct periods and then any `"estimated"`."""
+    """Return the `waves` of a model: `"poles"`, or distinct periods and then any `"estimated"`."""
     if isinstance(waves, str):
         if waves != "poles":
             raise ValueError(

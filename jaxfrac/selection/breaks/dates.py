@@ -40,7 +40,7 @@ class Regimes(NamedTuple):
 
 
 def _explained(white: Sample, taps: jax.Array, sloped: bool) -> jax.Array:
-    """The share of the residuals' sum of squares that a break would take, at each date."""
+    """Return the share of the residuals' sum of squares that a break would take, at each date."""
     fitted, inside = white.project(), white.window.clip(jnp.ones_like(taps))
     rows = jnp.vstack([fitted.residuals, fitted.basis()])[:, ::-1]
     step = taps.cumsum()
@@ -48,7 +48,7 @@ def _explained(white: Sample, taps: jax.Array, sloped: bool) -> jax.Array:
     products = [convolve(rows, shape)[:, ::-1] for shape in shapes]
 
     def inner(i: int, j: int) -> tuple[jax.Array, jax.Array]:
-        """That of two shapes at each date; and what the regressors leave of it."""
+        """Return the product of two shapes at each date; and what the regressors leave of it."""
         sums = jnp.cumsum(shapes[i] * shapes[j])
         whole = sums[white.window.n.astype(int) - 1 - jnp.arange(len(taps))] * inside
         return whole, whole - (products[i][1:] * products[j][1:]).sum(0)
@@ -66,8 +66,8 @@ def _explained(white: Sample, taps: jax.Array, sloped: bool) -> jax.Array:
 
 
 def _gain_from_heavy_tails(residuals: jax.Array, observed: jax.Array) -> jax.Array:
-    """How much higher the residuals' log-likelihood is under the best of a few Student's t laws,
-    with a constant variance or a GARCH one, than under the normal law; zero if it is not."""
+    """Return how much higher the residuals' log-likelihood is under the best of a few Student's t
+    laws, with a constant variance or a GARCH one, than under the normal law; zero if it is not."""
     count, df, lags = observed.sum(), _DEGREES_OF_FREEDOM, jnp.arange(len(residuals))
     squares = residuals**2 * count / (residuals @ residuals)
     alpha, beta = _GARCH

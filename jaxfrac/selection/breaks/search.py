@@ -162,7 +162,7 @@ def _search(data: Data, pilot: Fit, most: int, trim: float, options: Options) ->
 
 
 def _with_breaks(model: Model, found: np.ndarray, labels: Labels) -> Model:
-    """Named by their dates for one series, and by their order for a batch."""
+    """Add breaks, which are named by their dates for one series and by their order for a batch."""
     given = break_positions(model, labels)
     given = np.broadcast_to(given, (*labels.shape, given.shape[-1]))
     places = np.sort(np.concatenate([given, found], -1))
