@@ -46,7 +46,7 @@ PATHS = {
     "folded": (
         study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000),
         fourier,
-        "is_smooth",
+        "is_fast_length",
         lambda n: False,
     ),
     "grid": (grid, surface, "can_share_filters", lambda *_: False),

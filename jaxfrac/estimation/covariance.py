@@ -4,7 +4,7 @@ Heteroskedasticity shows in the time domain only, so every likelihood takes its 
 conditional one. The Whittle and the exact likelihood bring their own information.
 
 Frequencies are held at their estimates. They converge at the rate n, so they add nothing to the
-error of the rest, except to that of the coefficients of a wave that moves with them.
+error of the rest, except for the coefficients of a cosine and a sine at such a frequency.
 """
 
 from dataclasses import replace
@@ -57,7 +57,7 @@ def _observed_curvature(space: Space, x: jax.Array, gradients: Point) -> jax.Arr
     return jnp.asarray((hessian + hessian.T) / 2)
 
 
-def _drift(sample: Sample, point: Point) -> jax.Array:
+def _frequency_derivatives(sample: Sample, point: Point) -> jax.Array:
     """Return the derivative of the innovations in each frequency, with the coefficients held."""
     beta = sample.whitened(point).project().fit.beta
 
@@ -69,8 +69,8 @@ def _drift(sample: Sample, point: Point) -> jax.Array:
 
 
 def _partialled(columns: jax.Array, gram: jax.Array, nuisance: slice) -> jax.Array:
-    """Regress some columns on the `nuisance` ones. Each row of `columns` has one column's weights
-    on the vectors that have this Gram matrix, and so has each row of the result."""
+    """Partial out the `nuisance` vectors, as Frisch and Waugh do. A row of `columns`, or of the
+    result, holds one variable's coefficients on the vectors that have this Gram matrix."""
     if not len(gram[nuisance]):
         return columns
     root = inverse_root(gram[nuisance, nuisance])
@@ -92,18 +92,20 @@ def _time_domain(
     weights: jax.Array,
     sigma2: jax.Array,
 ) -> _TimeDomain:
-    """Return the sums. Each score is a column times the standardised innovations: a slope for the
-    memory and the noise, and for a coefficient its whitened regressor over sigma.
+    """Return both matrices. Each score is a variable times the standardised innovations. For the
+    memory and the noise that is minus the innovations' derivative (the `slopes`), and for a
+    coefficient it is the whitened regressor over sigma.
 
-    The design appends the slopes to its own rows, and all the sums come from its Gram matrices.
+    The design appends the slopes to its own rows, which begin with a dummy for each of its `gaps`.
+    All the sums then come from its Gram matrices.
     """
     window, design = likelihood.sample.window, projection.design
     slopes, errors, _ = scores_of(projection, window, weights, likelihood.restricted)
-    drift = weights[:0]
+    in_frequencies = weights[:0]
     if likelihood.sample.design.waves is not None:
-        drift = _drift(likelihood.sample, point)
-    extended = design.with_regressors(jnp.vstack([drift, slopes.T]))
-    gram, first_slope = extended.gram(), design.size + len(drift)
+        in_frequencies = _frequency_derivatives(likelihood.sample, point)
+    extended = design.with_regressors(jnp.vstack([in_frequencies, slopes.T]))
+    gram, first_slope = extended.gram(), design.size + len(in_frequencies)
 
     # A regressor only tells of its coefficient by what neither a change of the frequencies nor the
     # missing values can imitate.
@@ -191,5 +193,6 @@ def uncertainty(
         )
         of_beta = regressors @ gram @ regressors.T / sigma2
     information = block_diag(curvature * likelihood.count, of_beta, likelihood.count / 2)
+    # The sandwich inflates the covariance as much as it would inflate the conditional one.
     covariance = Covariance.of(information, outer_product, of_scores)
     return _in_model_order(covariance, space, likelihood, evaluation)

@@ -41,8 +41,7 @@ if TYPE_CHECKING:
 
 # A batch of more observations than this finds its innovations again when they are wanted.
 _MOST_INNOVATIONS = 2**24
-# Up to this many observations a lone fit's scan and report are over before optimised code could
-# repay its wait.
+# Up to this many observations, optimising a lone fit's scan and report takes longer than it saves.
 _BRIEF = 2**13
 
 
@@ -219,7 +218,7 @@ def fit(
         likelihood: `"conditional"`, which takes the series as zero before the sample; `"exact"`,
             that of the stationary process; or `"whittle"`, which takes no gaps, and takes any
             frequencies from the conditional fit.
-        restricted: Maximise the restricted form of the likelihood, which allows for the regressors
+        restricted: Maximise the restricted likelihood (REML), which allows for the regressors
             having been estimated. By default it is used if there is any regressor, a constant too.
         penalty: Penalise ARMA noise whose partial autocorrelations pass 0.6, so that a root near
             the unit circle does not take the place of memory without good evidence. By default it
@@ -229,8 +228,8 @@ def fit(
             restricted score. It matters with three or more memories and under 80 observations for
             each, where the summary advises it. The memory of a cycle of unknown frequency is left
             as it is.
-        prefilter: For the Whittle likelihood; by default the conditional estimate of `d`. For the
-            exact one, a whole number of differences for each factor; by default none.
+        prefilter: The memory to take out first. For the Whittle likelihood it is by default the
+            conditional estimate; for the exact one, whole differences, and by default none.
         exog: Further regressors, a row for each observation.
         fixed: Parameters to hold, with None for the rest: `{"d": [1, None], "noise": [None, 0]}`.
         start: Climb from this `d`, noise and frequencies alone, instead of searching.
@@ -261,18 +260,20 @@ def fit(
 
 
 def _run(
-    estimator: Estimator, data: Data, space: Space, starts: Batched, pilots: Batched
+    estimator: Estimator, data: Data, space: Space, starts: Batched, prefilters: Batched
 ) -> Estimates:
     """Run a fit's kernel, as one program or in the separate stages of `stages.py`."""
-    arguments = data.arguments, Batched(space), starts, pilots
-    is_lone = not (data.shape or starts.shape or pilots.shape or is_traced(arguments))
+    arguments = data.arguments, Batched(space), starts, prefilters
+    is_lone = not (data.shape or starts.shape or prefilters.shape or is_traced(arguments))
     # A step of a small fit takes less time than a call from the host does.
     steps_are_slow = estimator.kind.is_stationary or data.cost > SMALL
     is_usual = estimator.options.optimizer is None and not isinstance(data.series.raw, Chunks)
     if is_lone and steps_are_slow and is_usual:
         scan_is_brief = data.cost <= (SMALL // 2 if space.cycles else _BRIEF)
         staged = replace(estimator, stages=SeparatePrograms(scan_is_brief))
-        found = Halving(1).attempt(lambda _: staged(data.values, space, starts.value, pilots.value))
+        found = Halving(1).attempt(
+            lambda _: staged(data.values, space, starts.value, prefilters.value)
+        )
         return cast(Estimates, jax.tree.map(lambda x: np.array(x)[()], found))
     # With no noise and no frequency to estimate, a small search cannot repay optimised code.
     is_brief = data.small and not data.equation.noise.size and not space.cycles
@@ -284,13 +285,9 @@ def _with_finer_spectrum(data: Data, found: Estimates) -> Data | None:
     """Return the data for a second try, if the search of a lone exact fit may have stopped where
     the spectrum was too sharp for its grid."""
     roots = data.equation.roots
-    if (
-        roots is None
-        or roots.points <= 8
-        or data.shape
-        or is_traced(found)
-        or not found.status.any()
-    ):
+    if roots is None or roots.is_closed_form:
+        return None
+    if data.shape or is_traced(found) or not found.status.any():
         return None
     finer = replace(roots, points=min(32 * roots.points, MOST_POINTS))
     return data.with_equation(replace(data.equation, roots=finer))
@@ -315,16 +312,15 @@ def estimate(
     those coefficients, and is no failure."""
     # Check the series against the model.
     kind = LIKELIHOODS[checks.choice("likelihood", likelihood, tuple(LIKELIHOODS))]
-    series = as_series(y, gaps=kind.can_integrate)
+    series = as_series(y, gaps=kind.is_time_domain)
     require_room(series.labels, model, "this fit")
     model = settled(model, series.labels)
-    space, starts, pilots = _space(model, fixed), _start(model, start), Batched(None)
+    space, starts, prefilters = _space(model, fixed), _start(model, start), Batched(None)
     if prefilter is not None and kind.needs_pilot:
-        pilots = rows(check_prefilter(model, prefilter))
+        prefilters = rows(check_prefilter(model, prefilter))
     pad, by_lags = not is_traced(space), not (kind.is_stationary or noiseless)
-    data = prepare(
-        series, model, exog, pad, True, None, noiseless, by_lags, start=starts, prefilter=pilots
-    )
+    batches = {"start": starts, "prefilter": prefilters}
+    data = prepare(series, model, exog, pad, constant=noiseless, by_lags=by_lags, batches=batches)
     data = data.with_equation(kind.equation_for(data.equation, model, data.size, prefilter))
     _require_length(model, data, kind, space.size)
     free = tuple((i,) in space.directions for i in range(len(model.filter)))
@@ -334,25 +330,25 @@ def estimate(
 
     # Settle what is maximised.
     penalised = is_penalised(penalty, restricted, bool(space.directions))
-    obstacle = "" if kind.can_integrate else f"likelihood={likelihood!r}"
+    obstacle = "" if kind.is_time_domain else f"likelihood={likelihood!r}"
     restricted = choose_restricted(restricted, data.regressors > 0, obstacle)
     if adjusted := checks.flag("bias_correction", bias_correction):
-        _require_known_bias(model, space, kind.can_integrate, restricted or not data.regressors)
+        _require_known_bias(model, space, kind.is_time_domain, restricted or not data.regressors)
     # Fits that have nothing to penalise share their compiled code, whatever `penalty` is.
     space = replace(space, penalised=penalised and model.noise.size > 0)
 
     # Pad a small call, so that other models share its compiled code.
     is_large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
-    with_innovations = not is_large or is_traced(data.arguments, space, starts, pilots)
+    with_innovations = not is_large or is_traced(data.arguments, space, starts, prefilters)
     if with_innovations and data.small:
         data = data.with_spare_regressors()
         if not kind.is_stationary and start is None and not space.held:
             space, data = _with_spare_orders(space, data)
 
     estimator = Estimator(kind, restricted, options, with_innovations, adjusted)
-    found = _run(estimator, data, space, starts, pilots)
+    found = _run(estimator, data, space, starts, prefilters)
     if (finer := _with_finer_spectrum(data, found)) is not None:
-        data, found = finer, _run(estimator, finer, space, starts, pilots)
+        data, found = finer, _run(estimator, finer, space, starts, prefilters)
     if noiseless:
         found = with_noiseless_series(found, data)
     if not is_traced(found):

@@ -53,7 +53,7 @@ class Predictor:
         setting, model = self.profile.setting, model or self._model
         given = self.profile.exog if series is None else exog if setting.exog.names else None
         series, pad = series or self.profile.series, not is_traced(self.params)
-        data = prepare(series, model, given, pad, True, terms, constant=True)
+        data = prepare(series, model, given, pad, terms, constant=True)
         if setting.likelihood != "exact":
             return data
         return data.with_equation(resolved(data.equation, model, self.params, setting.prefilter))

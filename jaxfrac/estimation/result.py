@@ -257,7 +257,7 @@ class Fit(Report):
         """
         level, setting = checks.probability("level", level, 0.95), self._setting
         exog = Aligned(self._exog, setting.exog)
-        data = prepare(self._series(), self.model, exog, gaps=True, by_lags=True)
+        data = prepare(self._series(), self.model, exog, by_lags=True)
         return frequency_intervals(setting, data, self._usable, self.stderr, level)
 
     @precise

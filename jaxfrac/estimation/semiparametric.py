@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxfrac.data import checks
 from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
-from jaxfrac.data.series import TooShortError, require_length, skips_short_series
+from jaxfrac.data.series import TooShortError, as_series, require_length, skips_short_series
 from jaxfrac.data.types import SeriesLike
 from jaxfrac.estimation.search.peaks import FOR_TESTS
 from jaxfrac.model.filters.factors import write_frequency
@@ -213,7 +213,9 @@ def _estimate(
     if is_traced(m, given):
         raise ValueError("m and frequency must be plain numbers; pass arrays of them for a batch.")
     frequency = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", given))
-    data = prepare(y, _LONG_RUN, None, frequency=Batched(frequency, frequency.shape))
+    data = prepare(
+        as_series(y), _LONG_RUN, None, batches={"frequency": Batched(frequency, frequency.shape)}
+    )
     n, edge = np.asarray(data.labels.count), np.minimum(frequency, math.pi - frequency)
     # By default the band goes at most half way to 0 or pi.
     room = np.where(edge > 0, edge, math.pi) / (2 * math.pi)

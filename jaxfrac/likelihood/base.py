@@ -120,8 +120,8 @@ class Likelihood:
 
     #: Whether `of` needs a first estimate, which the conditional likelihood then gives.
     needs_pilot: ClassVar[bool] = False
-    #: Whether it can integrate out missing values and regressors.
-    can_integrate: ClassVar[bool] = True
+    #: Whether it is in the time domain, and so can integrate out missing values and regressors.
+    is_time_domain: ClassVar[bool] = True
     #: Whether it takes the series as stationary, and not as starting from zeros.
     is_stationary: ClassVar[bool] = False
 

@@ -45,13 +45,13 @@ def _evaluate(
     model = as_model(model)
     if kind is Conditional and prefilter is not None:
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
-    obstacle = "" if kind.can_integrate else "likelihood='whittle'"
+    obstacle = "" if kind.is_time_domain else "likelihood='whittle'"
     restricted = choose_restricted(checks.flag("restricted", restricted), False, obstacle)
     start = rows(
         check_prefilter(model, prefilter if kind is Whittle and prefilter is not None else 0)
     )
-    series, pad = as_series(y, output == "sum" and kind.can_integrate), output == "sum"
-    data = prepare(series, model, exog, pad and not is_traced(params), True, prefilter=start)
+    series, pad = as_series(y, output == "sum" and kind.is_time_domain), output == "sum"
+    data = prepare(series, model, exog, pad and not is_traced(params), batches={"prefilter": start})
     if data.labels.ragged and output != "sum":
         raise ValueError("The series cover different spans; pass them one at a time.")
     cells = check_params(model, params, data.exog.names)

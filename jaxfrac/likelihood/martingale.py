@@ -100,7 +100,7 @@ def scores_of(
         cost = (len(q) + _STRETCH) * len(e)
         return each_row(for_one, jnp.column_stack([traces / count, weights]), cost)
 
-    slopes = plain - window.clip(projection.sum_over_basis(corrections))
+    slopes = plain - window.clip(projection.sum_over_basis(corrections)) if len(plain) else plain
     # Each residual is given the variance of a shock, unless it is fitted exactly.
     inside = 1 - leverage > max(_FITTED_EXACTLY, 100 * epsilon(leverage))
     errors = jnp.where(inside, e * jax.lax.rsqrt(jnp.where(inside, 1 - leverage, 1)), 0)

@@ -47,7 +47,7 @@ class Whittle(Likelihood):
     log_term: bool = static(default=True)
 
     needs_pilot = True
-    can_integrate = False
+    is_time_domain = False
 
     @classmethod
     def of(cls, sample: Sample, restricted: bool, pilot: Point | None = None) -> Self:

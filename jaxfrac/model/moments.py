@@ -43,10 +43,8 @@ def resolving(roots: Roots, compute: Callable[[Roots], tuple[R, Array]], traced:
     """Return a result from as many points as its autocovariances need; `compute` also gives their
     error."""
     if traced:
-        trivial = roots.points <= 8
-        return compute(
-            roots if trivial else replace(roots, points=max(roots.points, _TRACED_POINTS))
-        )[0]
+        finer = replace(roots, points=max(roots.points, _TRACED_POINTS))
+        return compute(roots if roots.is_closed_form else finer)[0]
     while True:
         result, error = compute(roots)
         if not (np.asarray(error) > max(1e-12, 10 * epsilon())).any():

@@ -2,7 +2,9 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
@@ -184,23 +186,21 @@ def prepare(
     model: Model,
     exog: ExogLike | Aligned | None,
     pad: bool = True,
-    gaps: bool = False,
     terms: Regressors | None = None,
     constant: bool = False,
     by_lags: bool = False,
-    **batches: Batched,
+    batches: Mapping[str, Batched] = MappingProxyType({}),
 ) -> Data:
-    """Check `y` and `exog`, and that they broadcast with the named batches.
+    """Check `y` and `exog`, and that they broadcast with the named `batches`.
 
     Args:
         pad: Whether a small call may be padded to a length that other calls share.
-        gaps: Whether the kernel can take missing values.
         terms: The model's regressors, if another series has placed them.
         constant: Whether the caller can take a series that never varies.
         by_lags: Whether the kernel reads its regressors only through their `Design`. Many dummies
             or gaps then get a `LaggedDesign`.
     """
-    series = as_series(y, gaps)
+    series = as_series(y, gaps=True)
     labels = series.labels
     if not constant:
         require_variation(series)

@@ -66,6 +66,11 @@ class Roots:
     lost: int = static()
     points: int = static()
 
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether the spectrum has one root and no smooth part, so that more points add nothing."""
+        return self.points <= 8
+
     def left(self, d: Array) -> Array:
         """Return the memory of each factor after the prefilter."""
         return d if self.prefilter is None else d - self.prefilter

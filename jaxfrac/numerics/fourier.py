@@ -23,7 +23,7 @@ def fast_length(n: int) -> int:
     return int(min(m << max(1, (-(-n // m) - 1).bit_length()) for m in odd))
 
 
-def is_smooth(n: int) -> bool:
+def is_fast_length(n: int) -> bool:
     """Return whether an FFT of this very length is quick: it has no prime factor above 13."""
     return pow(2 * 3 * 5 * 7 * 11 * 13, n.bit_length(), n) == 0
 
@@ -190,4 +190,4 @@ class Spectra(NamedTuple):
 
 def spectra(x: jax.Array) -> Spectra:
     """Transform x in both ways."""
-    return Spectra(x, transform(x), _fold(x) if is_smooth(x.shape[-1]) else None)
+    return Spectra(x, transform(x), _fold(x) if is_fast_length(x.shape[-1]) else None)

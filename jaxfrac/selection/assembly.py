@@ -95,7 +95,7 @@ def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome 
     nested = [nesting(w.model, model, given).estimates(w.estimates) if w else None for w in winners]
     marks = np.reshape([bool(each and each.candidate.logs) for each in winners], shape)
     logs = marks if marks.any() else None
-    data = prepare(in_model_units(series, logs), model, exog, gaps=True, constant=True)
+    data = prepare(in_model_units(series, logs), model, exog, constant=True)
     findings = Findings(series.labels, tuple(outcomes))
     directions = tuple((i,) for i in range(len(model.filter)))
     setting = FitSetting(model, "conditional", True, data.labels, data.exog, directions)

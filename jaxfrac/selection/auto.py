@@ -180,7 +180,7 @@ def auto(
     menu = _menu(series.labels, period, filter, noise, trend, transform, penalty)
     if menu.logs:
         in_model_units(series, np.array(True))
-    exog_rows = prepare(series, Model("1-L", trend="n"), exog, gaps=True, constant=True).aligned
+    exog_rows = prepare(series, Model("1-L", trend="n"), exog, constant=True).aligned
     if series.labels.shape:
         # Finding this out during the search would waste all that came before.
         needed = fewest_observations(menu.model(menu.plainest), len(exog_rows.columns.names))

@@ -44,7 +44,7 @@ class Nesting(NamedTuple):
         return moved._replace(beta=old.beta @ self.beta, covariance=covariance, stderr=stderr)
 
 
-def placing(places: Array | list[int], size: int) -> np.ndarray:
+def selection_matrix(places: Array | list[int], size: int) -> np.ndarray:
     """Return the matrix that puts a row's values at these places in one of this size."""
     return np.eye(size).take(np.asarray(places, int), 0)
 
@@ -93,6 +93,6 @@ def nesting(small: Model, large: Model, exog: int) -> Nesting:
     return Nesting(
         memory_map(small.filter, large.filter),
         np.eye(cycles[0], cycles[1]),
-        placing([noise.index(name) for name in small.noise.names], len(noise)),
-        placing([terms.index(name) for name in _terms(small, exog)], len(terms)),
+        selection_matrix([noise.index(name) for name in small.noise.names], len(noise)),
+        selection_matrix([terms.index(name) for name in _terms(small, exog)], len(terms)),
     )

@@ -1,9 +1,9 @@
 """Fitting `auto`'s candidates to one series.
 
 Compiling a fit takes far longer than running it. So every candidate is written as a special case of
-the fullest model on the menu, in which the factors, noise parameters and regressors that it lacks
-are zeros. One compiled program then fits all the candidates without cycles, and a second fits all
-those with cycles.
+the fullest model that may be chosen, with zeros for the factors, noise parameters and regressors
+that it lacks. One compiled program then fits all the candidates without cycles, and a second all
+those with cycles. The `Menu` has the choices; its `filter` or `noise` is None unless it is given.
 """
 
 import functools
@@ -29,7 +29,7 @@ from jaxfrac.runtime.blocks import round_up
 from jaxfrac.runtime.status import Status
 from jaxfrac.selection.kernels import QuickFit, full_report, quick_fit
 from jaxfrac.selection.menu import Candidate, Menu
-from jaxfrac.selection.nesting import Nesting, placing
+from jaxfrac.selection.nesting import Nesting, selection_matrix
 
 
 class _Padded(NamedTuple):
@@ -62,8 +62,8 @@ def _padded_filter(
 
 
 @functools.lru_cache(4096)
-def _padded(menu: Menu, candidate: Candidate, exog: int, room_for_cycles: bool) -> _Padded:
-    """Pad a candidate. `exog` is the number of the user's regressors."""
+def _padded(menu: Menu, candidate: Candidate, k_exog: int, room_for_cycles: bool) -> _Padded:
+    """Pad a candidate. `k_exog` is the number of the user's regressors."""
     fullest = menu.fullest(room_for_cycles)
     model, fullest_noise = menu.model(candidate), menu.model(fullest).noise
     filter, factor_places = _padded_filter(menu, candidate, fullest)
@@ -74,43 +74,43 @@ def _padded(menu: Menu, candidate: Candidate, exog: int, room_for_cycles: bool) 
 
     # No candidate has both dummies and harmonics for the first period, so one set of rows will do.
     widest = fullest._replace(harmonics=(0, *fullest.harmonics[1:])) if fullest.dummies else fullest
-    regressors, terms = len(regressors_of(menu.model(widest))) + exog, regressors_of(model)
+    regressors, terms = len(regressors_of(menu.model(widest))) + k_exog, regressors_of(model)
     first_wave, fixed = regressors - 2 * fullest.cycles, len(terms) - 2 * terms.moving
     # The candidate's own order is its fixed terms, its waves, and then the user's regressors.
-    row_places = np.r_[:fixed, first_wave : first_wave + 2 * terms.moving, fixed : fixed + exog]
+    row_places = np.r_[:fixed, first_wave : first_wave + 2 * terms.moving, fixed : fixed + k_exog]
     waves = None
     if fullest.cycles:
         in_use = (np.arange(fullest.cycles) < terms.moving).astype(float)
         waves = MovingWaves(np.array(first_wave, np.int32), in_use)
 
     to_own = Nesting(
-        memory=placing(factor_places, filter.factors).T,
+        memory=selection_matrix(factor_places, filter.factors).T,
         frequencies=np.eye(fullest.cycles, candidate.cycles),
-        noise=placing(np.flatnonzero(noise.in_use), noise.size).T,
-        beta=placing(row_places, regressors).T,
+        noise=selection_matrix(np.flatnonzero(noise.in_use), noise.size).T,
+        beta=selection_matrix(row_places, regressors).T,
     )
     return _Padded(Equation(filter, noise, Layout(waves)), regressors, to_own)
 
 
 @functools.lru_cache(4096)
-def _limits(menu: Menu, candidate: Candidate, exog: int) -> Limits:
+def _limits(menu: Menu, candidate: Candidate, k_exog: int) -> Limits:
     """Return the menu's range for the total memory at each of the candidate's frequencies. Rows of
     zeros make their number the same for every candidate."""
-    places = _padded(menu, candidate, exog, candidate.cycles > 0).to_own.memory
+    places = _padded(menu, candidate, k_exog, candidate.cycles > 0).to_own.memory
     loadings = np.unique(memory_loadings(menu.model(candidate).filter), axis=0) @ places.T
     spare = max(round_up(len(loadings)), 2 * len(places)) - len(loadings)
     return Limits(np.pad(loadings, [(0, spare), (0, 0)]), *map(np.array, menu.memory_range))
 
 
-def _parameters(model: Model, exog: int) -> int:
+def _parameters(model: Model, k_exog: int) -> int:
     """Return how many parameters a model has, with the variance."""
     dynamics = len(model.filter) + len(unknown_cycles(model.filter)) + model.noise.size
-    return dynamics + len(regressors_of(model)) + exog + 1
+    return dynamics + len(regressors_of(model)) + k_exog + 1
 
 
-def fewest_observations(model: Model, exog: int) -> int:
+def fewest_observations(model: Model, k_exog: int) -> int:
     """Return how many observations a model needs to be worth trying."""
-    size = _parameters(model, exog)
+    size = _parameters(model, k_exog)
     return max(size * 3 // 2 + 2, size + first_lag(model.filter) + 2)
 
 
@@ -166,7 +166,7 @@ class Fitter:
         self.n, self.length = int(series.labels.observed), series.labels.longest
         # As a batch of one, a constant series gets a status and not an error.
         batch = Series(np.asarray(series.raw)[None], replace(series.labels, shape=(1,)))
-        self._data = prepare(batch, Model("1-L", trend="n"), exog, gaps=True)
+        self._data = prepare(batch, Model("1-L", trend="n"), exog)
         self._exog, self._y = self._data.arguments.z.value, self._data.arguments.y.value[0]
 
     @functools.cached_property
@@ -198,15 +198,15 @@ class Fitter:
         )
 
     def _cost(self, room_for_cycles: bool) -> int:
-        """Return the cost to declare to `map_batch`, which optimises the code of a call that costs
-        more than `SMALL`. Many calls repay that wait, but a lone series tries few cycles."""
+        """Inflate the cost past `SMALL`, so that `map_batch` compiles optimised code. Many fits
+        make up for the longer compilation, but a lone series has too few with cycles."""
         return self._data.cost + (0 if self._alone and room_for_cycles else SMALL)
 
     def __call__(self, candidate: Candidate, start: Point) -> Trial:
         """Fit a candidate, by climbing from a point in its own parameters."""
-        menu, exog, has_cycles = self.menu, len(self._exog), candidate.cycles > 0
-        model, padded = menu.model(candidate), _padded(menu, candidate, exog, has_cycles)
-        limits = Batched(_limits(menu, candidate, exog) if menu.penalised else None)
+        menu, k_exog, has_cycles = self.menu, len(self._exog), candidate.cycles > 0
+        model, padded = menu.model(candidate), _padded(menu, candidate, k_exog, has_cycles)
+        limits = Batched(_limits(menu, candidate, k_exog) if menu.penalised else None)
         arguments = self._arguments(candidate, padded, start)
         fit = map_batch(quick_fit, *arguments, limits, cost=self._cost(has_cycles))
 
@@ -217,8 +217,8 @@ class Fitter:
             loglik=fit.loglik - log_jacobian,
             residuals=fit.residuals[: self.length],
         )
-        collinear = len(regressors_of(model)) + exog - int(fit.rank)
-        return Trial(candidate, model, fit, _parameters(model, exog) - collinear)
+        collinear = len(regressors_of(model)) + k_exog - int(fit.rank)
+        return Trial(candidate, model, fit, _parameters(model, k_exog) - collinear)
 
     def reports(self, trials: list[Trial]) -> list[Estimates]:
         """Return the standard errors, and all else that a fit says, for each trial."""

@@ -64,7 +64,7 @@ def test_the_likelihood_and_its_gradient_are_the_same(
             direct.shocks(301, 1, seed=1),
             np.random.default_rng(0).uniform(-0.4, 1, (5, 2)),
         )
-        data = prepare.prepare(series(gaps), model, exog, gaps=True, by_lags=True)
+        data = prepare.prepare(series(gaps), model, exog, by_lags=True)
         points = (Point(d, np.array(frequencies, float), np.array([0.5])) for d in memories)
         return np.hstack([x for point in points for x in jax.tree.leaves(loss(point, data.values))])
 

@@ -93,7 +93,7 @@ class Profile:
         model = self.setting.model if self.blend is None else self.blend.model
         # A comb would bring back the regressors that one of `auto`'s candidates leaves out.
         pad, by_lags = not is_traced(self.params), self.blend is None
-        data = prepare(self.series, model, self.exog, pad, True, constant=True, by_lags=by_lags)
+        data = prepare(self.series, model, self.exog, pad, constant=True, by_lags=by_lags)
         return self._of_one_model(data) if self.blend is None else self._of_blend(data, self.blend)
 
     def _of_one_model(self, data: Data) -> _Problem:

@@ -177,7 +177,7 @@ def confidence_set(
     (peaks, root), notes = _anchors(fitted, basis), list[str]()
     plan, likelihood = plan and caller.plan(y, peaks[0] @ basis, exog), None
     if model.noise.size:
-        data = plan.data if plan else prepare(y, model, exog, gaps=True)
+        data = plan.data if plan else prepare(y, model, exog)
         estimated = tuple((i,) for i in np.flatnonzero(free).tolist())
         likelihood = NullLikelihood(data, model.noise, basis, estimated, peaks[0])
     screened = not checks.flag("troughs", troughs) and plan and plan.procedure.is_score_test

@@ -71,10 +71,10 @@ def _filters(n: int, factor: Pieces, values: jax.Array) -> jax.Array:
 
 
 class _Axis(NamedTuple):
-    """An axis of the grid. The filter at each of `values` is a row of `weights` times `basis`."""
+    """A grid's axis. The filter at each of `values` is its `coordinates` times `basis`."""
 
     values: Array
-    weights: Array
+    coordinates: Array
     basis: Array
 
     @staticmethod
@@ -89,7 +89,7 @@ class _Axis(NamedTuple):
 
     def take(self, index: np.ndarray) -> "_Axis":
         """Return some of the values, in the shape of the index."""
-        return _Axis(self.values[index], self.weights[index], self.basis)
+        return _Axis(self.values[index], self.coordinates[index], self.basis)
 
 
 class _Filtered(NamedTuple):
@@ -112,7 +112,7 @@ class _Filtered(NamedTuple):
 
 def _dft_of_running_sum(dft: jax.Array, window: Window) -> jax.Array:
     """Return the DFT of the running sum of a series whose first value is one. Undoing a difference
-    gives every ordinate but the zeroth, and the first value gives that one."""
+    gives every ordinate but the zeroth (whose `counts` is 0), and the first value gives that."""
     inverse = 1 / jnp.where(window.counts > 0, 1 - jnp.exp(-1j * window.frequencies), 1)
     rest = (dft - dft[0]) * inverse
     return jnp.where(window.counts > 0, rest, window.n - rest.real @ window.counts)
@@ -129,9 +129,9 @@ class _PlaneTester:
     kernel: Kernel
     has_trend: bool
 
-    def _by_basis_pairs(self, rows: jax.Array, second: _Axis, last: _Axis) -> _Filtered:
+    def _by_basis_pairs(self, rows: jax.Array, penultimate: _Axis, last: _Axis) -> _Filtered:
         """Filter the rows by each basis filter of both axes, which become two leading axes."""
-        once = spectra(convolve(rows, second.basis[:, None])[:, None])
+        once = spectra(convolve(rows, penultimate.basis[:, None])[:, None])
         twice, dfts = once.convolve(spectra(jnp.asarray(last.basis[:, None])))
         if len(rows) - 1 + self.has_trend > _MOST_WITH_DFTS:
             return _Filtered(twice, [])
@@ -145,20 +145,21 @@ class _PlaneTester:
         if self.has_trend:
             z = jnp.vstack([z[0], z[0].cumsum(), z[1:]])
             dfts += [_dft_of_running_sum(dfts[1], raw.window)] if dfts else []
-        # The basis keeps two digits fewer than an FFT does.
+        # The basis keeps two digits fewer than an FFT, which raises the floor for sums of squares.
         return replace(raw.with_rows(y, z), d=d, energy=raw.energy * 1e4, dfts=tuple(dfts) or None)
 
     def _plane(
         self,
         earlier: Pieces | None,
-        second: _Axis,
+        penultimate: _Axis,
         last: _Axis,
         series: RawSeries,
         test_inputs: Tree,
         earlier_d: jax.Array,
     ) -> Results:
         """Test the plane on which the `earlier` factors have the memory `earlier_d`. The values of
-        the last two axes come in blocks, and each pair of blocks is tested under one vmap."""
+        the last two axes come in blocks, and each pair of blocks is tested under one vmap. The
+        results have the axes (block, place in the block, value of the last axis)."""
         raw = unfiltered(series)
         z = raw.design.rows
         rows = jnp.vstack([raw.y, z[:1], z[1 + self.has_trend :]])
@@ -168,23 +169,23 @@ class _PlaneTester:
             fields = self.kernel.on_sample(self._sample(raw, d, forms), *test_inputs)
             return fields["statistic"], fields["pvalue"]
 
-        def pair_of_blocks(of_second: Tree, of_last: Tree) -> tuple[Array, Array]:
-            (second_d, forms), (last_d, last_weights) = of_second, of_last
-            d = jnp.stack(jnp.broadcast_arrays(*earlier_d, second_d, last_d[:, None]), -1)
+        def pair_of_blocks(of_penultimate: Tree, of_last: Tree) -> tuple[Array, Array]:
+            (penultimate_d, forms), (last_d, last_weights) = of_penultimate, of_last
+            d = jnp.stack(jnp.broadcast_arrays(*earlier_d, penultimate_d, last_d[:, None]), -1)
             nulls = d, forms.combined(last_weights)
             return jax.vmap(at_null)(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), nulls))
 
-        def block_of_second(block: Tree) -> Tree:
+        def block_of_penultimate(block: Tree) -> Tree:
             return jax.lax.map(
-                functools.partial(pair_of_blocks, block), (last.values, last.weights)
+                functools.partial(pair_of_blocks, block), (last.values, last.coordinates)
             )
 
         # After this each form has the axes (block, last basis filter, place in the block, ...).
-        forms = self._by_basis_pairs(rows, second, last).combined(second.weights)
+        forms = self._by_basis_pairs(rows, penultimate, last).combined(penultimate.coordinates)
         forms = jax.tree.map(lambda form: form.swapaxes(1, 2), forms)
         statistics, pvalues = (
             found.reshape(len(found), last.values.size, -1).swapaxes(1, 2)
-            for found in jax.lax.map(block_of_second, (second.values, forms))
+            for found in jax.lax.map(block_of_penultimate, (penultimate.values, forms))
         )
         return statistics, pvalues
 
@@ -204,18 +205,18 @@ def with_shared_filters(
     # Cut the last two axes into blocks, so that a pair of blocks fits in the cache.
     footprint = data.footprint(plan.procedure.searches)
     draws = plan.kernel.method.cost(n, footprint)
-    at_once = block_size(n * draws, shape[-2] * shape[-1], footprint * draws)
-    last = _Axis.of(factors[-1], axes[-1], n).take(_in_rows(shape[-1], at_once))
-    height = max(2 * at_once // last.values.shape[1], 1)
-    second = _Axis.of(factors[-2], axes[-2], n).take(_in_rows(shape[-2], height))
+    nulls_per_block = block_size(n * draws, shape[-2] * shape[-1], footprint * draws)
+    last = _Axis.of(factors[-1], axes[-1], n).take(_in_rows(shape[-1], nulls_per_block))
+    height = max(2 * nulls_per_block // last.values.shape[1], 1)
+    penultimate = _Axis.of(factors[-2], axes[-2], n).take(_in_rows(shape[-2], height))
 
     # Group the blocks into calls. A call takes either several whole planes or a part of one, so the
     # results come in order. A slow test gets short calls, so that progress shows and Ctrl-C works.
     is_slow = plan.procedure.searches or not plan.kernel.method.is_asymptotic
     blocks_per_call = max(1, (1 if is_slow else _BLOCKS_PER_CALL) // len(last.values))
     plane_count = math.prod(shape[:-2])
-    parts = _in_rows(len(second.values), blocks_per_call)
-    planes = _in_rows(plane_count, max(1, blocks_per_call // len(second.values)))
+    parts = _in_rows(len(penultimate.values), blocks_per_call)
+    planes = _in_rows(plane_count, max(1, blocks_per_call // len(penultimate.values)))
 
     compiled = Compiled(_PlaneTester(plan.kernel, plan.model.trend == "ct"))
     earlier = pieces_of(factors[:-2]) if factors[:-2] else None
@@ -225,7 +226,9 @@ def with_shared_filters(
     def call(number: int, size: int, device: jax.Device | None) -> Results:
         chosen, part = planes[number // len(parts)], parts[number % len(parts)]
         earlier_ds = nodes(axes[:-2], chosen) if earlier else np.zeros((1, 0))
-        return compiled(earlier_ds, earlier, second.take(part), *on_device(device), device=device)
+        return compiled(
+            earlier_ds, earlier, penultimate.take(part), *on_device(device), device=device
+        )
 
     statistics, pvalues = (
         np.reshape(found, (planes.size, -1, last.values.size))[

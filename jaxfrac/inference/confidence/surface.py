@@ -80,7 +80,7 @@ class Surface:
         self.plain_kernel: AtPoint
         self.data: Tree
         if plan is None:
-            series = prepare(y, caller.model, exog, pad=False, gaps=True)
+            series = prepare(y, caller.model, exog, pad=False)
             given = series.arguments.z.value[len(regressors_of(caller.model)) :]
             self.data = basis, series.arguments.y.value, given
             self.kernel = self.plain_kernel = Bound(_own, caller)

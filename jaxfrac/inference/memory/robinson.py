@@ -110,14 +110,14 @@ class Robinson(Procedure):
         self, sample: Sample, x: jax.Array, periodogram: jax.Array
     ) -> tuple[Outcome, jax.Array, jax.Array]:
         """Do as `general` does for white noise, where one matrix product gives all the sums."""
-        scores, information, level = self.linear(sample.window)
+        scores, information, level = self.periodogram_weights(sample.window)
         sums = periodogram @ jnp.column_stack(
             [scores.T, level, sample.window.kept, jnp.ones_like(level)]
         )
         statistic = quadratic_form(sums[:-3] / sums[-3], information, self.hypothesis.df)
         return Outcome(statistic, jnp.zeros(0)), sums[-2], sums[-1]
 
-    def linear(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def periodogram_weights(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return weights A and b that make white noise's score A I / b I, and its information."""
         psi, kept = self.hypothesis.basis @ jnp.asarray(window.gains), jnp.asarray(window.kept)
         level = jnp.asarray(window.counts) / window.n
@@ -154,7 +154,7 @@ class Robinson(Procedure):
         return len(self.hypothesis.basis) == 1 and dynamics_of(model.noise).is_white
 
     def ratio(self, sample: Sample) -> tuple[jax.Array, jax.Array]:
-        scores, information, level = self.linear(sample.window)
+        scores, information, level = self.periodogram_weights(sample.window)
         return scores[0] / jnp.sqrt(information[0, 0]), level
 
 

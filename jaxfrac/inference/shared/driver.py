@@ -153,7 +153,7 @@ class Request:
         nulls = by_series("d", d, series.labels, len(self.model.filter))
         self.d, free = check_null(self.model.filter, cast(MemoryLike, nulls))
         self.hypothesis = Hypothesis(free, rigid, alternative)
-        self.data = prepare(series, self.model, exog, gaps=True, by_lags=True, d=rows(self.d))
+        self.data = prepare(series, self.model, exog, by_lags=True, batches={"d": rows(self.d)})
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
         """Return whether the test is to use the restricted likelihood. By default it is, with any

@@ -201,7 +201,7 @@ def memory_break_test(
     checks.option("cov", cov, Covariance)
     model, series = as_model(model), as_series(y, gaps=True)
     require_known(model.filter, "A test")
-    data, k = prepare(series, model, exog, gaps=True), len(model.filter)
+    data, k = prepare(series, model, exog), len(model.filter)
     labels, fewest = data.labels, max(_FEWEST, first_lag(model.filter) + _PER_FACTOR * k)
     needed = 2 * fewest + data.regressors + model.noise.size
     if (count := int(np.min(labels.observed))) < needed:

@@ -306,7 +306,7 @@ def qu_test(
     series = as_series(y)
     at = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", frequency))
     model = Model("1-L", seasons=_seasons(seasons, series.labels, at))
-    data = prepare(series, model, None, frequency=Batched(at, at.shape))
+    data = prepare(series, model, None, batches={"frequency": Batched(at, at.shape)})
     steps = (
         _usual_band(data.labels, at, model.seasons)
         if m is None

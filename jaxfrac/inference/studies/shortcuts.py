@@ -1,10 +1,10 @@
 """The fast path from a replication's shocks to Robinson's statistic, with white noise.
 
-Within one cell of a study, the series at the null is the shocks passed through a fixed filter, and
-the regressors are fixed too. So the residuals' DFT is a fixed linear map of the shocks. Each score
-is then one weighted sum of the periodogram over another, and the information never changes. All of
-that is computed once for the cell. Every other test takes the general path, `Kernel.on_sample`.
-"""
+A cell of a study is one true model and one null. There the series at the null is the shocks passed
+through a fixed filter, and the regressors are fixed too. So the residuals' DFT is a fixed linear
+map of the shocks. Each score is then one weighted sum of the periodogram over another, and the
+information never changes. All of that is computed once for the cell. Every other test takes the
+general path, `Kernel.on_sample`."""
 
 import jax
 import jax.numpy as jnp
@@ -31,39 +31,39 @@ class Shortcut:
 
     Attributes:
         response: The series at the null that follows a unit shock.
-        on_shocks: The weights of the shocks in the coefficient of each orthonormal regressor.
+        shocks_to_beta: The weights of the shocks in the coefficient of each orthonormal regressor.
         basis: The DFTs of those regressors; or the regressors themselves, at a length whose FFT is
             slow.
         weights: A column for each score's weighted sum, and a last one for their denominator.
     """
 
     response: fourier.Spectra
-    on_shocks: jax.Array
+    shocks_to_beta: jax.Array
     basis: jax.Array
     weights: jax.Array
     information: jax.Array
 
     @staticmethod
     def of(procedure: Procedure, cell: Sample) -> "Shortcut":
-        """Prepare a cell, which is filtered at the null and has the response for its series."""
+        """Precompute from a sample filtered at the null, whose `y` is the impulse response."""
         assert isinstance(procedure, Robinson)
         # The second pass recovers the digits that the first loses.
         basis = cell.design.dense().orthonormal().orthonormal().rows
-        on_shocks = fourier.correlate(basis, cell.y)
-        scores, information, denominator = procedure.linear(cell.window)
+        shocks_to_beta = fourier.correlate(basis, cell.y)
+        scores, information, denominator = procedure.periodogram_weights(cell.window)
         weights, n = jnp.vstack([scores, denominator]), len(cell.y)
-        if fourier.is_smooth(n):
+        if fourier.is_fast_length(n):
             basis = jnp.fft.rfft(basis)
         else:
             # Each sum is also a weighted sum of the autocovariances, and so of the squares of the
-            # residuals' `transform`, which is quick at any length.
+            # residuals' padded FFT, which is quick at any length.
             by_lag = jnp.fft.fft(weights, n).real
             weights = 2 * fourier.transform(by_lag).real - by_lag[:, :1]
-        return Shortcut(fourier.spectra(cell.y), on_shocks, basis, weights.T, information)
+        return Shortcut(fourier.spectra(cell.y), shocks_to_beta, basis, weights.T, information)
 
     def __call__(self, shocks: fourier.Spectra) -> Statistic:
         series, dft = shocks.convolve(self.response)
-        beta = self.on_shocks @ shocks.values
+        beta = self.shocks_to_beta @ shocks.values
         if dft is None:
             dft = fourier.transform(series - beta @ self.basis)
         elif len(beta):

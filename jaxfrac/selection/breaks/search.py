@@ -230,9 +230,7 @@ def find_breaks(
         return pilot
     penalised = is_penalised(penalty, restricted) and model.noise.size > 0
     options = Options(model.trend == "ct", penalised, robust)
-    search = _search(
-        prepare(series, pilot.model, exog, gaps=True, constant=True), pilot, most, trim, options
-    )
+    search = _search(prepare(series, pilot.model, exog, constant=True), pilot, most, trim, options)
     chosen = search.chosen
     fitted = fit(_with_breaks(pilot.model, chosen, series.labels)) if chosen.size else pilot
     return chosen_by(fitted, search)
