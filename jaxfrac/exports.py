@@ -11,6 +11,7 @@ from jaxfrac.estimation.semiparametric import log_periodogram as log_periodogram
 from jaxfrac.forecasting.result import Forecast as Forecast
 from jaxfrac.inference.confidence.inversion import confidence_set as confidence_set
 from jaxfrac.inference.confidence.result import ConfidenceSet as ConfidenceSet
+from jaxfrac.inference.memory.custom import innovation_test as innovation_test
 from jaxfrac.inference.memory.fdf import fdf_test as fdf_test
 from jaxfrac.inference.memory.lm import lm_test as lm_test
 from jaxfrac.inference.memory.lr import lr_test as lr_test
@@ -35,8 +36,12 @@ from jaxfrac.inference.studies.study import Study as Study
 from jaxfrac.likelihood.functions import conditional_loglik as conditional_loglik
 from jaxfrac.likelihood.functions import exact_loglik as exact_loglik
 from jaxfrac.likelihood.functions import information as information
+from jaxfrac.likelihood.functions import innovations as innovations
 from jaxfrac.likelihood.functions import scores as scores
 from jaxfrac.likelihood.functions import whittle_loglik as whittle_loglik
+from jaxfrac.model.densities import GARCH as GARCH
+from jaxfrac.model.densities import Density as Density
+from jaxfrac.model.densities import StudentT as StudentT
 from jaxfrac.model.filters.filter import Filter as Filter
 from jaxfrac.model.filters.filter import cycle as cycle
 from jaxfrac.model.filters.filter import seasonal as seasonal
@@ -53,7 +58,5 @@ from jaxfrac.selection.auto import auto as auto
 from jaxfrac.selection.backtest import Backtest as Backtest
 from jaxfrac.selection.backtest import backtest as backtest
 from jaxfrac.selection.breaks.search import find_breaks as find_breaks
-from jaxfrac.simulation.innovations import GARCH as GARCH
-from jaxfrac.simulation.innovations import StudentT as StudentT
 from jaxfrac.simulation.process import simulate as simulate
 from jaxfrac.simulation.replicate import replicate as replicate

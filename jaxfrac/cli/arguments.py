@@ -41,6 +41,7 @@ _COMMANDS = {
     "fit": (
         "estimate the memory",
         "jaxfrac fit co2.txt --column 4 --filter seasonal --trend ct --forecast 24",
+        "jaxfrac fit returns.csv --density garch-t --plot volatility.png",
         "jaxfrac fit sunspots.csv --filter cycle --ar 1 --plot spectrum.png",
     ),
     "breaks": (
@@ -144,6 +145,8 @@ def _model(add: _Adder, command: str) -> None:
     about = " (default: with any regressor)" if command in ("breaks", "fit") else about
     add.switch("--restricted", f"the restricted likelihood{about}")
     if command != "breaks":
+        about = "the law of the shocks, for fit and the lm and lr tests (default: normal)"
+        add("--density", about, choices=["normal", "t", "garch", "garch-t"])
         kinds = ["conditional", "exact", "whittle"]
         add("--likelihood", "of fit and the lr test (default: conditional)", choices=kinds)
         about = "for each factor, the differences to take before the exact or Whittle likelihood"
@@ -167,8 +170,8 @@ def _noise(add: _Adder) -> None:
 
 def _testing(add: _Adder, command: str) -> None:
     tests = [*MEMORY_TESTS, *([*SEASONAL_TESTS, *STABILITY_TESTS] if command == "test" else ())]
-    about = f"{', '.join(tests)} (default: robinson)"
-    add("--test", about, choices=tests, default="robinson", metavar="NAME")
+    about = f"{', '.join(tests)} (default: robinson, or lm with --density)"
+    add("--test", about, choices=tests, metavar="NAME")
     if command != "confset":
         add.values("--d", memory, "D", "the null, a value for each factor; 'free' estimates one")
     add("--alternative", choices=["two-sided", "less", "greater"])
@@ -212,9 +215,8 @@ def _own(add: _Adder, command: str) -> None:
     if command == "power":
         add("--n", "the length of each series", type=int, required=True)
         add.values("--true", float, "D", "true values, a full d for each cell (default: the null)")
-        add(
-            "--noise", "the true noise parameters", nargs="+", type=float, default=(), metavar="TAU"
-        )
+        add.values("--noise", float, "TAU", "the true noise parameters")
+        add.values("--theta", float, "THETA", "the true parameters of --density, such as its df")
         add("--stationary", "draw from the stationary process", action="store_true")
         add("--checkpoint", "save progress here, and resume from it", metavar="FILE")
 

@@ -20,7 +20,7 @@ from jaxfrac.report.summary import Report
 
 _LIKELIHOOD_OPTIONS = ("restricted", "likelihood", "prefilter")
 _MEMORY_OPTIONS = ("alternative", "rigid", "variant", "cov", "pvalue", *_LIKELIHOOD_OPTIONS)
-_MODEL_OPTIONS = ("filter", "ar", "ma", "bloomfield", "waves", "chebyshev", "breaks")
+_MODEL_OPTIONS = ("filter", "ar", "ma", "bloomfield", "waves", "chebyshev", "breaks", "density")
 _TEST_OPTIONS = (*_MEMORY_OPTIONS, "lags", "reps", "seed")
 
 
@@ -91,7 +91,9 @@ def _model(options: Namespace, y: pd.Series | None) -> jf.Model:
     waves: WavesLike = "poles" if options.waves == ["poles"] else options.waves
     if isinstance(waves, list) and "poles" in waves:
         raise ValueError("--waves takes either periods or the one word 'poles'.")
+    laws = {"t": jf.StudentT(), "garch": jf.GARCH(), "garch-t": jf.GARCH(density=jf.StudentT())}
     placed = _given(options, "chebyshev", "breaks")
+    placed["density"] = laws.get(getattr(options, "density", "normal"))
     return jf.Model(filter, _noise(options), options.trend, seasons, waves=waves, **placed)
 
 
@@ -208,7 +210,8 @@ def _estimated(
     settings = _looking_ahead(options)
     fitted = estimate(y, _model(options, y), **_given(options, "restricted", "penalty", *own))
     if options.forecast is None:
-        return Answer(fitted, lambda plots: plots.spectrum(fitted))
+        plot = "volatility" if isinstance(fitted.model.density, jf.GARCH) else "spectrum"
+        return Answer(fitted, lambda plots: getattr(plots, plot)(fitted))
     ahead = fitted.forecast(options.forecast, **settings)
     if options.log:
         ahead = exponentiated(ahead, str(y.name).removeprefix("log "))
@@ -237,9 +240,14 @@ def power(options: Namespace, y: None) -> Answer:
     values = options.true or null
     if None in values or len(values) % len(null):
         raise ValueError(f"--true needs {len(null)} number(s) for each cell, one for each factor.")
-    if len(options.noise) != model.noise.size:
+    noise, theta = options.noise or (), options.theta or ()
+    if len(theta) != len(names := model.density.names if model.density else ()):
+        raise ValueError(
+            f"--theta needs the density's true {', '.join(names) or 'parameters: none'}."
+        )
+    if len(noise) != model.noise.size:
         raise ValueError(f"--noise needs the true values of {model.noise.size} noise parameter(s).")
-    truth = jf.Params(np.array(values, float).reshape(-1, len(null)), options.noise)
+    truth = jf.Params(np.array(values, float).reshape(-1, len(null)), noise, density=theta)
     settings: dict[str, Any] = {"reps": 10_000} | _given(
         options, "n", "checkpoint", "stationary", *_TEST_OPTIONS
     )

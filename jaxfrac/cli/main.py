@@ -58,6 +58,8 @@ def _run(options: Namespace) -> int:
             )
         os.environ["MPLBACKEND"] = "agg"
         from jaxfrac import plots
+    if "test" in options and options.test is None:
+        options.test = "robinson" if options.density in (None, "normal") else "lm"
     y = commands.load(options) if "file" in options else None
     notes = [] if y is None else list(y.attrs["notes"])
     if y is not None and "gaps" in y.attrs:

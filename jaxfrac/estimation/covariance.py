@@ -1,7 +1,8 @@
 """The sampling covariance of a fit's d, noise, beta and sigma2.
 
 Heteroskedasticity shows in the time domain only, so every likelihood takes its scores from the
-conditional one. The Whittle and the exact likelihood bring their own information.
+conditional one. The Whittle and the exact likelihood bring their own information. Another
+density brings both.
 
 Frequencies are held at their estimates. They converge at the rate n, so they add nothing to the
 error of the rest, except for the coefficients of a cosine and a sine at such a frequency.
@@ -19,11 +20,13 @@ from jaxfrac.estimation.search.space import Space
 from jaxfrac.likelihood.base import Evaluation, Likelihood
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.exact import Exact
+from jaxfrac.likelihood.joint import Joint
 from jaxfrac.likelihood.martingale import scores_of
+from jaxfrac.model.densities import is_users
 from jaxfrac.model.equation import Point
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
-from jaxfrac.numerics.linalg import inverse_root
+from jaxfrac.numerics.linalg import inverse_root, regress
 from jaxfrac.runtime.pytrees import epsilon
 from jaxfrac.solvers.covariance import Covariance
 
@@ -124,15 +127,14 @@ def _time_domain(
 
 
 def _in_model_order(
-    covariance: Covariance, space: Space, likelihood: Likelihood, evaluation: Evaluation
+    covariance: Covariance, space: Space, sample: Sample, projection: Projection, last: jax.Array
 ) -> Uncertainty:
     """Give the parameters that are held a variance of zero, and go back to the original regressors
-    and the data's units."""
-    sample, to_original = likelihood.sample, evaluation.projection.design.to_original
-    k, regressors = len(space.origin.memory), len(evaluation.projection.is_used)
-    dynamics, total = k + space.noise.size, k + space.noise.size + regressors + 1
+    and the data's units. `last` has the units of any density's parameters, and of sigma2."""
+    k, regressors = len(space.origin.memory), len(projection.is_used)
+    dynamics, total = k + space.noise.size, k + space.noise.size + regressors + len(last)
     estimated = [*(group[0] for group in space.directions), *(k + space.free_noise)]
-    place = np.eye(total)[:, [*estimated, *range(dynamics, total)]]
+    place = np.eye(total)[:, [*estimated, *range(dynamics, total)][: len(covariance.unidentified)]]
 
     # If the information about any real memory or noise parameter is singular, none can be trusted.
     in_use = jnp.append(sample.equation.filter.in_use, space.noise.in_use)[np.array(estimated, int)]
@@ -140,14 +142,31 @@ def _in_model_order(
     unidentified = covariance.unidentified | (singular & (np.arange(place.shape[1]) < space.size))
 
     jacobian = jnp.asarray(place)
-    if to_original is not None:
-        jacobian = jacobian.at[dynamics:-1, space.size : -1].set(to_original)
+    if (to_original := projection.design.to_original) is not None:
+        jacobian = jax.lax.dynamic_update_slice(jacobian, to_original, (dynamics, space.size))
     covariance = covariance.transformed(jacobian, jnp.dot(place, unidentified) > 0)
     # The units come last, because their squares may overflow where the standard errors do not.
-    sigma2 = evaluation.gaussian.sigma2 * sample.scale**2
-    units = jnp.concatenate([jnp.ones(dynamics), jnp.full(regressors, sample.scale), sigma2[None]])
+    units = jnp.concatenate([jnp.ones(dynamics), jnp.full(regressors, sample.scale), last])
     matrices = covariance.with_infinities() * units[:, None] * units
     return Uncertainty(matrices, covariance.standard_errors(units) * units, singular)
+
+
+def _of_density(
+    space: Space, likelihood: Joint, point: Point, evaluation: Evaluation, weights: jax.Array
+) -> Uncertainty:
+    """Return the covariance from the density's own Hessian and scores."""
+    sample, (projection, gaussian) = likelihood.sample, evaluation
+    rows = projection.design.rows * projection.is_used[:, None]
+    if sample.design.waves is not None:
+        moving = _frequency_derivatives(sample, point)
+        rows = jax.vmap(regress, (0, None))(rows, moving).residuals
+    local = likelihood.linearised(point, evaluation, weights, rows)
+    outer_product = local.outer_product()
+    information = local.information(outer_product if is_users(sample.equation.density) else None)
+    own, variance = local.x[local.moves :], gaussian.sigma2 * sample.scale**2
+    units = jax.jvp(lambda x: likelihood.theta_and_sigma2(x, variance), [own], [own**0])[1]
+    covariance = Covariance.of(information, outer_product)
+    return _in_model_order(covariance, space, sample, projection, jnp.append(*units))
 
 
 def uncertainty(
@@ -159,7 +178,7 @@ def uncertainty(
 ) -> Uncertainty:
     """Return the covariance of an estimate, at which the likelihood has this evaluation. The exact
     likelihood also needs its `gradients` at the `neighbours`."""
-    space = space.with_frequencies_of(point)
+    space, sample = replace(space.with_frequencies_of(point), nuisance=()), likelihood.sample
     x, k, sigma2 = space.natural_values(point), space.size, evaluation.gaussian.sigma2
     conditional, same_point = likelihood.in_time_domain(point)
     assert isinstance(conditional, Conditional)
@@ -168,18 +187,17 @@ def uncertainty(
         # While waves move, the approximation has other regressors with the same span.
         conditional = replace(conditional, sample=likelihood.differenced(point))
         projection = conditional.evaluate(same_point).projection
-    weights = lag_weights(
-        conditional.sample.equation, space.natural_point, x, len(conditional.sample.y)
-    )
+    weights = lag_weights(sample.equation, space.natural_point, x, len(sample.y))
+    if isinstance(likelihood, Joint):
+        return _of_density(space, likelihood, point, evaluation, weights)
     joint, outer_product = _time_domain(conditional, same_point, projection, weights, sigma2)
 
     # In the restricted likelihood the coefficients are orthogonal to the other parameters.
     blocks = [joint[:k, :k], joint[k:, k:]] if likelihood.restricted else [joint]
     of_scores = jnp.asarray(block_diag(*blocks, conditional.count / 2))
+    for_order = space, sample, evaluation.projection, sigma2[None] * sample.scale**2
     if isinstance(likelihood, Conditional):
-        return _in_model_order(
-            Covariance.of(of_scores, outer_product), space, likelihood, evaluation
-        )
+        return _in_model_order(Covariance.of(of_scores, outer_product), *for_order)
 
     if not isinstance(likelihood, Exact):
         curvature, of_beta = likelihood.curvature(space.natural_point, x), joint[k:, k:]
@@ -195,4 +213,4 @@ def uncertainty(
     information = block_diag(curvature * likelihood.count, of_beta, likelihood.count / 2)
     # The sandwich inflates the covariance as much as it would inflate the conditional one.
     covariance = Covariance.of(information, outer_product, of_scores)
-    return _in_model_order(covariance, space, likelihood, evaluation)
+    return _in_model_order(covariance, *for_order)

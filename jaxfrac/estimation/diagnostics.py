@@ -100,6 +100,7 @@ def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spe
     gains[list(unknown_cycles(model.filter))] = np.log(
         2 * np.abs(np.cos(fine) - np.cos(params.frequencies)[:, None])
     )
-    density = np.asarray(params.sigma2) / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
+    variance = np.asarray(params.sigma2) if model.density is None else np.mean(innovations**2)
+    density = variance / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
     frequencies = 2 * np.pi * np.arange(1, n // 2 + 1) / n
     return Spectra(frequencies, np.asarray(periodogram), fine, density, differences)

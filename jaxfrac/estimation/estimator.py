@@ -15,6 +15,8 @@ from jaxfrac.estimation.stages import OneProgram
 from jaxfrac.likelihood.base import Evaluation, Likelihood
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.exact import Exact
+from jaxfrac.likelihood.joint import with_density
+from jaxfrac.model.densities import has_omega, is_on_bound
 from jaxfrac.model.describe import NEAR_NONSTATIONARY
 from jaxfrac.model.equation import Point
 from jaxfrac.model.sample import RawSeries, unfiltered
@@ -33,6 +35,7 @@ class Estimates(NamedTuple):
         prefilter: The memory that the Whittle likelihood took out.
         bias_adjustment: What was added to the score of each memory, if anything was.
         rank: The number of regressors that are not collinear.
+        theta: The density's parameters. In `covariance` they come before sigma2.
     """
 
     point: Point
@@ -51,6 +54,7 @@ class Estimates(NamedTuple):
     status: Array
     nobs: Array
     rank: Array
+    theta: Array | tuple[()] = ()
 
 
 class Maximum(NamedTuple):
@@ -78,7 +82,16 @@ def _scan(
 ) -> tuple[Likelihood, Starts, jax.Array]:
     """Return the likelihood, the places to climb from, and whether the series has no noise."""
     sample = unfiltered(raw)
-    likelihood = kind.of(sample, restricted, pilot)
+    likelihood = with_density(kind.of(sample, restricted, pilot))
+    if start is not None and len(start.nuisance):
+        # A user's start has the density's parameters alone, with any omega in the data's units.
+        theta, usual = (
+            jnp.asarray(start.nuisance),
+            jnp.asarray(space.free_of(space.origin).nuisance),
+        )
+        if has_omega(raw.equation.density):
+            theta = theta.at[0].divide(likelihood.density(start).sigma2 * sample.scale**2)
+        start = start._replace(nuisance=usual.at[: len(theta)].set(theta))
     if start is None and space.size:
         starts = find_starts(space, likelihood, with_trades=True)
     else:
@@ -114,35 +127,37 @@ def report(
     degenerate: jax.Array,
 ) -> Estimates:
     """Return all that is known at a maximum. A `degenerate` series has no noise, and gets NaN."""
-    point, scale, (projection, gaussian) = maximum.point, likelihood.sample.scale, evaluation
+    point, projection = maximum.point, evaluation.projection
     errors = uncertainty(space, likelihood, point, evaluation, gradients)
-    loglik, converged = likelihood.ordinary_loglik(evaluation), jnp.stack(maximum.converged).all()
+    found, converged = likelihood.completed(point, evaluation), jnp.stack(maximum.converged).all()
     near_half = (likelihood.memory_at_roots(point) > NEAR_NONSTATIONARY).any()
+    on_bound = jnp.asarray(is_on_bound(space.nuisance, jnp.asarray(point.nuisance)))
     blank = jnp.where(degenerate, jnp.nan, 1.0)
     # Otherwise the innovations take a pass of their own, which waits until they are wanted.
-    has_innovations = not (likelihood.is_stationary or projection.design.gaps)
+    has_innovations = not (likelihood.is_stationary or projection.design.gaps or space.nuisance)
     return Estimates(
         point=jax.tree.map(lambda value: value * blank, point),
-        beta=projection.beta * scale * blank,
-        sigma2=gaussian.sigma2 * scale**2 * blank,
+        beta=found.beta * blank,
+        sigma2=found.sigma2 * blank,
         covariance=errors.covariance * blank,
         stderr=errors.stderr * blank,
-        loglik=loglik * blank,
-        innovations=projection.residuals * scale * blank if has_innovations else None,
+        loglik=found.loglik * blank,
+        innovations=found.innovations * blank if has_innovations else None,
         rival=jax.tree.map(lambda value: value * blank, maximum.rival),
         rival_drop=maximum.rival_drop * blank,
         prefilter=None,
         bias_adjustment=space.bias_adjustment,
         converged=converged & ~degenerate,
-        on_boundary=space.noise.is_on_boundary(point.tau) | near_half,
+        on_boundary=space.noise.is_on_boundary(point.tau) | near_half | on_bound.any(),
         status=first_failure(
             (degenerate, Status.DEGENERATE),
-            (~jnp.isfinite(loglik), Status.NOT_FINITE),
+            (~jnp.isfinite(found.loglik), Status.NOT_FINITE),
             (~converged, Status.NOT_CONVERGED),
             (errors.singular, Status.SINGULAR),
         ),
         nobs=jnp.asarray(likelihood.in_time_domain(point)[0].observed).astype(int),
         rank=projection.is_used.sum(),
+        theta=jax.tree.map(lambda value: value * blank, found.theta),
     )
 
 

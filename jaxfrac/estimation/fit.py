@@ -13,6 +13,7 @@ from jaxfrac.data.chunks import Chunks
 from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeriesLike
 from jaxfrac.estimation.estimator import Estimates, Estimator
+from jaxfrac.estimation.intervals.quantities import from_vector
 from jaxfrac.estimation.noiseless import with_noiseless_series
 from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.search.space import Space
@@ -21,9 +22,11 @@ from jaxfrac.estimation.stages import SeparatePrograms
 from jaxfrac.likelihood.base import Likelihood, choose_restricted
 from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
 from jaxfrac.likelihood.functions import check_prefilter
+from jaxfrac.likelihood.joint import nuisance_ranges
+from jaxfrac.model.densities import Density
 from jaxfrac.model.equation import Point, point_of
 from jaxfrac.model.filters.filter import check_null, first_lag, unknown_cycles
-from jaxfrac.model.model import Model, ModelLike, as_model, settled
+from jaxfrac.model.model import Model, ModelLike, as_model, require_normal, settled
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_noise, check_params
 from jaxfrac.model.prepare import Data, prepare, require_room
@@ -97,8 +100,9 @@ def _start(model: Model, start: Params | None) -> Batched:
         return Batched(None)
     # beta and sigma2 need no start, so the params of another fit will do as they are.
     plain = replace(start, beta=None, sigma2=None) if isinstance(start, Params) else start
-    given, shape, *_ = check_params(model, plain)
-    return Batched(point_of(given), shape)
+    with_density = isinstance(start, Params) and np.size(start.density) > 0
+    given, shape, *_ = check_params(model, plain, with_density=with_density)
+    return Batched(point_of(given)._replace(nuisance=given.density), shape)
 
 
 def _require_length(model: Model, data: Data, kind: type[Likelihood], parameters: int) -> None:
@@ -117,6 +121,7 @@ def is_penalised(penalty: bool | None, restricted: bool | None, has_memory: bool
 
 
 def _require_known_bias(model: Model, space: Space, time_domain: bool, restricted: bool) -> None:
+    require_normal(model, "bias_correction")
     if not (time_domain and restricted):
         raise ValueError(
             "bias_correction needs the restricted form of the conditional or the exact likelihood; "
@@ -137,34 +142,36 @@ def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     )
 
 
-def require_fitted(status: Array, one_series: bool) -> None:
+def require_fitted(status: Array, one_series: bool, density: Density | None = None) -> None:
     """Raise for a lone series that has no estimates at all."""
     hopeless = np.isin(status, (Status.DEGENERATE, Status.NOT_FINITE))
-    raise_if_failed(status * hopeless, one_series, "y cannot be fitted")
+    by = "" if density is None else f" by the logpdf of {density!r}"
+    raise_if_failed(status * hopeless, one_series, f"y cannot be fitted{by}")
 
 
 def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> Fit:
     """Drop the padding, and name the parts. `in_use` marks the noise parameters that are real."""
     k, noise, regressors = len(setting.model.filter), np.flatnonzero(in_use), data.regressors
-    kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(regressors), -1]
+    density, own = setting.model.density, np.shape(found.theta)[-1]
+    kept = np.r_[:k, k + noise, k + len(in_use) + np.arange(regressors), -1 - own : 0]
     covariance, stderr = found.covariance, found.stderr
     if len(kept) < stderr.shape[-1]:
         covariance, stderr = covariance[..., kept[:, None], kept], stderr[..., kept]
-    (_, cycles, tau), rival = found.point, found.rival
+    (_, cycles, tau, nuisance), rival = found.point, found.rival
     raw, prefilter = data.series.raw, found.prefilter
     if setting.likelihood == "exact":
         prefilter = np.broadcast_to(setting.prefilter or 0.0, found.point.memory.shape)
     no_stderr = (jnp if is_traced(cycles) else np).full_like(cycles, np.nan)
 
     def as_params(values: Array) -> Params:
-        dynamics = k + len(noise)
-        beta, sigma2 = values[..., dynamics:-1], values[..., -1][()]
-        return Params(values[..., :k], values[..., k:dynamics], no_stderr, beta, sigma2)
+        return from_vector(setting.model, values, no_stderr)
 
     beta = found.beta[..., :regressors]
     rival_params = Params(rival.memory, rival.tau[..., noise], rival.frequencies)
     return Fit(
-        params=Params(found.point.memory, tau[..., noise], cycles, beta, found.sigma2),
+        params=Params(
+            found.point.memory, tau[..., noise], cycles, beta, found.sigma2, density=found.theta
+        ),
         stderr=as_params(stderr[..., 0, :]),
         sandwich_stderr=as_params(stderr[..., 1, :]),
         covariance=covariance[..., 0, :, :],
@@ -175,7 +182,8 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
         status=data.labels.marked(found.status),
         nobs=found.nobs,
         prefilter=prefilter,
-        _estimated=found.rank + (setting.dynamics + np.shape(cycles)[-1] + 1),
+        _estimated=found.rank
+        + (setting.dynamics + np.shape(cycles)[-1] + len(nuisance_ranges(density, 0))),
         _innovations=found.innovations,
         _rival=Rival(rival_params, found.rival_drop),
         # These are copies, because the caller may go on to change the data.
@@ -183,6 +191,7 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
         _exog=data.aligned.rows.copy(),
         _setting=setting,
         _bias_adjustment=found.bias_adjustment,
+        _nuisance=nuisance,
         _chunks=raw if isinstance(raw, Chunks) else None,
     )
 
@@ -209,7 +218,7 @@ def fit(
     `d` may be any real number, but the exact likelihood needs under 1/2 at each root after the
     prefilter. Missing values are integrated out. The noise is kept stationary and invertible. A
     scan over `d` and over each unknown frequency finds the peaks of the likelihood, and optax
-    climbs the best few.
+    climbs the best few. If the model has a density, its parameters are estimated with the rest.
 
     Args:
         y: One series or many: an array with time last, a table or an xarray. Each gets its own
@@ -232,7 +241,7 @@ def fit(
             conditional estimate; for the exact one, whole differences, and by default none.
         exog: Further regressors, a row for each observation.
         fixed: Parameters to hold, with None for the rest: `{"d": [1, None], "noise": [None, 0]}`.
-        start: Climb from this `d`, noise and frequencies alone, instead of searching.
+        start: Climb from this `d`, noise, frequencies and any `density`, instead of searching.
         optimizer: Any optax optimiser, in place of L-BFGS. It sees coordinates in which the
             Hessian is near the identity.
         max_steps: The most evaluations in a climb: 200 for L-BFGS, and 5,000 otherwise.
@@ -268,6 +277,7 @@ def _run(
     # A step of a small fit takes less time than a call from the host does.
     steps_are_slow = estimator.kind.is_stationary or data.cost > SMALL
     is_usual = estimator.options.optimizer is None and not isinstance(data.series.raw, Chunks)
+    steps_are_slow &= not space.nuisance
     if is_lone and steps_are_slow and is_usual:
         scan_is_brief = data.cost <= (SMALL // 2 if space.cycles else _BRIEF)
         staged = replace(estimator, stages=SeparatePrograms(scan_is_brief))
@@ -276,7 +286,7 @@ def _run(
         )
         return cast(Estimates, jax.tree.map(lambda x: np.array(x)[()], found))
     # With no noise and no frequency to estimate, a small search cannot repay optimised code.
-    is_brief = data.small and not data.equation.noise.size and not space.cycles
+    is_brief = data.small and not (data.equation.noise.size or space.cycles or space.nuisance)
     cost = data.cost if is_brief else 2 * data.cost
     return map_batch(estimator, *arguments, cost=cost, footprint=data.footprint(True))
 
@@ -336,11 +346,13 @@ def estimate(
         _require_known_bias(model, space, kind.is_time_domain, restricted or not data.regressors)
     # Fits that have nothing to penalise share their compiled code, whatever `penalty` is.
     space = replace(space, penalised=penalised and model.noise.size > 0)
+    if model.density is not None:
+        space = replace(space, nuisance=nuisance_ranges(model.density, data.regressors))
 
     # Pad a small call, so that other models share its compiled code.
     is_large = isinstance(series.raw, Chunks) or series.raw.size > _MOST_INNOVATIONS
     with_innovations = not is_large or is_traced(data.arguments, space, starts, prefilters)
-    if with_innovations and data.small:
+    if with_innovations and data.small and model.density is None:
         data = data.with_spare_regressors()
         if not kind.is_stationary and start is None and not space.held:
             space, data = _with_spare_orders(space, data)
@@ -352,7 +364,7 @@ def estimate(
     if noiseless:
         found = with_noiseless_series(found, data)
     if not is_traced(found):
-        require_fitted(found.status, not data.shape)
+        require_fitted(found.status, not data.shape, model.density)
     roots = data.equation.roots
     whole = None if roots is None or roots.prefilter is None else tuple(roots.prefilter.tolist())
     what = model, likelihood, restricted, data.labels, data.exog, space.directions, space.held

@@ -12,7 +12,7 @@ from jaxfrac.estimation.intervals.profile import Profile
 from jaxfrac.forecasting.draws import Draws, Estimate, Modes, around_peaks, plausible
 from jaxfrac.forecasting.forecast import Outlook, free_directions, unknown_steps
 from jaxfrac.forecasting.inputs import in_model_units, match_exog, match_series
-from jaxfrac.model.model import Model
+from jaxfrac.model.model import Model, require_normal
 from jaxfrac.model.moments import resolved
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
@@ -109,6 +109,7 @@ class Predictor:
         if checks.option("uncertainty", uncertainty, Uncertainty) == "innovations":
             model, draws = self._model, Draws.certain(self.params)
         else:
+            require_normal(self._model, "uncertainty='parameters'")
             model, draws = self._plausible()
         outlook = self._with_draws(model, draws, steps, y, exog)
         if (free := self.free_directions()) is None:

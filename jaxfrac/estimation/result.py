@@ -24,9 +24,10 @@ from jaxfrac.estimation.intervals.result import ImpulseResponse, Interval
 from jaxfrac.estimation.predictor import Predictor, Uncertainty
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
 from jaxfrac.estimation.summary import Evidence, summarise
-from jaxfrac.forecasting.forecast import forecast, interpolate, paths, prediction_errors
+from jaxfrac.forecasting.forecast import forecast, interpolate, paths, prediction_errors, volatility
 from jaxfrac.forecasting.inputs import in_data_units
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
+from jaxfrac.model.densities import parameters_of
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import prepare
@@ -52,7 +53,7 @@ class Fit(Report):
         loglik: The maximum of the log-likelihood. For a restricted fit it is the ordinary one at
             the estimated d, noise and frequencies, so that other regressors can be compared.
         converged: Whether the optimiser reached a maximum.
-        on_boundary: Whether the noise is at the edge of its range, or an exact fit's memory is.
+        on_boundary: Whether the noise, the density or an exact fit's memory has reached a bound.
         status: 0 where the fit converged with regular information; `to_frame()` gives the reason
             for any other code.
         nobs: The number of observations.
@@ -80,6 +81,7 @@ class Fit(Report):
     _logs: Array | None = None
     _blend: Blend | None = None
     _bias_adjustment: Array | None = None
+    _nuisance: Array | tuple[()] = ()
 
     @property
     def model(self) -> Model:
@@ -101,13 +103,14 @@ class Fit(Report):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The rows of `covariance`: d, the noise, beta and sigma2."""
+        """The rows of `covariance`: d, the noise, beta, any density's parameters and sigma2."""
         factors = self.model.filter.names
         memory = [f"d[{name}]" for name in factors] if len(factors) > 1 else ["d"]
         front = (*memory, *self.model.noise.names)
         columns = "series", "loglik", "aic", "bic", "nobs", "status", "start", "end"
         taken = *front, "sigma2", *columns
-        return (*front, *text.distinct(self._regressors, taken), "sigma2")
+        middle = *self._regressors, *parameters_of(self.model.density)
+        return (*front, *text.distinct(middle, taken), "sigma2")
 
     @property
     def aic(self) -> Array:
@@ -132,6 +135,13 @@ class Fit(Report):
         y = self._series().aligned()
         predicted = y - self._errors()[0][..., : y.shape[-1]]
         return self._setting.labels.restore(in_data_units(predicted, self._logs))
+
+    @property
+    @precise
+    def volatility(self) -> Labelled:
+        """The scale of each innovation given those before it, with the labels of the data. For the
+        built-in densities it is the standard deviation, which only GARCH lets change."""
+        return self._setting.labels.restore(volatility(self._usable, self._predictor().data()))
 
     @property
     def _usable(self) -> Params:
@@ -185,7 +195,7 @@ class Fit(Report):
     def _profile(self) -> Profile:
         data = self._setting, self._series(), Aligned(self._exog, self._setting.exog)
         estimates = self.params, self.covariance, self._rival.params, self.prefilter
-        return Profile(*(*data, *estimates), self._bias_adjustment, self._blend)
+        return Profile(*(*data, *estimates), self._bias_adjustment, self._blend, self._nuisance)
 
     @precise
     def interval(
@@ -270,7 +280,7 @@ class Fit(Report):
         y: SeriesLike | None = None,
         exog: ExogLike | None = None,
     ) -> Forecast:
-        """Forecast with normal intervals. One that the data do not identify is NaN.
+        """Forecast, with intervals from the model's density. What the data cannot tell is NaN.
 
         Args:
             steps: How many periods ahead.
@@ -299,7 +309,7 @@ class Fit(Report):
         uncertainty: Uncertainty | None = None,
         exog: ExogLike | None = None,
     ) -> Labelled:
-        """Draw paths that continue the series, with Gaussian shocks, in the data's units.
+        """Draw paths that continue the series, with the model's shocks, in the data's units.
 
         An array has the shape `(reps, *batch, steps)`. Labelled data gives a table with a column
         for each path, or an xarray with a dimension `path`. `uncertainty` and `exog` are as in
@@ -315,9 +325,10 @@ class Fit(Report):
         return tables.as_dataset(self, self._setting.labels)
 
     def _shown_interval(self, profile: Profile, count: int) -> Interval | None:
-        """Return the intervals of the first parameters, where a normal interval would mislead: with
-        noise parameters, or after a choice among models."""
-        if not self.model.noise.size and self._blend is None:
+        """Return the intervals of the first parameters, where normal ones would mislead: with noise
+        parameters, a lone series' density's, or after a choice among models."""
+        is_skewed = self.model.noise.size or (np.size(self.params.density) and not profile.shape)
+        if not is_skewed and self._blend is None:
             return None
         names, stderr = self.names[:count], as_vector(self.stderr)
         return questions.parameter_intervals(profile, names, stderr, 0.95, "profile")
@@ -327,7 +338,8 @@ class Fit(Report):
         """Return a row for each parameter of one series, or a row for each series of a batch.
 
         With noise parameters, or after `auto`, `lower` and `upper` are those of `interval()`, and a
-        batch has them for the memory and the noise. Otherwise they are normal.
+        batch has them for the memory and the noise. So has one series with a density's parameters.
+        Otherwise they are normal.
         """
         if not np.ndim(self.loglik):
             return tables.by_parameter(self, self._shown_interval(self._profile(), len(self.names)))

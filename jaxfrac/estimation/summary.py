@@ -15,6 +15,7 @@ from jaxfrac.estimation.intervals.result import (
     with_main_piece,
 )
 from jaxfrac.estimation.setting import FitFields, FitSetting, Rival
+from jaxfrac.model.densities import has_omega, is_on_bound, parameters_of
 from jaxfrac.model.describe import NEAR_NONSTATIONARY, Case, noise_notes, past_notes, root_in_words
 from jaxfrac.model.filters.filter import memory_at_poles, unknown_cycles
 from jaxfrac.model.noise.dynamics import NEAR_EDGE
@@ -77,6 +78,7 @@ def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summar
     if check.pvalue < 0.05:
         notes.append("The residuals are autocorrelated; try a richer noise model.")
     table = with_main_piece(tables.by_parameter(fit, interval))
+    table = table.drop(index="sigma2") if has_omega(fit.model.density) else table
     shown = table.astype(object)
     shown.loc[table["stderr"] == 0, "stderr":] = ["fixed", *[math.nan] * 3]
     return Summary(title, facts, [shown], notes)
@@ -86,6 +88,7 @@ def _batch_table(fit: FitFields, setting: FitSetting, interval: Interval | None)
     table, k = tables.by_series(fit, setting.labels, None), len(fit.model.filter)
     series = table.columns.intersection(list(map(str, setting.labels.axes or ["series"])))
     estimates = [*fit.names[: k + fit.model.noise.size], *tables.frequency_names(fit)]
+    estimates += fit.names[-1 - len(parameters_of(fit.model.density)) : -1]
     errors = [f"stderr[{name}]" for name in fit.names[:k]]
     if interval is not None:
         ends = tables.interval_columns(interval.names, interval.main)
@@ -148,7 +151,7 @@ def _rival_notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> lis
 
 def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]:
     notes = noise_notes(fit.model.noise, fit.params.noise, "At the estimate, ")
-    notes += _penalty_notes(fit, setting, evidence.peaks)
+    notes += _penalty_notes(fit, setting, evidence.peaks) + _density_notes(fit)
     if evidence.interval is not None:
         notes += piece_notes(evidence.interval)
     cycles = fit.params.frequencies
@@ -169,6 +172,19 @@ def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]
     exact = setting.likelihood == "exact"
     notes += _bias_notes(setting, case, evidence.adjusted)
     return notes + (_bound_notes(fit, setting) if exact else past_notes(case))
+
+
+def _density_notes(fit: FitFields) -> list[str]:
+    ranges, theta = parameters_of(fit.model.density), np.asarray(fit.params.density)
+    at_bound = is_on_bound(list(ranges.values()), theta)
+    # Only omega has the data's units, in which nearness to zero means nothing.
+    named = np.array(list(ranges))[at_bound.any(tuple(range(theta.ndim - 1)))].tolist()
+    return [
+        f"The density's {name} is on a bound{' in some series' if theta.ndim > 1 else ''}, where "
+        "standard errors do not apply. A simpler density may do as well."
+        for name in named
+        if name != "omega"
+    ]
 
 
 def _bound_notes(fit: FitFields, setting: FitSetting) -> list[str]:

@@ -88,7 +88,7 @@ def _result(
     # Only a lone series is ever drawn with its past.
     history = np.zeros(0) if data.shape else data.series.aligned()
     mean, stderr = _blanked(found.mean, unknown), _blanked(found.stderr, unknown)
-    for_summary = basis, bool(data.terms.chebyshev), unknown
+    for_summary = basis, bool(data.terms.chebyshev), unknown, found.quantiles
     return Forecast(mean, stderr, history, level, data.labels, logs, found.places, *for_summary)
 
 
@@ -97,12 +97,28 @@ def prediction_errors(params: Params, data: Data) -> tuple[Array, Array]:
     return map_batch(prediction.one_step, data.arguments, _cells(params), cost=data.cost)
 
 
+def volatility(params: Params, data: Data) -> Array:
+    """Return the scale of each innovation, given those before it."""
+    return map_batch(prediction.volatility, data.arguments, _cells(params), cost=data.cost)
+
+
+def _with_density(outlook: Outlook, cells: Batched, level: Levels) -> prediction.Predicted:
+    steps, shares = outlook.future.shape[-1], (1 + np.outer([-1, 1], level).ravel()) / 2
+    cost = prediction.DENSITY_PATHS * steps
+    check_storable(128.0 * cost, f"the paths behind {steps:,} intervals", "Use fewer steps.")
+    arguments = cells, Batched(shares)
+    return map_batch(prediction.ahead_with_density, *outlook.arguments, *arguments, cost=cost)
+
+
 def forecast(outlook: Outlook, level: Levels, basis: str) -> Forecast:
     """Forecast. The standard errors are those of the mixture over the draws, about the point
     forecast. `basis` says what they allow for."""
     params, centre, spread = outlook.draws
     cells = _cells(pick(params, 0) if len(centre) == 1 else params)
-    found = map_batch(prediction.ahead, *outlook.arguments, cells, cost=outlook.cost)
+    if outlook.data.equation.density is None:
+        found = map_batch(prediction.ahead, *outlook.arguments, cells, cost=outlook.cost)
+    else:
+        found = _with_density(outlook, cells, level)
     if len(centre) > 1:
         xp = jnp if is_traced(found) else np
 

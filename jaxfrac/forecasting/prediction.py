@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfrac.likelihood.exact import Exact, covariances, likelihood_of
+from jaxfrac.likelihood.joint import Scored
+from jaxfrac.model.densities import Normal, is_users, shocks_after
 from jaxfrac.model.equation import Point, point_of
 from jaxfrac.model.filters.weights import weights
 from jaxfrac.model.params import Params
@@ -16,15 +19,20 @@ from jaxfrac.numerics.fourier import convolve, each_row
 from jaxfrac.numerics.linalg import LeastSquares, inverse_root
 from jaxfrac.numerics.toeplitz import inverse_of, multiply, recursion
 from jaxfrac.runtime.pytrees import Array
-from jaxfrac.simulation.randomness import PATHS, key_for
+from jaxfrac.simulation.randomness import PATHS, as_seed, key_for
+
+#: With so many paths, the ends of a 95% interval have a standard error of about 1%.
+DENSITY_PATHS = 2**14
 
 
 class Predicted(NamedTuple):
-    """Means and standard errors; and where they belong, if that is not after the sample."""
+    """Means and standard errors; where they belong, if that is not after the sample; and the
+    quantiles of the errors, if those are not normal."""
 
     mean: Array
     stderr: Array
     places: Array | None = None
+    quantiles: Array | None = None
 
 
 def _deviations(raw: RawSeries, params: Params) -> Sample:
@@ -134,6 +142,38 @@ def ahead(raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params) -> 
     return Predicted(mean, jnp.sqrt(jnp.asarray(params.sigma2)) * jnp.sqrt(variance))
 
 
+def _scored(raw: RawSeries, params: Params) -> Scored:
+    """Return the innovations under the model's density, for a series without gaps."""
+    sample, density = _deviations(raw, params), raw.equation.density or Normal()
+    e, sigma2 = sample.whitened(point_of(params)).y * sample.scale, jnp.asarray(params.sigma2)
+    return Scored(density, raw.window, e, jnp.asarray(params.density), sigma2)
+
+
+def _next_shocks(
+    raw: RawSeries, params: Params, steps: int, key: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    past = _scored(raw, params)
+    return shocks_after(past.density, past.standardised, raw.window.n, past.theta, key, steps)
+
+
+def ahead_with_density(
+    raw: RawSeries, terms: jax.Array, exog: jax.Array, params: Params, shares: jax.Array
+) -> Predicted:
+    """Return the forecasts, with the quantiles of their errors at these shares of many paths."""
+    (mean, _, errors), steps = _law(raw, terms, exog, params), exog.shape[-1]
+    keys = jax.random.split(key_for(as_seed(0), PATHS, np.zeros((), np.uint32)), DENSITY_PATHS)
+    shocks, variances = jax.vmap(lambda key: _next_shocks(raw, params, steps, key))(keys)
+    drawn, sigma = jax.vmap(errors)(shocks), jnp.sqrt(jnp.asarray(params.sigma2))
+    stderr = jnp.sqrt(convolve(variances[0], errors(jnp.eye(1, steps)[0]) ** 2))
+    bias = jnp.zeros(steps)
+    if is_users(raw.equation.density):
+        # Its moments are unknown. A mean that the draws cannot tell from zero is taken to be zero.
+        is_skewed = jnp.abs(shocks.mean()) > 4 * shocks.std() / shocks.size**0.5
+        bias, stderr = errors(jnp.full(steps, shocks.mean())) * is_skewed, drawn.std(0)
+    quantiles = jnp.quantile(drawn, shares, 0) - bias
+    return Predicted(mean + sigma * bias, sigma * stderr, quantiles=sigma * quantiles)
+
+
 def path(
     raw: RawSeries,
     terms: jax.Array,
@@ -142,10 +182,12 @@ def path(
     seed: jax.Array,
     numbers: jax.Array,
 ) -> jax.Array:
-    """Return one Gaussian future. `numbers` are those of the path and of the series."""
+    """Draw one future. `numbers` are those of the path and of the series."""
     mean, _, errors = _law(raw, terms, exog, params)
     key = jax.random.fold_in(key_for(seed, PATHS, numbers[0]), numbers[1])
     shocks = jax.random.normal(key, (len(mean) + raw.equation.layout.gaps,))
+    if raw.equation.density is not None:
+        shocks = _next_shocks(raw, params, len(mean), key)[0]
     return mean + jnp.sqrt(jnp.asarray(params.sigma2)) * errors(shocks)
 
 
@@ -174,6 +216,12 @@ def _past_gaps(errors: jax.Array, impulses: jax.Array) -> tuple[jax.Array, jax.A
     return found[:, 0], found[:, 1]
 
 
+def volatility(raw: RawSeries, params: Params) -> jax.Array:
+    """Return the scale of each innovation, given those before it."""
+    past = _scored(raw, params)
+    return past.density.volatility(past.standardised, past.theta) * jnp.sqrt(past.sigma2)
+
+
 def one_step(raw: RawSeries, params: Params) -> tuple[Array, Array]:
     """Return the error in predicting each observation from those before it, and the same scaled to
     the innovations' variance. Both are NaN in a gap, and where a prefilter uses the value up."""
@@ -191,6 +239,8 @@ def one_step(raw: RawSeries, params: Params) -> tuple[Array, Array]:
     variances, lost = jnp.ones(()), equation.lost
     if sample.design.gaps:
         errors, variances = _past_gaps(errors, impulses)
+    elif equation.density is not None:
+        variances = volatility(raw, params) ** 2 / jnp.asarray(params.sigma2)
     both = jnp.roll(jnp.stack([errors * deviation, errors * jax.lax.rsqrt(variances)]), lost, -1)
     unknown = jnp.isnan(y) | (jnp.arange(len(y)) < lost)
     both = jnp.where(unknown, jnp.nan, sample.scale * window.clip(both))

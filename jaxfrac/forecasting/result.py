@@ -5,6 +5,7 @@ from dataclasses import replace
 from statistics import NormalDist
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -85,6 +86,7 @@ class Forecast(Report):
     _basis: str = static(default="")
     _smooth_trend: bool = static(default=False)
     _unknown: Array | None = None
+    _quantiles: Array | None = None
 
     def _layout(self) -> tuple[pd.Index, np.ndarray]:
         """Return the periods that any series has a value for, and which of them each value is for;
@@ -118,6 +120,10 @@ class Forecast(Report):
 
     def _ends(self, side: int) -> Array:
         """Return one end of the intervals, with a first axis if there are several levels."""
+        if self._quantiles is not None:
+            xp = jnp if is_traced(self._mean) else np
+            ends = self._mean + xp.split(xp.moveaxis(self._quantiles, -2, 0), 2)[side > 0]
+            return in_data_units(ends if np.ndim(self.level) else ends[0], self._logs)
         quantiles = np.vectorize(NormalDist().inv_cdf)((1 + np.array(self.level)) / 2)
         quantiles = quantiles.reshape(quantiles.shape + (1,) * self._mean.ndim)
         return in_data_units(self._mean + side * quantiles * self._stderr, self._logs)
@@ -175,7 +181,8 @@ class Forecast(Report):
 
     def summary(self) -> Summary:
         levels = ", ".join(f"{percent(level)}%" for level in np.ravel(self.level))
-        facts = {"Data": self._labels.span(), "Intervals": f"{levels}, normal"}
+        law = "normal" if self._quantiles is None else "simulated from the density"
+        facts = {"Data": self._labels.span(), "Intervals": f"{levels}, {law}"}
         table = self.to_frame()
         if self._logs is not None and self._logs.all():
             facts["Units"] = "those of the data, not their logarithms"

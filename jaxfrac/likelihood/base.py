@@ -20,9 +20,10 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.model.densities import Range
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.filter import Filter
-from jaxfrac.model.model import Model
+from jaxfrac.model.model import Model, require_normal
 from jaxfrac.model.noise.dynamics import Autocovariances
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
@@ -76,6 +77,22 @@ class Evaluation(NamedTuple):
     gaussian: Gaussian
 
 
+class Completed(NamedTuple):
+    """All that goes with a point: the loss, and the rest in the data's units.
+
+    Attributes:
+        loglik: It is without the restricted term, so that other regressors can be compared.
+        theta: The density's parameters.
+    """
+
+    loss: jax.Array
+    loglik: jax.Array
+    innovations: jax.Array
+    beta: jax.Array
+    sigma2: jax.Array
+    theta: Array | tuple[()] = ()
+
+
 def choose_restricted(restricted: bool | None, by_default: bool, obstacle: str = "") -> bool:
     """Return whether to restrict the likelihood. `obstacle` names any option that rules it out."""
     if restricted is None:
@@ -124,6 +141,18 @@ class Likelihood:
     is_time_domain: ClassVar[bool] = True
     #: Whether it takes the series as stationary, and not as starting from zeros.
     is_stationary: ClassVar[bool] = False
+    #: The most `digits` that a search should ask of it.
+    digits: ClassVar[float] = 1.0
+
+    @property
+    def nuisance(self) -> tuple[Range, ...]:
+        """The range of each parameter that a point must have in its `nuisance`."""
+        return ()
+
+    @property
+    def roughness(self) -> Scalar:
+        """The gradient that a kink of the loss can leave at its minimum, for each parameter."""
+        return 0.0
 
     @classmethod
     def of(cls, sample: Sample, restricted: bool, pilot: Point | None = None) -> Self:
@@ -166,14 +195,15 @@ class Likelihood:
         """Return minus the log-likelihood over `count`, up to a constant."""
         return self.density(point).loss + self.barrier(point)
 
-    def ordinary_loglik(self, evaluation: Evaluation) -> jax.Array:
-        """Return the log-likelihood in the data's units, without the restricted term, so that
-        models with different regressors can be compared."""
-        projection, gaussian = evaluation
+    def completed(self, point: Point, evaluation: Evaluation) -> Completed:
+        """Return all that goes with a point, at which the likelihood has this evaluation."""
+        (projection, gaussian), scale = evaluation, self.sample.scale
+        ordinary, loss = gaussian, gaussian.loss + self.barrier(point)
         if self.restricted:
             added = projection.log_determinant(True) - projection.log_determinant(False)
-            gaussian = Gaussian(gaussian.squares, self.observed, gaussian.log_determinant - added)
-        return gaussian.loglik(scale=self.sample.scale)
+            ordinary = Gaussian(gaussian.squares, self.observed, gaussian.log_determinant - added)
+        in_units = projection.residuals * scale, projection.beta * scale, gaussian.sigma2 * scale**2
+        return Completed(loss, ordinary.loglik(scale=scale), *in_units)
 
     # A search and the standard errors need approximations that are cheap, or that are sums over
     # time. By default they come from the conditional likelihood.
@@ -212,6 +242,8 @@ class Likelihood:
                 "prefilter belongs to the Whittle and the exact likelihood; choose one with "
                 "likelihood=."
             )
+        if cls.needs_pilot:
+            require_normal(model, "Whittle's likelihood")
         return equation
 
     @classmethod

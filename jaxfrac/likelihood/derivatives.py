@@ -13,8 +13,10 @@ from jaxfrac.likelihood.base import Gaussian, Likelihood
 from jaxfrac.likelihood.conditional import lag_weights
 from jaxfrac.likelihood.cumulants import Cumulants
 from jaxfrac.likelihood.exact import covariances
+from jaxfrac.likelihood.joint import Scored
 from jaxfrac.likelihood.score import OBSERVED
 from jaxfrac.likelihood.whittle import Whittle
+from jaxfrac.model.densities import Density
 from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.weights import information, log_weights
 from jaxfrac.model.params import Params
@@ -59,7 +61,25 @@ class _OfParams:
             found = replace(of(self._likelihood(params, True))[0], squares=found.squares)
         return found, scale
 
+    def innovations(self, params: Params) -> jax.Array:
+        """Return those at `beta`, or at its generalised least-squares value."""
+        likelihood = self._likelihood(params, params.beta is None)
+        return likelihood.evaluate(point_of(params)).projection.residuals * likelihood.sample.scale
+
+    def _terms_of(self, density: Density, params: Params) -> jax.Array:
+        """Return the terms of another density, which share any restricted term equally."""
+        e, window = self.innovations(params), self.raw.window
+        sigma2 = 1.0 if params.sigma2 is None else params.sigma2
+        scored = Scored(density, window, e, jnp.asarray(params.density), sigma2)
+        if not self.restricted:
+            return scored.terms()
+        projection = self._likelihood(params, True).evaluate(point_of(params)).projection
+        return window.clip(scored.terms() + scored.restricted_term(projection) / window.n)
+
     def loglik(self, params: Params, by_terms: bool) -> jax.Array:
+        if (density := self.raw.equation.density) is not None:
+            terms = self._terms_of(density, params)
+            return terms if by_terms else terms.sum()
         found, scale = self.density(params, by_terms)
         sigma2 = found.total().sigma2 if params.sigma2 is None else params.sigma2 / scale**2
         values = found.loglik(sigma2, scale)
@@ -68,6 +88,8 @@ class _OfParams:
 
     def completed(self, params: Params) -> Params:
         """Return the parameters with the best `beta` and `sigma2` in place of None."""
+        if self.raw.equation.density is not None:
+            return params
         if params.beta is None and self.kind is not Whittle:
             sample = self.sample(params)
             beta = sample.whitened(point_of(params)).project().beta * sample.scale
@@ -116,12 +138,14 @@ def evaluate(
     params: Params,
     prefilter: Array,
 ) -> tuple[Array, Array]:
-    """Return the "sum" or the "terms" of a log-likelihood, its "scores", or a kind of information.
-    Also return the error of any autocovariances that it needed."""
+    """Return the "sum" or the "terms" of a log-likelihood, its "innovations" or "scores", or a kind
+    of information. Also return the error of any autocovariances that it needed."""
     likelihood = _OfParams(kind, restricted, raw, prefilter)
     error = jnp.zeros(())
     if kind.is_stationary:
         error = covariances(raw.equation, point_of(params), 1).error
+    if output == "innovations":
+        return likelihood.innovations(params), error
     if output in ("sum", "terms"):
         found = likelihood.loglik(params, output == "terms")
         exists = jnp.asarray(kind is not Whittle or raw.equation.noise.is_stationary(params.noise))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxfrac.likelihood.base import Likelihood, with_orthonormal_regressors
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model.equation import Equation, Point
-from jaxfrac.model.model import Model
+from jaxfrac.model.model import Model, require_normal
 from jaxfrac.model.noise.dynamics import Autocovariances
 from jaxfrac.model.sample import Sample
 from jaxfrac.model.stationary import Covariances, require_stationary, roots_of
@@ -109,6 +109,7 @@ class Exact(Likelihood):
     def equation_for(
         cls, equation: Equation, model: Model, n: int, prefilter: ArrayLike | None
     ) -> Equation:
+        require_normal(model, "The exact likelihood")
         return replace(equation, roots=roots_of(model.filter, equation.noise, n, prefilter))
 
     @classmethod

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
-from jaxfrac.data.series import as_series, require_length
-from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.data.series import Series, as_series, require_length
+from jaxfrac.data.types import ExogLike, Labelled, SeriesLike
 from jaxfrac.likelihood.base import Likelihood, choose_restricted
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.derivatives import evaluate
@@ -16,8 +16,9 @@ from jaxfrac.likelihood.exact import Exact
 from jaxfrac.likelihood.exports import LIKELIHOODS
 from jaxfrac.likelihood.score import Information
 from jaxfrac.likelihood.whittle import Whittle
+from jaxfrac.model.densities import has_omega
 from jaxfrac.model.filters.filter import check_memory
-from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.model import Model, ModelLike, as_model, require_normal
 from jaxfrac.model.moments import resolving
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.model.prepare import Data, prepare
@@ -35,7 +36,7 @@ def _evaluate(
     kind: type[Likelihood],
     restricted: bool,
     output: str,
-    y: SeriesLike,
+    y: SeriesLike | Series,
     model: ModelLike,
     params: Params,
     prefilter: ArrayLike | None,
@@ -51,12 +52,17 @@ def _evaluate(
         check_prefilter(model, prefilter if kind is Whittle and prefilter is not None else 0)
     )
     series, pad = as_series(y, output == "sum" and kind.is_time_domain), output == "sum"
-    data = prepare(series, model, exog, pad and not is_traced(params), batches={"prefilter": start})
-    if data.labels.ragged and output != "sum":
+    pad, scored = pad and not is_traced(params), output != "innovations"
+    data = prepare(series, model, exog, pad, constant=not scored, batches={"prefilter": start})
+    if data.labels.ragged and output not in ("sum", "innovations"):
         raise ValueError("The series cover different spans; pass them one at a time.")
-    cells = check_params(model, params, data.exog.names)
+    if not scored and isinstance(params, Params):
+        params = replace(params, density=np.zeros(0))
+    cells = check_params(model, params, data.exog.names, with_density=scored)
     shape = checks.common_shape(y=data.shape, params=cells.shape, prefilter=start.shape)
     equation = kind.equation_for(data.equation, model, 1, prefilter)
+    if scored and model.density is not None:
+        _require_complete(model, params, data, output)
     kind.check_memory(equation, cells.value.d, (False,) * len(model.filter), "d")
     needed = (data.regressors if params.beta is None or restricted else 0) + equation.lost + 1
     if kind is Whittle:
@@ -72,6 +78,17 @@ def _evaluate(
         return _if_finite(compute(None)[0], data, shape)
     traced = is_traced(data.arguments, cells)
     return _if_finite(resolving(equation.roots, compute, traced), data, shape)
+
+
+def _require_complete(model: Model, params: Params, data: Data, output: str) -> None:
+    if output == "expected":
+        require_normal(model, "Unlike kind='opg' and 'hessian', the expected information")
+    has_scale = params.sigma2 is not None or has_omega(model.density)
+    if not has_scale or (params.beta is None and data.regressors):
+        raise ValueError(
+            "With a density, beta and sigma2 cannot be concentrated out; give them in Params, or "
+            "let fit search for them."
+        )
 
 
 def _if_finite(result: Array, data: Data, shape: Shape) -> Array:
@@ -93,6 +110,27 @@ def check_prefilter(model: Model, prefilter: ArrayLike) -> Array:
 
 
 @precise
+def innovations(
+    y: SeriesLike, model: ModelLike, params: Params, exog: ExogLike | None = None
+) -> Labelled:
+    r"""Return $y - z\beta$ after the filter and the inverse of the noise, with the labels of `y`.
+
+    They are the shocks that these parameters imply, given zeros before the sample. The function is
+    differentiable, and works under `jit` and `vmap`. A `beta` of None takes its generalised
+    least-squares value; `sigma2` and the density play no part.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> jf.innovations([3.0, 4.0, 6.0], "1-L", jf.Params(d=1, beta=2)).round(6)
+        array([1., 1., 2.])
+    """
+    series = as_series(y)
+    return series.labels.restore(
+        _evaluate(Conditional, False, "innovations", series, model, params, None, exog)
+    )
+
+
+@precise
 def conditional_loglik(
     y: SeriesLike,
     model: ModelLike,
@@ -102,11 +140,12 @@ def conditional_loglik(
     terms: bool = False,
     restricted: bool = False,
 ) -> Array:
-    r"""Return the Gaussian log-likelihood given zeros before the sample.
+    r"""Return the log-likelihood given zeros before the sample.
 
-    It is $-\frac n2 \log(2\pi\sigma^2) - \sum_t e_t^2 / (2\sigma^2)$, where $e$ is $y - z\beta$
-    passed through the filter and the inverse of the noise model. Missing values are integrated out
-    of the sum; there are then no `terms`.
+    With normal shocks it is $-\frac n2 \log(2\pi\sigma^2) - \sum_t e_t^2 / (2\sigma^2)$, where $e$
+    has the `innovations`. Missing values are integrated out
+    of the sum; there are then no `terms`. If the model has a density the terms are that one's,
+    and `params` must be complete.
 
     Args:
         y: One series or many, time last.
@@ -200,7 +239,7 @@ def scores(
 ) -> Array:
     """Return the gradient of each term of a log-likelihood, as a (terms, parameters) array.
 
-    The columns are d, noise, frequencies, beta and sigma2, in that order; the Whittle likelihood
+    The columns are d, noise, frequencies, beta, sigma2 and any density's; the Whittle likelihood
     has none for beta. Parameters that are None are set to their best values first.
     `restricted` is as in `conditional_loglik`, and `prefilter` as in `whittle_loglik`.
     """

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac.model.densities import Density
 from jaxfrac.model.filters.filter import pieces
 from jaxfrac.model.filters.pieces import Pieces
 from jaxfrac.model.filters.weights import Frequencies, log_weights, weights
@@ -75,11 +76,14 @@ class Point(NamedTuple):
         shift: The memory that is left in the sample. None means zero, and spares the filtering.
         frequencies: Those of the cycles whose frequency is not part of the model.
         tau: The noise parameters.
+        nuisance: The density's parameters, its scale and the coefficients, where a `Joint`
+            likelihood does not concentrate them out.
     """
 
     shift: Array | None
     frequencies: Frequencies
     tau: Array
+    nuisance: Array | tuple[()] = ()
 
     @property
     def memory(self) -> Array:
@@ -102,12 +106,14 @@ class Equation:
         layout: How the regressors, which come with the series, make a design matrix.
         roots: What the autocovariances need, if the series is taken as stationary. Without them it
             is taken to start from zeros.
+        density: That of the shocks, unless they are normal.
     """
 
     filter: Pieces
     noise: Dynamics
     layout: Layout
     roots: Roots | None = None
+    density: Density | None = static(default=None)
 
     @property
     def stationary(self) -> Roots:
@@ -140,4 +146,5 @@ class Equation:
 
 def equation_of(model: Model) -> Equation:
     """Return the model as kernels take it, for a series without gaps."""
-    return Equation(pieces(model.filter), dynamics_of(model.noise), Layout.of(regressors_of(model)))
+    layout = Layout.of(regressors_of(model))
+    return Equation(pieces(model.filter), dynamics_of(model.noise), layout, None, model.density)

@@ -14,6 +14,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.calendars import dates
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.matching import is_numbering, positions_of
+from jaxfrac.model.densities import Density, check_density
 from jaxfrac.model.filters.filter import Filter, poles, unknown_cycles
 from jaxfrac.model.filters.notation import MAX_DEGREE
 from jaxfrac.model.noise.arma import ARMA
@@ -49,6 +50,8 @@ class Model:
         breaks: The first observation of each new regime: labels of the series, or positions from
             0. Whole numbers are its labels or its years, if it has them all. Each
             shifts the level, and with `trend="ct"` the slope too.
+        density: The law of the shocks, such as `StudentT()`, `GARCH()` or your own `Density`;
+            normal by default. Fits, `lm_test`, `lr_test`, simulations and forecasts use it.
     """
 
     filter: Filter
@@ -58,6 +61,7 @@ class Model:
     waves: tuple[float | str, ...] | str = added(())
     chebyshev: int = added(0)
     breaks: tuple[Hashable, ...] = added(())
+    density: Density | None = added(None)
     # Where labelled breaks fell in the series that was fitted, so that the model still serves for
     # one without labels. With more axes, each series of `_batch` has breaks of its own.
     _found: list[object] | None = field(
@@ -77,6 +81,7 @@ class Model:
         waves: WavesLike = None,
         chebyshev: int = 0,
         breaks: Iterable[Hashable] | Hashable = None,
+        density: Density | None = None,
     ) -> None:
         noise = ARMA() if noise is None else noise
         if not isinstance(noise, Noise) or not isinstance(noise, Hashable):
@@ -101,12 +106,14 @@ class Model:
         object.__setattr__(self, "waves", check_waves(waves))
         object.__setattr__(self, "chebyshev", checks.whole("chebyshev", chebyshev, 0, MAX_DEGREE))
         object.__setattr__(self, "breaks", _check_breaks(breaks))
+        object.__setattr__(self, "density", None if density is None else check_density(density))
 
     def __str__(self) -> str:
         names = self.filter.names
         powers = [f"({name})^d{i + 1 if len(names) > 1 else ''}" for i, name in enumerate(names)]
         memory = " ".join(powers if len(powers) < 8 else [*powers[:2], "...", powers[-1]])
-        return ", ".join([memory, dynamics_of(self.noise).description, str(regressors_of(self))])
+        words = f"{memory}, {dynamics_of(self.noise).description}, {regressors_of(self)}"
+        return words if self.density is None else f"{words}, {self.density!r} shocks"
 
 
 def _check_breaks(breaks: Iterable[Hashable] | Hashable) -> tuple[Hashable, ...]:
@@ -186,6 +193,15 @@ def placed_regressors(model: Model, labels: Labels) -> Regressors:
     first, count = np.asarray(labels.first), np.asarray(labels.count)
     placement = Placement(np.array(0), count, break_positions(model, labels) - first[..., None])
     return replace(regressors_of(model), placement=placement)
+
+
+def require_normal(model: Model, what: str) -> None:
+    """Refuse a density where the method could only ignore it."""
+    if model.density is not None:
+        raise ValueError(
+            f"{what} assumes normal shocks, so it cannot use the density {model.density!r}. Leave "
+            "that out of the model; or use fit, lm_test or lr_test with the conditional likelihood."
+        )
 
 
 def as_model(model: ModelLike) -> Model:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
+from jaxfrac.model.densities import has_omega, is_users
 from jaxfrac.model.equation import Equation, equation_of, point_of
-from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.model import Model, ModelLike, as_model, require_normal
 from jaxfrac.model.noise.dynamics import Dynamics, dynamics_of
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.model.stationary import MOST_POINTS, Roots, require_stationary, roots_of
@@ -26,8 +27,16 @@ _TRACED_POINTS = 2**14
 
 
 def _of_the_noise_alone(model: Model, params: Params) -> Batched:
-    """Return the parameters but beta, so that those of any fit will do."""
-    return check_params(model, replace(params, beta=None) if isinstance(params, Params) else params)
+    """Return the parameters but beta and the density's, so that those of any fit will do."""
+    plain = (
+        replace(params, beta=None, density=np.zeros(0)) if isinstance(params, Params) else params
+    )
+    return check_params(model, plain, with_density=False)
+
+
+def _require_known_variance(model: Model) -> None:
+    if has_omega(model.density) or is_users(model.density):
+        require_normal(model, "Taking sigma2 for the variance")
 
 
 def _variance(params: Params) -> Array | float:
@@ -107,6 +116,7 @@ def autocovariance(model: ModelLike, params: Params, n: int) -> Array:
     """
     model, n = as_model(model), checks.whole("n", n, 1)
     check_storable(256 * n, f"{n:,} autocovariances and their FFTs", "Ask for fewer.")
+    _require_known_variance(model)
     remedy = "Lower d, or use spectral_density, which takes any"
     return autocovariances_of(model, _of_the_noise_alone(model, params), n, remedy)
 
@@ -135,6 +145,7 @@ def spectral_density(model: ModelLike, params: Params, frequencies: ArrayLike) -
         array([inf,  1.])
     """
     model, grid = as_model(model), checks.finite("frequencies", frequencies)
+    _require_known_variance(model)
     noise, cells = dynamics_of(model.noise), _of_the_noise_alone(model, params)
     roots = replace(roots_of(model.filter, noise, 1), points=0)
     arguments = Batched(roots), Batched(noise), cells, Batched(grid)

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from jaxfrac.data import checks
 from jaxfrac.data.matching import by_name
+from jaxfrac.model.densities import Density, parameters_of
 from jaxfrac.model.filters.filter import check_frequencies, check_memory
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.dynamics import Dynamics, Noise, dynamics_of
 from jaxfrac.runtime.batching import Batched, map_batch, rows
 from jaxfrac.runtime.precision import is_traced, scope
-from jaxfrac.runtime.pytrees import Array, record
+from jaxfrac.runtime.pytrees import Array, added, record
 
 
 @record
@@ -27,6 +28,8 @@ class Params:
         beta: Coefficients of the constant, trend, dummies, waves and `exog`, in that order. None
             means concentrated out of a likelihood, and zero in a simulation.
         sigma2: The innovation variance. None means concentrated out, and one in a simulation.
+            With a density it is the square of the scale.
+        density: The parameters that the model's density leaves out, in the order of its `names`.
     """
 
     d: Array
@@ -34,6 +37,7 @@ class Params:
     frequencies: Array = ()  # type: ignore[assignment]
     beta: Array | None = None
     sigma2: Array | None = None
+    density: Array = added((), keyword_only=True)  # type: ignore[assignment]
 
     if TYPE_CHECKING:
         # A caller may give lists and numbers, but what the package returns holds arrays.
@@ -44,6 +48,8 @@ class Params:
             frequencies: ArrayLike = (),
             beta: ArrayLike | None = None,
             sigma2: ArrayLike | None = None,
+            *,
+            density: ArrayLike = (),
         ) -> None: ...
 
 
@@ -76,7 +82,23 @@ def check_noise(noise: Noise, tau: ArrayLike) -> Array:
     return tau
 
 
-def check_params(model: Model, params: Params, exog_names: tuple[str, ...] = ()) -> Batched:
+def check_theta(density: Density | None, theta: ArrayLike) -> Array:
+    """Check that a density's parameters have the right length, and are within their bounds."""
+    ranges = parameters_of(density)
+    meaning = f"{', '.join(ranges)} of {density!r}, as in Params(d, density=[...])"
+    meaning = meaning if ranges else "no density with parameters is used here; leave it out"
+    theta = checks.vectors(
+        "density", by_name("density", theta, lambda: tuple(ranges)), len(ranges), meaning
+    )
+    for place, (name, (lower, _, upper)) in enumerate({} if is_traced(theta) else ranges.items()):
+        if not ((lower <= theta[..., place]) & (theta[..., place] <= upper)).all():
+            raise ValueError(f"The density's {name} must lie from {lower:g} to {upper:g}.")
+    return theta
+
+
+def check_params(
+    model: Model, params: Params, exog_names: tuple[str, ...] = (), with_density: bool = True
+) -> Batched:
     """Check that parameters suit the model, and broadcast every field to one batch shape."""
     if not isinstance(params, Params):
         raise ValueError(f"Parameters must be a Params, as in Params(d=0.4); got {params!r:.60}.")
@@ -85,6 +107,9 @@ def check_params(model: Model, params: Params, exog_names: tuple[str, ...] = ())
         "noise": check_noise(model.noise, params.noise),
         "frequencies": check_frequencies(model.filter, params.frequencies),
     }
+    density = model.density if with_density else None
+    if density is not None or np.size(params.density):
+        fields["density"] = check_theta(density, params.density)
     if params.beta is not None:
         names = regressors_of(model).names + exog_names
         meaning = f"one for each regressor ({', '.join(names) or 'there are none'})"

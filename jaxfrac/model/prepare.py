@@ -15,6 +15,7 @@ from jaxfrac.data.exog import Aligned, ExogNames, as_regressors
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series, as_series, require_length, require_variation
 from jaxfrac.data.types import ExogLike, SeriesLike
+from jaxfrac.model.densities import Density, check_logpdf, is_users
 from jaxfrac.model.equation import Equation, Layout, equation_of
 from jaxfrac.model.filters.filter import Filter, first_lag
 from jaxfrac.model.model import Model, placed_regressors, regressors_of
@@ -127,7 +128,13 @@ class Data:
         """Pad a small call's regressors with zeros to one of a few counts. Kernels leave those out
         as collinear, and the caller drops their coefficients."""
         count = next((count for count in _REGRESSOR_COUNTS if count >= self.regressors), None)
-        if count is None or not self.small or self.equation.layout.periodic:
+        # With a density each regressor would lengthen the search.
+        if (
+            count is None
+            or not self.small
+            or self.equation.layout.periodic
+            or self.equation.density
+        ):
             return self
         z, shape, *_ = self.arguments.z
         spare = np.zeros((*shape, count - self.regressors, self.size))
@@ -181,6 +188,16 @@ def require_room(labels: Labels, model: Model, purpose: str) -> None:
         require_length(labels, needed + 2, purpose, "a smaller model")
 
 
+def _require_suitable(density: Density, labels: Labels) -> None:
+    if is_users(density):
+        check_logpdf(density)
+    if labels.missing is not None:
+        raise ValueError(
+            f"y has gaps, the first at {labels.first_missing}. Only normal shocks let them be "
+            f"integrated out, so leave out the density {density!r}, or choose a span without them."
+        )
+
+
 def prepare(
     y: SeriesLike | Series,
     model: Model,
@@ -202,6 +219,9 @@ def prepare(
     """
     series = as_series(y, gaps=True)
     labels = series.labels
+    if model.density is not None:
+        _require_suitable(model.density, labels)
+        pad, by_lags = pad and not is_users(model.density), False
     if not constant:
         require_variation(series)
     require_room(labels, model, "this model")

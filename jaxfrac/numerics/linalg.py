@@ -17,7 +17,8 @@ from jaxfrac.runtime.pytrees import epsilon
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_BLOCK = 32
+_Pair = tuple[jax.Array, jax.Array]
+_BLOCK, _STRETCH = 32, 16
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
@@ -109,6 +110,30 @@ def half_log_determinant(root: jax.Array) -> jax.Array:
     """Return half the log determinant of the columns that `inverse_root` kept."""
     pivots = diagonal(root)
     return -jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()
+
+
+@jax.custom_jvp
+def first_order_recursion(x: jax.Array, ratio: jax.Array) -> jax.Array:
+    """Return y[t] = x[t] + ratio y[t-1], without a loop over time.
+
+    One matrix product runs the recursion inside every stretch of time. What the stretches carry
+    into each other is the same recursion again, on a series that is as many times shorter.
+    """
+    width = min(len(x), _STRETCH)
+    lags, powers = np.arange(width) - np.arange(width)[:, None], ratio ** np.arange(width + 1)
+    y = jnp.pad(x, (0, -len(x) % width)).reshape(-1, width) @ jnp.where(lags >= 0, powers[lags], 0)
+    if len(y) > 1:
+        carried = first_order_recursion(y[:-1, -1], powers[-1])
+        y += jnp.pad(carried, (1, 0))[:, None] * powers[1:]
+    return y.ravel()[: len(x)]
+
+
+@first_order_recursion.defjvp
+@usual_settings()
+def _recursion_jvp(primals: _Pair, tangents: _Pair) -> _Pair:
+    y = first_order_recursion(*primals)
+    moved = tangents[0] + tangents[1] * jnp.pad(y[:-1], (1, 0))
+    return y, first_order_recursion(moved, primals[1])
 
 
 class LeastSquares(NamedTuple):

@@ -6,7 +6,7 @@ except ImportError:
     raise ImportError("Plots need matplotlib; install jaxfrac with the extra 'plot'.") from None
 
 from jaxfrac.plots.breaks import memory_break
-from jaxfrac.plots.fits import diagnostics, impulse_response, spectrum
+from jaxfrac.plots.fits import diagnostics, impulse_response, spectrum, volatility
 from jaxfrac.plots.forecasts import forecast
 from jaxfrac.plots.sets import confidence_set, memory
 from jaxfrac.plots.studies import power
@@ -20,4 +20,5 @@ __all__ = [
     "memory_break",
     "power",
     "spectrum",
+    "volatility",
 ]

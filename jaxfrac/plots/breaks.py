@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.inference.stability.break_result import BreakResult, path_of
 from jaxfrac.plots.style import (
     BLUE,
@@ -11,9 +10,9 @@ from jaxfrac.plots.style import (
     expect,
     legend,
     plain_text,
-    positions,
     refuse_batch,
     tidy_axes,
+    times_of,
 )
 
 
@@ -25,8 +24,7 @@ def memory_break(result: BreakResult, ax: Axes | None = None) -> Axes:
     if setting.critical is None:
         raise ValueError("This test was at one date; leave the date out to see them all.")
     labels, ax = setting.labels, tidy_axes(ax)
-    dated = None if labels.used is None else as_times(labels.used)
-    times = labels.start + np.arange(len(path)) if dated is None else positions(dated)
+    times = times_of(labels)
     ax.plot(times, path, color=BLUE, label="statistic")
     ax.axhline(setting.critical, color="0.4", linestyle="--", label="5% critical value")
     largest = plain_text(labels.at(labels.start + best))

@@ -3,11 +3,9 @@
 from statistics import NormalDist
 
 import numpy as np
-import pandas as pd
 from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
 
-from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.estimation.diagnostics import autocorrelations, fitted_spectra
 from jaxfrac.estimation.intervals.result import ImpulseResponse
 from jaxfrac.estimation.result import Fit, standardised_residuals
@@ -19,9 +17,9 @@ from jaxfrac.plots.style import (
     expect,
     frequency_axis,
     legend,
-    positions,
     refuse_batch,
     tidy_axes,
+    times_of,
 )
 from jaxfrac.report import text
 
@@ -75,6 +73,19 @@ def impulse_response(response: ImpulseResponse, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def volatility(fitted: Fit, ax: Axes | None = None) -> Axes:
+    """Plot the innovations, inside a band of twice their volatility."""
+    expect(fitted, Fit)
+    refuse_batch(np.ndim(fitted.loglik) > 0)
+    labels, ax = standardised_residuals(fitted)[1], tidy_axes(ax, (8, 3.6))
+    span, x = slice(labels.start, labels.stop), times_of(labels)
+    band = 2 * np.asarray(fitted.volatility)[span]
+    ax.fill_between(x, -band, band, color=PALE, linewidth=0, label="twice the volatility")
+    ax.plot(x, np.asarray(fitted.residuals)[span], color=BLUE, linewidth=0.5, label="innovations")
+    legend(ax)
+    return ax
+
+
 def _correlogram(ax: Axes, residuals: np.ndarray, fitted: Fit, lags: int | None) -> None:
     check = fitted.ljung_box(lags)
     values, pairs = autocorrelations(residuals, check.lags)
@@ -123,10 +134,8 @@ def diagnostics(
         raise ValueError("This fit failed, so it has no residuals to draw.")
     given = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1] if axes is None else axes
     panels = [tidy_axes(ax) for ax in np.array(given, object).ravel()]
-    times = None if labels.used is None else as_times(labels.used)
-    x = positions(pd.RangeIndex(labels.start, labels.stop) if times is None else times)
     panels[0].axhspan(-text.Z95, text.Z95, color=PALE, linewidth=0)
-    panels[0].plot(x, residuals, color=BLUE, linewidth=0.7)
+    panels[0].plot(times_of(labels), residuals, color=BLUE, linewidth=0.7)
     panels[0].set_title("Standardised residuals", loc="left")
     _correlogram(panels[1], residuals, fitted, lags)
     _cumulative_periodogram(panels[2], residuals)

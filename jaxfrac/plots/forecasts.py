@@ -17,6 +17,7 @@ from jaxfrac.plots.style import (
     positions,
     refuse_batch,
     tidy_axes,
+    times_of,
 )
 
 
@@ -35,8 +36,7 @@ def _bands(result: Forecast) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarr
 
 def _interpolation(filled: Forecast, ax: Axes, history: int | None) -> Axes:
     table, (observed, labels) = filled.to_frame(), history_of(filled)
-    times = None if labels.used is None else as_times(labels.used)
-    x = positions(pd.RangeIndex(labels.start, labels.stop) if times is None else times)
+    x = times_of(labels)
     first = 0 if history is None else max(len(x) - checks.whole("history", history, 1), 0)
     places = np.flatnonzero(np.isnan(observed))
     shown = np.flatnonzero(places >= first)

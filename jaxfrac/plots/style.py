@@ -10,6 +10,8 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from jaxfrac.data.calendars.clocks import model_calendar
+from jaxfrac.data.calendars.dates import as_times
+from jaxfrac.data.labels import Labels
 from jaxfrac.model.filters.factors import write_frequency
 
 BLUE, PALE, RED = "#1f5fa8", "#c9dcf0", "#b5341f"
@@ -72,6 +74,12 @@ def legend(ax: Axes, columns: int = 4) -> None:
 
 def plain_text(name: object) -> str:
     return str(name).replace("$", r"\$")
+
+
+def times_of(labels: Labels) -> np.ndarray:
+    """Return where to draw each observation of a lone series."""
+    times = None if labels.used is None else as_times(labels.used)
+    return positions(pd.RangeIndex(labels.start, labels.stop) if times is None else times)
 
 
 def positions(index: pd.Index) -> np.ndarray:

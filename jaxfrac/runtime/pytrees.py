@@ -38,10 +38,10 @@ def static(*, default: object = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def added(default: T) -> T:
+def added(default: T, keyword_only: bool = False) -> T:
     """Mark a field that checkpoints were once written without. At its default it is left out of
     their descriptions, so that they still match."""
-    return dataclasses.field(default=default, metadata={"added": True})
+    return dataclasses.field(default=default, kw_only=keyword_only, metadata={"added": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

@@ -64,7 +64,7 @@ def quick_fit(raw: RawSeries, start: Point, limits: Limits | None) -> QuickFit:
     likelihood = _RoughlyScaled.of(sample, restricted=True)
     point, best = climb(space, likelihood, space.start_at(start), ROUGHLY)
     evaluation = likelihood.evaluate(point)
-    loglik = likelihood.ordinary_loglik(evaluation)
+    loglik = likelihood.completed(point, evaluation).loglik
     penalty = jnp.asarray(space.penalty(space.bounds.parameters(best.x)))
     return QuickFit(
         point,

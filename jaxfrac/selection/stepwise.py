@@ -123,7 +123,7 @@ class Search:
         candidate = parent.candidate._replace(cycles=at.cycles + 1)
         if peak.pvalue > LEVEL or self.fitter.needs(candidate) > self.fitter.n:
             return None
-        _, cycles, tau = parent.point
+        _, cycles, tau, _ = parent.point
         starts = [
             Point(np.append(parent.point.memory, _CYCLE_MEMORY), np.append(cycles, frequency), tau)
             for frequency in peak.frequencies

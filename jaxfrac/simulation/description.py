@@ -20,6 +20,10 @@ class _Function(dict[str, list[str]]):
     """A user's function: its name, and the numbers that it was seen to depend on."""
 
 
+def _is(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default
+
+
 def describe(value: object) -> object:
     """Return a value as JSON."""
     if value is None or isinstance(value, str | bool):
@@ -43,7 +47,7 @@ def describe(value: object) -> object:
         fields = {
             field.name: getattr(value, field.name)
             for field in dataclasses.fields(value)
-            if not (field.metadata.get("added") and getattr(value, field.name) == field.default)
+            if not (field.metadata.get("added") and _is(getattr(value, field.name), field.default))
         }
         return {type(value).__name__: describe(fields)}
     name = getattr(value, "__name__", type(value).__name__)

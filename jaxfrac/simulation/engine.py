@@ -110,9 +110,14 @@ class Run(Generic[R]):
         cost: int,
         users_code: bool,
         footprint: int = 0,
+        theta: Array | tuple[()] = (),
     ) -> None:
         """Set up a study. `users_code` says that the job calls a user's function. A replication
-        holds `cost` series at once, each with this `footprint`."""
+        holds `cost` series at once, each with this `footprint`. `theta` is that of any density."""
+        if shocks.differ_by_cell:
+            job = Bound(kernels.with_own_shocks, job, shocks)
+            spread = np.broadcast_to(theta, (*cells.shape, np.shape(theta)[-1]))
+            cells = Batched((cells.value, spread), cells.shape)
         self.plan, self.shape, self._shocks, self._job = plan, cells.shape, shocks, job
         self._users_code = users_code or shocks.users_code
         count = math.prod(cells.shape)
@@ -147,8 +152,9 @@ class Run(Generic[R]):
         with scope(self.x64):
             inputs = flat, shared
             self.inputs = functools.cache(lambda device: jax.device_put(as_views(inputs), device))
-            drawn = jax.ShapeDtypeStruct((chunks, width, shocks.length), plan.dtype)
             seeds = jax.ShapeDtypeStruct((chunks, width, 2), np.uint32)
+            drawn = jax.ShapeDtypeStruct((chunks, width, shocks.length), plan.dtype)
+            drawn = seeds if shocks.differ_by_cell else drawn
             layout = self.apply.output_shapes(drawn, seeds, *self.inputs(None))
         named, self.structure = jax.tree.flatten_with_path(layout)
         if not named:
@@ -268,7 +274,7 @@ class Run(Generic[R]):
         """Return a digest of all that one replication computes, if that involves a user's code."""
         with scope(self.x64):
             cells, shared = self.inputs(None)
-            if not self._users_code and is_ours(jax.tree.structure((cells, shared))):
+            if not self._users_code and is_ours((self._job, jax.tree.structure((cells, shared)))):
                 return None
 
             def one(seed: jax.Array, cells: Tree, shared: Tree) -> object:

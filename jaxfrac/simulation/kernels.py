@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from jaxfrac.model.params import Params
 from jaxfrac.numerics.fourier import Spectra, invert, spectra, transform
+from jaxfrac.runtime.pytrees import Tree
 from jaxfrac.simulation.process import Shocks, Source
-from jaxfrac.simulation.randomness import TEST_SEEDS, key_for
+from jaxfrac.simulation.randomness import SHOCKS, TEST_SEEDS, key_for
 from jaxfrac.simulation.stationary import Embedding, shocks_needed
 
 Cell = TypeVar("Cell")
@@ -43,16 +44,27 @@ def draw(
 ) -> tuple[jax.Array, jax.Array]:
     """Draw shocks and seeds for the replications from `start`, as (chunks, replications, ...).
 
-    Shocks are always drawn in float64, so a float32 study is the same experiment, rounded.
+    Shocks are always drawn in float64, so a float32 study is the same experiment, rounded. If
+    they differ by cell their key comes in their place, for `with_own_shocks`.
     """
 
     def one(number: jax.Array) -> tuple[jax.Array, jax.Array]:
         own_seed = jax.random.key_data(key_for(seed, TEST_SEEDS, number))
+        if shocks.differ_by_cell:
+            return jax.random.key_data(key_for(seed, SHOCKS, number)), own_seed
         return shocks(seed, number).astype(dtype), own_seed
 
     numbers = start + jnp.arange(shape[0] * shape[1], dtype=jnp.uint32).reshape(shape)
     drawn, seeds = jax.lax.map(jax.vmap(one), numbers)
     return drawn, seeds
+
+
+def with_own_shocks(
+    job: Job[Cell, Shared, R], shocks: Shocks, key: Tree, cell: tuple[Cell, jax.Array], *rest: Tree
+) -> R:
+    """Do a job in a cell that comes with its density's parameters, on shocks drawn for those."""
+    drawn = shocks.from_key(jax.random.wrap_key_data(key, impl="threefry2x32"), cell[1])
+    return job(spectra(drawn), cell[0], *rest)
 
 
 def apply_job(
@@ -72,7 +84,7 @@ def apply_job(
         return cast(Cell, jax.tree.map(lambda x: x[number if len(x) > 1 else 0], cells))
 
     def chunk(drawn: tuple[jax.Array, jax.Array]) -> object:
-        prepared = jax.vmap(spectra)(drawn[0])
+        prepared: Tree = drawn[0] if drawn[0].dtype == jnp.uint32 else jax.vmap(spectra)(drawn[0])
         each = jax.vmap(job, (0, None, None, 0))
         return jax.lax.map(
             lambda number: each(prepared, cell(number), shared, drawn[1]),

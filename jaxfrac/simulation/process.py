@@ -10,6 +10,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.exog import as_regressors
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.types import ExogLike, SeedLike
+from jaxfrac.model.densities import Density, Normal, draw, is_users
 from jaxfrac.model.equation import Equation, Point, equation_of
 from jaxfrac.model.model import Model, ModelLike, as_model, placed_regressors
 from jaxfrac.model.params import Params, check_params
@@ -19,24 +20,34 @@ from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.closures import tracers_in
 from jaxfrac.runtime.precision import is_traced, precise, usual_settings, with_known_options
 from jaxfrac.runtime.pytrees import Array, Bound, Scalar, pick, record, static
-from jaxfrac.simulation.innovations import Innovations, Normal, OwnSampler, Sampler, as_sampler
+from jaxfrac.simulation.innovations import AS_MODELLED, Innovations, OwnSampler, Sampler, as_sampler
 from jaxfrac.simulation.randomness import MAX_REPS, SHOCKS, as_seed, key_for
 from jaxfrac.simulation.stationary import Embedding, embedding, shocks_needed
 
 
 @dataclass(frozen=True)
 class Shocks:
-    """The shocks of each replication. They depend on no parameter, so all cells share them."""
+    """The shocks of each replication. All cells share its key, and so its shocks too unless those
+    depend on the parameters of a density."""
 
     sampler: Sampler
     length: int
 
-    def __call__(self, seed: Array, number: Array) -> jax.Array:
-        return self.sampler(key_for(seed, SHOCKS, number), self.length)
+    def __call__(self, seed: Array, number: Array, theta: Array | tuple[()] = ()) -> jax.Array:
+        return self.from_key(key_for(seed, SHOCKS, number), theta)
+
+    def from_key(self, key: jax.Array, theta: Array | tuple[()]) -> jax.Array:
+        if not isinstance(self.sampler, Density):
+            return self.sampler(key, self.length)
+        return draw(self.sampler, key, self.length, jnp.asarray(theta))
+
+    @property
+    def differ_by_cell(self) -> bool:
+        return isinstance(self.sampler, Density) and self.sampler.size > 0
 
     @property
     def users_code(self) -> bool:
-        return isinstance(self.sampler, OwnSampler)
+        return not isinstance(self.sampler, Density) or is_users(self.sampler)
 
 
 @record
@@ -102,7 +113,9 @@ def _series(
 ) -> Array:
     if exact is not None:
         return exact.series(shocks(seed, number), source.length) + source.mean(params)
-    x = convolve(shocks(seed, number), source.sigma(params) * source.response(params))
+    x = convolve(
+        shocks(seed, number, params.density), source.sigma(params) * source.response(params)
+    )
     return x[source.burn :] + source.mean(params)
 
 
@@ -121,6 +134,8 @@ def check_process(
     model = as_model(model)
     regressors, names = as_regressors(exog, Labels(n, 0, n))
     sampler, stationary = as_sampler(innovations), checks.flag("stationary", stationary)
+    if modelled := model.density is not None and innovations is AS_MODELLED:
+        sampler = model.density
     if stationary and burn:
         raise ValueError("A stationary series has its whole past already; leave out burn.")
     if stationary and sampler != Normal():
@@ -129,7 +144,7 @@ def check_process(
         )
     shocks = Shocks(sampler, shocks_needed(n) if stationary else n + burn)
     process = Process(model, n, burn, shocks, stationary)
-    return process, check_params(model, params, names.names), regressors
+    return process, check_params(model, params, names.names, modelled), regressors
 
 
 def require_effect(exog: ExogLike | None, params: Params) -> None:
@@ -146,7 +161,7 @@ def simulate(
     reps: int | None = None,
     seed: SeedLike = 0,
     *,
-    innovations: Innovations = "normal",
+    innovations: Innovations = AS_MODELLED,
     burn: int = 0,
     stationary: bool = False,
     exog: ExogLike | None = None,
@@ -163,7 +178,8 @@ def simulate(
         reps: How many series; None for one, without an axis for it.
         seed: A whole number or a JAX key.
         innovations: `"normal"`, `StudentT(df)`, `GARCH(alpha, beta)`, or a function
-            `(key, n) -> n shocks`. The shocks are multiplied by the root of `sigma2`.
+            `(key, n) -> n shocks`. If it is not given they come from the model's density, if it
+            has one. The shocks are multiplied by the root of `sigma2`.
         burn: How many earlier observations to draw and discard. With 0 the series is zero
             before the sample, as the tests and likelihoods assume.
         stationary: Draw exactly from the stationary Gaussian process, which needs a memory under

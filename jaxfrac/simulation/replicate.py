@@ -14,7 +14,7 @@ from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Array
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
-from jaxfrac.simulation.innovations import Innovations
+from jaxfrac.simulation.innovations import AS_MODELLED, Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Process, check_process, require_effect
 
@@ -42,7 +42,7 @@ def replicate(
     n: int,
     reps: int,
     seed: SeedLike = 0,
-    innovations: Innovations = "normal",
+    innovations: Innovations = AS_MODELLED,
     burn: int = 0,
     stationary: bool = False,
     exog: ExogLike | None = None,
@@ -96,5 +96,7 @@ def replicate(
         map_batch(recipe, source, cells, process.embedding(cells), cost=process.shocks.length),
         cells.shape,
     )
-    run = Run(process.shocks, plan, job, recipes, None, cost=1, users_code=True)
+    run = Run(
+        process.shocks, plan, job, recipes, None, cost=1, users_code=True, theta=cells.value.density
+    )
     return run.execute(lambda: {"function": fn, **identity(process, cells.value, regressors)})

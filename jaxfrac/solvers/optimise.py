@@ -151,9 +151,10 @@ class Descent:
         is_first = state.evaluations == 0
         return jnp.asarray((state.evaluations < options.max_steps) & (is_first | (moving & steep)))
 
-    def solution(self, state: State) -> Solution[jax.Array]:
-        """Return the last point that was accepted. Its value is infinite if there was none."""
-        flat = jnp.linalg.norm(state.gradient) < epsilon(self.start) ** 0.3
+    def solution(self, state: State, at_kink: Scalar = 0.0) -> Solution[jax.Array]:
+        """Return the last point that was accepted. Its value is infinite if there was none. If the
+        loss may have kinks, `at_kink` is the gradient that one can leave at the minimum."""
+        flat = jnp.linalg.norm(state.gradient) < epsilon(self.start) ** 0.3 + at_kink
         converged = flat & jnp.isfinite(state.value) & (diagonal(self.root) > 0).all()
         return Solution(self.start + self.root @ state.x, state.value, converged)
 

@@ -16,6 +16,7 @@ from jaxfrac.estimation.search.peaks import climb
 from jaxfrac.estimation.search.space import Space
 from jaxfrac.estimation.setting import FitSetting
 from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.joint import with_density
 from jaxfrac.model.equation import Equation, Point, point_of
 from jaxfrac.model.filters.filter import unknown_cycles
 from jaxfrac.model.params import Params
@@ -40,9 +41,10 @@ class _Interval:
     def __call__(
         self, raw: RawSeries, space: Space, estimate: Point, cycle: jax.Array, tails: jax.Array
     ) -> jax.Array:
-        likelihood = Conditional.of(unfiltered(raw), self.restricted)
+        likelihood = with_density(Conditional.of(unfiltered(raw), self.restricted))
         frequencies, scale = jnp.asarray(estimate.frequencies), _FINEST / raw.window.n
-        centre, space = frequencies[cycle], replace(space, origin=estimate)
+        centre = frequencies[cycle]
+        space = replace(space, origin=estimate, nuisance=likelihood.nuisance)
         ends = jnp.arcsinh(jnp.stack([-centre, math.pi - centre]) / scale)
         edges = centre + scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _POINTS + 1))
         start = space.start_at(estimate)

@@ -56,6 +56,7 @@ class Profile:
         rival: The fit's second peak.
         prefilter: The memory that the Whittle likelihood took out.
         bias_adjustment: What the fit added to the score of each memory.
+        nuisance: That of the point at which the search ended.
         wanted: Which series of a batch to compute; None for all.
     """
 
@@ -68,6 +69,7 @@ class Profile:
     prefilter: Array | None
     bias_adjustment: Array | None
     blend: Blend | None
+    nuisance: Array | tuple[()]
     wanted: np.ndarray | None = None
 
     @property
@@ -108,8 +110,9 @@ class Profile:
         places = np.full(spare, vector.shape[-1] - 1)
         nowhere, moves = Point(None, (), np.zeros(0)), np.eye(len(setting.directions))
         space = Space(equation.noise, nowhere, setting.directions, setting.held, projector=moves)
-        estimate, prefilter = point_of(self.params), self.prefilter if kind.needs_pilot else None
-        rival = point_of(self.rival)._replace(frequencies=estimate.frequencies)
+        estimate = point_of(self.params)._replace(nuisance=self.nuisance)
+        rival = estimate._replace(shift=self.rival.d, tau=self.rival.noise)
+        prefilter = self.prefilter if kind.needs_pilot else None
         fitted = Batched(Fitted(estimate, rival, prefilter, self.bias_adjustment), self.shape)
         to_own = np.insert(np.eye(vector.shape[-1]), places, 0, -1)
         return _Problem(data, Batched(space), fitted, self.xp.insert(vector, places, 0, -1), to_own)
@@ -131,7 +134,7 @@ class Profile:
         if not is_traced(self.params):
             series = data.only(~np.isnan(self._variance) & (self.wanted is None or self.wanted))
         # A lone short series is over before optimised code could repay its wait.
-        lone = not self.shape and data.cost <= SMALL // 2
+        lone = not self.shape and data.cost <= SMALL // 2 and data.equation.density is None
         cost = data.cost if lone else _BLOCK_DIVISOR * 2 * data.cost
         is_users = isinstance(getattr(kernel, "quantities", None), UsersFunction)
         run = functools.partial(

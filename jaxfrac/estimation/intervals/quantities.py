@@ -1,4 +1,4 @@
-"""What an interval can be for: functions of one vector with d, the noise, beta and sigma2."""
+"""What an interval can be for: functions of one vector with all the parameters."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfrac.model.densities import parameters_of
 from jaxfrac.model.equation import Equation, Point
+from jaxfrac.model.filters.filter import unknown_cycles
 from jaxfrac.model.filters.weights import Frequencies
+from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
 from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Array
@@ -28,11 +31,20 @@ class Quantities(Hashable, Protocol):
 
 
 def as_vector(params: Params) -> Array:
-    """Return the estimates of d, the noise, beta and sigma2, side by side along the last axis."""
+    """Return d, the noise, beta, any density's parameters and sigma2, along one last axis."""
     xp = jnp if is_traced(params) else np
-    parts = params.d, params.noise, params.beta, xp.asarray(params.sigma2)[..., None]
-    joined: Array = xp.concatenate(parts, -1)
+    theta, sigma2 = jax.tree.leaves(params.density), xp.asarray(params.sigma2)[..., None]
+    joined: Array = xp.concatenate([params.d, params.noise, params.beta, *theta, sigma2], -1)
     return joined
+
+
+def from_vector(model: Model, values: Array, frequencies: Array) -> Params:
+    """Undo `as_vector`."""
+    k, dynamics = len(model.filter), len(model.filter) + model.noise.size
+    last = -1 - len(parameters_of(model.density))
+    theta = () if model.density is None else values[..., last:-1]
+    d, noise, beta = values[..., :k], values[..., k:dynamics], values[..., dynamics:last]
+    return Params(d, noise, frequencies, beta, values[..., -1][()], density=theta)
 
 
 def weighted_sums(
@@ -61,20 +73,16 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class UsersFunction:
-    """A function of the `Params` of a model with these numbers of factors, noise parameters and
-    unknown frequencies. `given` is the matrix that takes a kernel's parameters to that model's."""
+    """A function of a model's `Params`. `given` takes a kernel's parameters to that model's."""
 
     function: ParamsFunction
-    factors: int
-    noise: int
-    cycles: int
+    model: Model
 
     def _result(
         self, own: jax.Array, frequencies: Frequencies
     ) -> ArrayLike | Mapping[str, ArrayLike]:
-        k, dynamics = self.factors, self.factors + self.noise
-        cycles = jnp.asarray(frequencies, float)[: self.cycles]
-        return self.function(Params(own[:k], own[k:dynamics], cycles, own[dynamics:-1], own[-1]))
+        cycles = jnp.asarray(frequencies, float)[: len(unknown_cycles(self.model.filter))]
+        return self.function(from_vector(self.model, own, cycles))
 
     def __call__(
         self, equation: Equation, parameters: jax.Array, frequencies: Frequencies, given: jax.Array
@@ -92,7 +100,7 @@ class UsersFunction:
             return _as_numbers(result)
 
         try:
-            shape = jax.eval_shape(evaluate, np.ones(parameters), np.ones(self.cycles)).shape
+            shape = jax.eval_shape(evaluate, np.ones(parameters), np.ones(parameters)).shape
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ValueError(
                 "The function of an interval is differentiated, so write it with jax.numpy: no "

@@ -123,8 +123,7 @@ def function_intervals(
             f"{of!r:.60}. Give a level as level=0.9."
         )
     model, size = profile.setting.model, profile.covariance.shape[-1]
-    cycles = len(unknown_cycles(model.filter))
-    function = UsersFunction(of, len(model.filter), model.noise.size, cycles)
+    function = UsersFunction(of, model)
     names = function.names(size)
     if method == "wald":
         ranges = profile.wald_ranges(function, np.eye(size), level)

@@ -4,13 +4,13 @@ An interval is the range of a quantity over the region where the log-likelihood,
 on persistent noise, is high enough. That region can have a piece around each peak.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from jaxfrac.estimation.intervals.quantities import Quantities
 from jaxfrac.estimation.search.peaks import climb_from
@@ -18,12 +18,13 @@ from jaxfrac.estimation.search.scan import Starts, trading_memory
 from jaxfrac.estimation.search.space import Free, Space
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.exact import BARRIER
+from jaxfrac.likelihood.joint import Joint, with_density
 from jaxfrac.likelihood.whittle import kept_frequencies
+from jaxfrac.model.densities import parameters_of
 from jaxfrac.model.equation import Point
 from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.numerics.linalg import inverse_root
 from jaxfrac.runtime.pytrees import Array, pick
-from jaxfrac.solvers.bounds import Bounds
 from jaxfrac.solvers.optimise import Options, Solution
 from jaxfrac.solvers.profile import Problem, profile_ranges
 
@@ -51,20 +52,6 @@ class Fitted(NamedTuple):
     regressors: Array | None = None
 
 
-class _Parameters(NamedTuple):
-    """All of a fit's parameters. The last two are measured from their best values given the first,
-    so they are zero along any profile that does not ask about them.
-
-    Attributes:
-        errors: Those of the coefficients, made uncorrelated.
-        log_ratio: The logarithm of the variance over its best value.
-    """
-
-    free: Free
-    errors: Array
-    log_ratio: Array
-
-
 @dataclass(frozen=True)
 class _Region:
     """A fit's likelihood, with any unknown frequencies held at their estimates."""
@@ -79,53 +66,31 @@ class _Region:
         estimate = fitted.estimate
         sample = unfiltered(raw.held_at(estimate.frequencies, fitted.regressors))
         pilot = estimate._replace(shift=fitted.prefilter)
-        return _Region(
-            replace(space, origin=estimate, bias_adjustment=fitted.bias_adjustment),
-            kind.of(sample, restricted, pilot),
-        )
+        likelihood = with_density(kind.of(sample, restricted, pilot))
+        space = replace(space, origin=estimate, bias_adjustment=fitted.bias_adjustment)
+        return _Region(replace(space, nuisance=likelihood.nuisance), likelihood)
 
-    @property
-    def _regressors(self) -> int:
-        design = self.likelihood.sample.design
-        return design.size - design.gaps
-
-    @property
-    def bounds(self) -> Bounds[_Parameters]:
-        own, errors = self.space.bounds, np.full(self._regressors, np.inf)
-        lower = _Parameters(own.lower, -errors, np.array(-np.inf))
-        return Bounds(lower, _Parameters(own.upper, errors, np.array(np.inf)))
-
-    def parameters_at(self, point: Point) -> _Parameters:
-        """Return the point with the best coefficients and variance."""
-        return _Parameters(self.space.free_of(point), jnp.zeros(self._regressors), jnp.zeros(()))
+    def in_all_parameters(self) -> "_Region":
+        """Return the same region, with nothing concentrated out."""
+        joint = self.likelihood if self.space.nuisance else Joint.around(self.likelihood)
+        return _Region(replace(self.space, nuisance=joint.nuisance), joint)
 
     def loss_at(self, point: Point) -> jax.Array:
-        """Return the loss at the point with the best coefficients and variance."""
+        """Return the loss at a point, with any adjustment for bias."""
         loss = self.likelihood.loss(point)
         return self.space.objective(self.space.free_of(point), loss, self.likelihood.count)
 
-    def evaluate(self, parameters: _Parameters) -> tuple[jax.Array, jax.Array]:
-        """Return the loss, and a vector of d, the noise, beta and sigma2 in the data's units."""
-        (free, errors, log_ratio), likelihood = parameters, self.likelihood
-        point, scale = self.space.point_of(free), likelihood.sample.scale
-        projection, gaussian = likelihood.evaluate(point)
-        loss = self.space.objective(free, gaussian.loss + likelihood.barrier(point), gaussian.count)
-        excess = (log_ratio + (1 + errors @ errors) * jnp.exp(-log_ratio) - 1) / 2
-        beta = projection.beta + projection.beta_root @ errors * jnp.sqrt(gaussian.squares)
-        sigma2 = gaussian.sigma2 * jnp.exp(log_ratio) * scale**2
-        return loss + excess, jnp.concatenate([point.memory, point.tau, beta * scale, sigma2[None]])
+    def evaluate(self, free: Free) -> tuple[jax.Array, jax.Array]:
+        """Return the loss, and all the parameters in the data's units, as `as_vector` has them."""
+        point, likelihood = self.space.point_of(free), self.likelihood
+        found = likelihood.completed(point, likelihood.evaluate(point))
+        parts = point.memory, point.tau, found.beta, jnp.asarray(found.theta), found.sigma2[None]
+        return self.space.objective(free, found.loss, likelihood.count), jnp.concatenate(parts)
 
-    def curvature(self, x: jax.Array) -> jax.Array:
-        """Return roughly the Hessian of the loss in the coordinates of `bounds`."""
-        blocks = [jnp.eye(self._regressors), jnp.full((1, 1), 0.5)]
-        if self.space.size:
-            blocks.insert(0, self.likelihood.curvature(self.space.point, x[: self.space.size]))
-        return jnp.asarray(block_diag(*blocks))
-
-    def is_at_limit(self, parameters: _Parameters) -> jax.Array:
+    def is_at_limit(self, free: Free) -> jax.Array:
         """Return whether the memory has reached the end of the exact likelihood, or noise of which
         some is held has reached the edge of its range."""
-        point = self.space.point_of(parameters.free)
+        point = self.space.point_of(free)
         at_limit = (self.likelihood.memory_at_roots(point) > BARRIER).any()
         return at_limit | (bool(self.space.held) and self.space.noise.is_on_boundary(point.tau))
 
@@ -262,13 +227,17 @@ class RangeFinder:
 
         Args:
             peaks: None if the likelihood has one peak, which is the estimate.
-            estimates: Those of d, the noise, beta and sigma2, in one vector.
+            estimates: Those of all the parameters, in one vector.
             given: What `quantities` needs.
             depths: For each quantity, how far the region reaches below a height of zero. Those
                 with a negative depth are skipped.
         """
         region = _Region.of(self.kind, self.restricted, raw, space, fitted)
-        estimate, count = fitted.estimate, region.likelihood.count
+        estimate, count, whole = (
+            fitted.estimate,
+            region.likelihood.count,
+            region.in_all_parameters(),
+        )
         if peaks is None:
             places = pick(estimate, None)
             heights = jnp.zeros(1)
@@ -277,17 +246,19 @@ class RangeFinder:
             places, heights = peaks.places, jnp.asarray(peaks.heights)
             reference = jnp.asarray(peaks.reference)
 
-        def evaluate(parameters: _Parameters) -> tuple[jax.Array, jax.Array]:
-            loss, vector = region.evaluate(parameters)
+        def evaluate(free: Free) -> tuple[jax.Array, jax.Array]:
+            loss, vector = whole.evaluate(free)
             return loss, self.quantities(raw.equation, vector, estimate.frequencies, given)
 
         # The exact likelihood has walls where its spectrum is too sharp to be resolved.
-        limits = region.space.size, region.is_at_limit, self.kind.is_stationary
-        problem = Problem(region.bounds, evaluate, region.curvature, count, *limits)
+        nonlinear = space.size + len(parameters_of(raw.equation.density))
+        limits = nonlinear, whole.is_at_limit, self.kind.is_stationary
+        curvature = functools.partial(whole.likelihood.curvature, whole.space.point)
+        problem = Problem(whole.space.bounds, evaluate, curvature, count, *limits)
         # The region always holds the estimate.
         floors = jnp.minimum(-depths, heights[0] - 1e-6)
         wanted = (heights[:, None] >= floors) & (depths >= 0)
-        starts = jax.vmap(region.parameters_at)(places)
+        starts = jax.vmap(whole.space.free_of)(places)
         ends, at_edge = profile_ranges(problem, starts, reference - floors / count, wanted)
         return Ranges(
             ends, at_edge, self.quantities(raw.equation, estimates, estimate.frequencies, given)

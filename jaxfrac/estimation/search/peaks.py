@@ -1,6 +1,7 @@
 """Maximising a likelihood: climbing from each start, and choosing among the peaks."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -45,11 +46,11 @@ def climb_from(
     if not space.size:
         value = loss_at(start, (space, likelihood))
         return Solution(start, value, jnp.isfinite(value))
+    options = replace(options, digits=min(options.digits, likelihood.digits))
     descent = Descent.of(start, likelihood.curvature(space.point, start), options)
     evaluate = jax.value_and_grad(loss_at)
-    return descent.solution(
-        descent.run(lambda x: (*evaluate(x, (space, likelihood)), None), active)
-    )
+    state = descent.run(lambda x: (*evaluate(x, (space, likelihood)), None), active)
+    return descent.solution(state, likelihood.roughness * space.size)
 
 
 def climb_each(options: Options, space: Space, likelihood: Likelihood, starts: Starts) -> Climb:
@@ -101,7 +102,7 @@ def second_peak(
     log-likelihood; that is infinite if there is none. If the first has a root near the unit circle,
     a peak that has none is preferred. `count` is that of the likelihood."""
     points = jax.vmap(lambda x: _folded(space.point(x)))(climbs.x)
-    d, cycles, tau = map(jnp.subtract, *(map(jnp.asarray, each) for each in (points, first.point)))
+    d, cycles, tau = jax.tree.map(jnp.subtract, points[:3], first.point[:3])
     distance = jnp.abs(jnp.hstack([d, cycles * count, tau])).max(1)
     drops = (climbs.value - first.climb.value) * count
     drops = jnp.where(climbs.converged & (distance > _SAME_PEAK), drops, jnp.inf)
@@ -109,18 +110,18 @@ def second_peak(
     ordinary = jnp.where(near_edge, jnp.inf, drops)
     first_is_near_edge = (near_edge & (climbs.value == first.climb.value)).any()
     second = jnp.where(first_is_near_edge & jnp.isfinite(ordinary.min()), ordinary, drops).argmin()
-    return Point(*(jnp.asarray(field)[second] for field in points)), drops[second]
+    return pick(points, second), drops[second]
 
 
-def estimate_noise(likelihood: Likelihood) -> tuple[jax.Array, jax.Array]:
-    """Return the best noise parameters when no memory is left, and whether the search converged."""
+def estimate_noise(likelihood: Likelihood) -> tuple[Point, jax.Array]:
+    """Return the best noise and nuisance if no memory is left, and whether the search converged."""
     noise = likelihood.sample.equation.noise
-    if not noise.size:
-        return jnp.zeros(0), jnp.array(True)
     white = Point(None, (), jnp.zeros(noise.size))
-    space = Space(noise, white)
+    space = Space(noise, white, nuisance=likelihood.nuisance)
+    if not space.size:
+        return white, jnp.array(True)
     first = space.guess(white, likelihood.rough_loss(white)[1])
     x = jnp.vstack([first, space.with_other_noise(first)[0]])
     climbs = climb_each(Options(digits=0.65), space, likelihood, Starts(x, jnp.ones(len(x), bool)))
     peak = highest(space, likelihood, climbs)
-    return jnp.asarray(peak.point.tau), peak.climb.converged
+    return peak.point, peak.climb.converged

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.cumulants import Cumulants
+from jaxfrac.model.densities import Range
 from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.filters.weights import log_weights
 from jaxfrac.model.noise.dynamics import INTERIOR, Autocovariances, Dynamics
@@ -76,6 +77,7 @@ class Free(NamedTuple):
     moves: Array
     noise: Array
     frequencies: Array
+    nuisance: Array
 
 
 @record
@@ -92,6 +94,7 @@ class Space:
         projector: If given, the moves of the memory are projected by this matrix. It is data, so
             one compiled program serves models that tie their memories in different ways.
         limits: If given, memory outside them is penalised steeply.
+        nuisance: The range of each entry of the point's `nuisance`, if the likelihood has any.
     """
 
     noise: Dynamics
@@ -103,6 +106,7 @@ class Space:
     bias_adjustment: Array | None = None
     projector: Array | None = None
     limits: Limits | None = None
+    nuisance: tuple[Range, ...] = static(default=())
 
     @property
     def basis(self) -> np.ndarray:
@@ -121,7 +125,12 @@ class Space:
 
     @property
     def size(self) -> int:
-        return int(self.noise_part.stop) + (len(self.origin.frequencies) if self.cycles else 0)
+        cycles = len(self.origin.frequencies) if self.cycles else 0
+        return int(self.noise_part.stop) + cycles + len(self.nuisance)
+
+    def _split(self, values: Array) -> Free:
+        part, last = self.noise_part, self.size - len(self.nuisance)
+        return Free(values[: part.start], values[part], values[part.stop : last], values[last:])
 
     @property
     def _noise_is_bounded(self) -> bool:
@@ -135,10 +144,10 @@ class Space:
 
     @property
     def bounds(self) -> Bounds[Free]:
-        part, upper = self.noise_part, np.full(self.size, np.inf)
-        upper[part] = INTERIOR if self._noise_is_bounded else np.inf
-        lowest, highest = (Free(*np.split(x, [part.start, part.stop])) for x in (-upper, upper))
-        return Bounds(lowest, highest)
+        ends, (lower, _, upper) = np.full(self.size, np.inf), np.reshape(self.nuisance, (-1, 3)).T
+        ends[self.noise_part] = INTERIOR if self._noise_is_bounded else np.inf
+        lowest, highest = self._split(-ends), self._split(ends)
+        return Bounds(lowest._replace(nuisance=lower), highest._replace(nuisance=upper))
 
     def with_frequencies_of(self, point: Point) -> "Space":
         """Return this space with the frequencies held at the point's."""
@@ -147,7 +156,7 @@ class Space:
 
     def point_of(self, free: Free, natural: bool = False) -> Point:
         """Return all the parameters. If it is `natural`, `free` has the noise's own parameters."""
-        shift, frequencies, tau = self.origin
+        shift, frequencies, tau, _ = self.origin
         if self.held:
             tau = jnp.asarray(tau).at[self.free_noise].set(free.noise)
         elif self._noise_is_bounded and not natural:
@@ -157,7 +166,8 @@ class Space:
         if self.directions:
             moves = free.moves if self.projector is None else free.moves @ self.projector
             shift = self.origin.memory + (moves if self._has_identity_basis else moves @ self.basis)
-        return Point(shift, free.frequencies if self.cycles else frequencies, tau)
+        frequencies = free.frequencies if self.cycles else frequencies
+        return Point(shift, frequencies, tau, free.nuisance if self.nuisance else ())
 
     def free_of(self, point: Point, natural: bool = False) -> Free:
         """Return the parameters that are estimated. This is the inverse of `point_of`."""
@@ -168,7 +178,12 @@ class Space:
         if self._noise_is_bounded and not natural:
             noise = self.noise.position(noise)
         noise = noise[self.free_noise] if self.held else noise
-        return Free(moves, noise, jnp.asarray(point.frequencies) if self.cycles else nothing)
+        frequencies = jnp.asarray(point.frequencies) if self.cycles else nothing
+        # A point that has no values for the nuisance gets the usual start.
+        nuisance = (
+            point.nuisance if len(point.nuisance) else [start for _, start, _ in self.nuisance]
+        )
+        return Free(moves, noise, frequencies, jnp.asarray(nuisance) if self.nuisance else nothing)
 
     def point(self, x: jax.Array) -> Point:
         """Return the parameters at any coordinates."""
@@ -180,12 +195,13 @@ class Space:
         free = self.free_of(point, natural=True)
         if noise is None:
             noise = jnp.asarray(free.noise) if self.held else self.noise.unconstrain(free.noise)
-        return jnp.concatenate([free.moves, noise, free.frequencies])
+        within = Bounds(self.bounds.lower.nuisance, self.bounds.upper.nuisance)
+        nuisance = within.inside(within.coordinates(free.nuisance))
+        return jnp.concatenate([free.moves, noise, free.frequencies, nuisance])
 
     def natural_point(self, values: jax.Array) -> Point:
         """Return all the parameters, from a vector of those that are estimated."""
-        part = self.noise_part
-        return self.point_of(Free(values[: part.start], values[part], values[part.stop :]), True)
+        return self.point_of(self._split(values), natural=True)
 
     def natural_values(self, point: Point) -> jax.Array:
         """Return the vector that `natural_point` takes."""

@@ -1,5 +1,6 @@
 """Inverting a test."""
 
+import functools
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxfrac.inference.confidence.projection import centres_by_gradient, project
 from jaxfrac.inference.confidence.result import ConfidenceSet, SetSetting
 from jaxfrac.inference.confidence.surface import Surface
 from jaxfrac.inference.confidence.troughs import NullLikelihood
+from jaxfrac.inference.memory.lm import lm_test
 from jaxfrac.inference.memory.robinson import robinson_test
 from jaxfrac.inference.shared.callers import TestCall, TestFunction
 from jaxfrac.likelihood.exports import LikelihoodName
@@ -32,6 +34,8 @@ from jaxfrac.runtime.precision import is_traced, precise
 _REACH = 2.0
 # The noise is looked at in about this many nulls of each piece.
 _SAMPLED = 16
+# A default that can be told from the same test when a user gives it.
+_USUAL_TEST = functools.wraps(robinson_test)(functools.partial(robinson_test))
 
 
 class _Anchors(NamedTuple):
@@ -120,7 +124,7 @@ def confidence_set(
     y: SeriesLike,
     model: ModelLike,
     level: float = 0.95,
-    test: TestFunction = robinson_test,
+    test: TestFunction = _USUAL_TEST,
     grid: grids.GridLike | Literal[False] | None = None,
     *,
     profile: int | str | None = None,
@@ -134,7 +138,8 @@ def confidence_set(
         y: One series.
         model: A `Model`, or a filter.
         level: The coverage.
-        test: Any test of memory, built in or written as for `monte_carlo`.
+        test: Any test of memory, built in or written as for `monte_carlo`. If the model has a
+            density, the default is `lm_test`.
         grid: An increasing axis for each parameter. By default a grid is chosen for up to three
             parameters; for more, or with False, optax finds each parameter's bounds without one.
             The automatic search reaches 2 either side of the estimate from `fit`.
@@ -166,6 +171,7 @@ def confidence_set(
         raise ValueError("confidence_set takes one series; call it for each column.")
     require_room(labels, model, "this set")
     model = settled(model, labels)
+    test = lm_test if test is _USUAL_TEST and model.density is not None else test
     rigid = (getattr(test, "keywords", {}) | options).get("rigid", False)
     basis, free, names = _parameters(model, profile, checks.flag("rigid", rigid))
     caller = TestCall.of(test, model, free, options)

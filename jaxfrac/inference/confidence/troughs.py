@@ -15,6 +15,7 @@ import numpy as np
 from jaxfrac.estimation.search.peaks import search
 from jaxfrac.estimation.search.space import Directions, Space
 from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.joint import with_density
 from jaxfrac.model.describe import largest_roots
 from jaxfrac.model.equation import Point
 from jaxfrac.model.noise.dynamics import Noise
@@ -37,10 +38,11 @@ _BLOCK = 16
 def _best_at(
     free: Directions, nulls: jax.Array, raw: RawSeries
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    likelihood, noise = Conditional.of(unfiltered(raw), restricted=True), raw.equation.noise
+    likelihood = with_density(Conditional.of(unfiltered(raw), restricted=True))
+    noise, nuisance = raw.equation.noise, likelihood.nuisance
 
     def at(d: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        space = Space(noise, Point(d, (), jnp.zeros(noise.size)), free)
+        space = Space(noise, Point(d, (), jnp.zeros(noise.size)), free, nuisance=nuisance)
         point, best = search(space, likelihood, Options(digits=0.3))
         on_boundary = noise.is_on_boundary(point.tau)
         return -best.value * likelihood.count, jnp.asarray(point.tau), on_boundary

@@ -9,17 +9,18 @@ from jaxfrac.data import checks
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.estimation.search.peaks import estimate_noise
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure
+from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure, outcome_at
 from jaxfrac.inference.shared.pvalues import PValue
-from jaxfrac.likelihood.conditional import Conditional, lag_weights
+from jaxfrac.likelihood.base import Evaluation
+from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.derivatives import limiting_information
+from jaxfrac.likelihood.joint import Joint, with_density
 from jaxfrac.likelihood.martingale import scores_of
-from jaxfrac.likelihood.score import Information, quadratic_form, score_statistic
+from jaxfrac.likelihood.score import Information, Statistic, quadratic_form, score_statistic
 from jaxfrac.model.describe import Case
 from jaxfrac.model.equation import Point
-from jaxfrac.model.model import ModelLike
+from jaxfrac.model.model import ModelLike, require_normal
 from jaxfrac.model.sample import Sample
-from jaxfrac.runtime.status import Status, first_failure
 
 # With fewer observations for each tested parameter, the atlas finds sizes of under 3.5%.
 _OBSERVATIONS_EACH = 20
@@ -30,6 +31,7 @@ class LagrangeMultiplier(Procedure):
     information: Information
 
     is_score_test = True
+    takes_density = True
 
     @property
     def title(self) -> str:
@@ -58,35 +60,45 @@ class LagrangeMultiplier(Procedure):
         ]
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        # The ordinary test takes the least-squares residuals as its series.
-        modelled = sample if self.restricted else sample.without_regressors(x)
-        likelihood = Conditional.direct(modelled, self.restricted)
-        tau, converged = estimate_noise(likelihood)
-        basis, df = self.hypothesis.basis, self.hypothesis.df
-        theta = jnp.concatenate([tau, jnp.zeros(len(basis))])
+        # The ordinary Gaussian test takes the least-squares residuals as its series.
+        keeps_regressors = self.restricted or sample.equation.density is not None
+        modelled = sample if keeps_regressors else sample.without_regressors(x)
+        likelihood = with_density(Conditional.direct(modelled, self.restricted))
+        (null, converged), hypothesis = estimate_noise(likelihood), self.hypothesis
+        evaluation, weights = likelihood.evaluate(null), hypothesis.lag_weights(sample, null)
+        if isinstance(likelihood, Joint):
+            statistic = self._of_density(likelihood, null, evaluation, weights)
+        elif self.information == "hessian":
 
-        def point_at(theta: jax.Array) -> Point:
-            return Point(theta[len(tau) :] @ basis, (), theta[: len(tau)])
+            def terms(moves: jax.Array) -> jax.Array:
+                shares = likelihood.terms(hypothesis.moved(null, moves))
+                return shares.loglik(evaluation.gaussian.sigma2)
 
-        projection, gaussian = likelihood.evaluate(Point(None, (), tau))
-        if self.information == "hessian":
-
-            def terms(theta: jax.Array) -> jax.Array:
-                return likelihood.terms(point_at(theta)).loglik(gaussian.sigma2)
-
-            statistic = score_statistic(terms, theta, range(len(theta))[-df:], "hessian")
+            tested = range(len(weights))[-hypothesis.df :]
+            statistic = score_statistic(terms, jnp.zeros(len(weights)), tested, "hessian")
         else:
-            weights = lag_weights(sample.equation, point_at, theta, len(x))
-            scores = scores_of(projection, sample.window, weights, self.restricted)
+            scores = scores_of(evaluation.projection, sample.window, weights, self.restricted)
             information = scores.outer_product
             if self.information == "expected":
                 lags = sample.window.clip(jnp.ones_like(x))
-                information = (
-                    limiting_information(sample.equation, tau, basis, lags) * sample.window.n
-                )
-            statistic = quadratic_form(scores.total, information, df)
-        status = first_failure((~converged, Status.NOT_CONVERGED), statistic.status)
-        return Outcome(statistic._replace(status=status), tau)
+                each = limiting_information(sample.equation, null.tau, hypothesis.basis, lags)
+                information = each * sample.window.n
+            statistic = quadratic_form(scores.total, information, hypothesis.df)
+        return outcome_at(likelihood, null, statistic, converged)
+
+    def _of_density(
+        self, likelihood: Joint, null: Point, evaluation: Evaluation, weights: jax.Array
+    ) -> Statistic:
+        """Return the statistic with the density's parameters, its scale and the coefficients
+        partialled out too. Their scores are zero, since the null has their best values."""
+        k, basis = len(weights), evaluation.projection.basis()
+        local = likelihood.linearised(
+            null, evaluation, weights, basis[:0] if self.restricted else basis
+        )
+        slope = jax.grad(lambda moves: likelihood.loss(self.hypothesis.moved(null, moves)))
+        score = jnp.pad(-likelihood.count * slope(jnp.zeros(k)), (len(local.x) - k, 0))
+        information = jnp.roll(local.outer_product(), -k, (0, 1))
+        return quadratic_form(score, information, self.hypothesis.df)
 
 
 @memory_test
@@ -106,8 +118,8 @@ def lm_test(
 ) -> TestPlan:
     """Run the score test of the conditional likelihood (Hassler, Rodrigues and Rubia).
 
-    The noise is estimated under the null and partialled out. Arguments that are not listed are
-    those of `robinson_test`.
+    The noise and any density are estimated under the null and partialled out. Arguments that are
+    not listed are those of `robinson_test`.
 
     Args:
         information: `"opg"`, the outer product of the scores, is robust to heteroskedasticity.
@@ -121,6 +133,8 @@ def lm_test(
     checks.option("information", information, Information)
     request = Request(y, model, d, alternative, rigid, exog)
     obstacle = "" if information == "opg" else f"information={information!r}"
+    if obstacle:
+        require_normal(request.model, obstacle)
     restricted = request.restricts(restricted, obstacle)
     procedure = LagrangeMultiplier(request.hypothesis, information, restricted=restricted)
     return request.plan(procedure, pvalue, reps, seed)

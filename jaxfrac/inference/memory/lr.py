@@ -12,12 +12,13 @@ from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
 from jaxfrac.estimation.search.peaks import FOR_TESTS, estimate_noise, search
 from jaxfrac.estimation.search.space import Space
 from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
-from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure
+from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure, outcome_at
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.exports import LIKELIHOODS
 from jaxfrac.likelihood.functions import check_prefilter
+from jaxfrac.likelihood.joint import with_density
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.describe import Case
@@ -25,7 +26,7 @@ from jaxfrac.model.equation import Equation, Point
 from jaxfrac.model.model import Model, ModelLike
 from jaxfrac.model.sample import Sample
 from jaxfrac.numerics.linalg import inverse_root
-from jaxfrac.runtime.status import Status, first_failure
+from jaxfrac.runtime.status import first_failure
 
 TimeDomain: TypeAlias = Literal["conditional", "exact"]
 
@@ -34,6 +35,8 @@ TimeDomain: TypeAlias = Literal["conditional", "exact"]
 class LikelihoodRatio(Procedure):
     kind: TimeDomain
     prefilter: tuple[float, ...] | None
+
+    takes_density = True
 
     @property
     def likelihood(self) -> type[Likelihood]:
@@ -66,13 +69,14 @@ class LikelihoodRatio(Procedure):
         return "Likelihood-ratio test" + (" (exact likelihood)" if self.kind == "exact" else "")
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        hypothesis, likelihood = self.hypothesis, self.likelihood.of(sample, self.restricted)
-        tau, converged = estimate_noise(likelihood)
-        null = Point(jnp.zeros_like(sample.d), (), tau)
-        space = Space(sample.equation.noise, null, hypothesis.tested + hypothesis.estimated)
+        likelihood = with_density(self.likelihood.of(sample, self.restricted))
+        (null, converged), hypothesis = estimate_noise(likelihood), self.hypothesis
+        origin = null._replace(shift=jnp.zeros_like(sample.d))
+        directions = hypothesis.tested + hypothesis.estimated
+        space = Space(sample.equation.noise, origin, directions, nuisance=likelihood.nuisance)
         # Starting one climb at the null keeps the ratio from being negative.
-        peak = search(space, likelihood, FOR_TESTS, also=space.start_at(null))
-        gain = likelihood.loss(null._replace(shift=None)) - likelihood.loss(peak.point)
+        peak = search(space, likelihood, FOR_TESTS, also=space.start_at(origin))
+        gain = likelihood.loss(null) - likelihood.loss(peak.point)
         value = 2 * likelihood.count * jnp.maximum(gain, 0)
         moves = peak.climb.x[: hypothesis.df]
         if hypothesis.df == 1:
@@ -80,11 +84,13 @@ class LikelihoodRatio(Procedure):
         else:
             root = inverse_root(self._information(space, likelihood, peak.climb.x))
             z = moves * jax.lax.rsqrt((root**2).sum(1))[: len(moves)]
-        status = first_failure((~(converged & peak.climb.converged), Status.NOT_CONVERGED))
-        return Outcome(Statistic(value, z, status), tau)
+        statistic = Statistic(value, z, first_failure())
+        return outcome_at(likelihood, null, statistic, converged & peak.climb.converged)
 
     def _information(self, space: Space, likelihood: Likelihood, x: jax.Array) -> jax.Array:
         """Return the information at x, from the conditional likelihood's first derivatives."""
+        if space.nuisance:
+            return likelihood.curvature(space.point, x) * likelihood.count
 
         def point_at(x: jax.Array) -> Point:
             return likelihood.in_time_domain(space.point(x))[1]

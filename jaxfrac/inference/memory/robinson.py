@@ -96,7 +96,8 @@ class Robinson(Procedure):
             tau = yule_walker(products(np.r_[0, noise.lags]))
             converged = jnp.array(True)
         else:
-            tau, converged = estimate_noise(fitted)
+            null, converged = estimate_noise(fitted)
+            tau = jnp.asarray(null.tau)
         sigma2 = fitted.density(Point(None, (), tau)).sigma2 * (
             1 if self.centred else 1 - 1 / window.n
         )

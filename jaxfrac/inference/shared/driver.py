@@ -37,7 +37,7 @@ from jaxfrac.inference.shared.pvalues import (
 from jaxfrac.inference.shared.result import Setting, TestResult
 from jaxfrac.likelihood.base import choose_restricted
 from jaxfrac.model.filters.filter import check_null, require_known
-from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.model import Model, ModelLike, as_model, require_normal
 from jaxfrac.model.prepare import Data, prepare, require_room
 from jaxfrac.model.sample import RawSeries, Sample, unfiltered
 from jaxfrac.runtime.batching import Batched, map_batch, rows
@@ -145,6 +145,7 @@ class Request:
         alternative: Alternative = "two-sided",
         rigid: bool = False,
         exog: ExogLike | None = None,
+        pad: bool = True,
     ) -> None:
         self.model = as_model(model)
         require_known(self.model.filter, "A test")
@@ -153,7 +154,8 @@ class Request:
         nulls = by_series("d", d, series.labels, len(self.model.filter))
         self.d, free = check_null(self.model.filter, cast(MemoryLike, nulls))
         self.hypothesis = Hypothesis(free, rigid, alternative)
-        self.data = prepare(series, self.model, exog, by_lags=True, batches={"d": rows(self.d)})
+        batches = {"d": rows(self.d)}
+        self.data = prepare(series, self.model, exog, pad, by_lags=True, batches=batches)
 
     def restricts(self, restricted: bool | None, obstacle: str = "") -> bool:
         """Return whether the test is to use the restricted likelihood. By default it is, with any
@@ -176,6 +178,8 @@ class Request:
                 "robinson_test, lm_test or lr_test."
             )
         method, data = choose_method(procedure.has_ratio(self.model), pvalue, reps, seed), self.data
+        if not procedure.takes_density:
+            require_normal(self.model, "This test")
         if not procedure.takes_gaps:
             refuse_gaps(data.labels)
         data = data.with_equation(procedure.equation(data.equation, self.model, data.size))

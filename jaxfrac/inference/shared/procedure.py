@@ -11,7 +11,8 @@ from jaxfrac.data import checks
 from jaxfrac.estimation.search.peaks import FOR_TESTS, search
 from jaxfrac.estimation.search.space import Directions, Space, incidence
 from jaxfrac.likelihood.base import Likelihood
-from jaxfrac.likelihood.conditional import Conditional
+from jaxfrac.likelihood.conditional import Conditional, lag_weights
+from jaxfrac.likelihood.joint import with_density
 from jaxfrac.likelihood.score import Statistic
 from jaxfrac.model.describe import Case, past_notes
 from jaxfrac.model.equation import Equation, Point
@@ -62,6 +63,16 @@ class Hypothesis:
         """The directions in which d can leave the null: the estimated ones, then the tested."""
         return incidence(self.estimated + self.tested, len(self.free))
 
+    def moved(self, null: Point, moves: jax.Array) -> Point:
+        """Return the null after moves of the noise, and then of d along the `basis`."""
+        noise, memory = jnp.split(moves, [len(null.tau)])
+        return null._replace(shift=memory @ self.basis, tau=null.tau + noise)
+
+    def lag_weights(self, sample: Sample, null: Point) -> jax.Array:
+        """Return the lag weights of those moves, at the null."""
+        still, n = jnp.zeros(len(null.tau) + len(self.basis)), len(sample.y)
+        return lag_weights(sample.equation, lambda moves: self.moved(null, moves), still, n)
+
 
 class Outcome(NamedTuple):
     """A statistic, the noise parameters under the null, and details such as the lags used."""
@@ -69,6 +80,19 @@ class Outcome(NamedTuple):
     statistic: Statistic
     tau: jax.Array
     details: dict[str, jax.Array] | None = None
+
+
+def outcome_at(
+    likelihood: Likelihood, null: Point, statistic: Statistic, converged: jax.Array
+) -> Outcome:
+    """Return the outcome of a test whose likelihood is highest at this point under the null."""
+    status = first_failure((~converged, Status.NOT_CONVERGED), statistic.status)
+    details = None
+    if likelihood.nuisance:
+        details = {
+            "density": jnp.asarray(likelihood.completed(null, likelihood.evaluate(null)).theta)
+        }
+    return Outcome(statistic._replace(status=status), jnp.asarray(null.tau), details)
 
 
 @dataclass(frozen=True)
@@ -86,6 +110,8 @@ class Procedure:
     spectral: ClassVar[bool] = False
     #: Whether its statistic is zero wherever the likelihood is flat, at a trough too.
     is_score_test: ClassVar[bool] = False
+    #: Whether it can use a density other than the normal.
+    takes_density: ClassVar[bool] = False
     #: The `regressor_bias` past which it rejects too often, unless it is restricted.
     tolerated_bias: ClassVar[float] = 0.4
 
@@ -184,8 +210,9 @@ def evaluate(procedure: Procedure, sample: Sample, *inputs: jax.Array) -> Tested
     converged, noise = jnp.array(True), sample.equation.noise
     if estimated := procedure.hypothesis.estimated:
         origin = Point(jnp.zeros_like(sample.d), (), jnp.zeros(noise.size))
-        likelihood = procedure.likelihood.of(sample, procedure.restricted)
-        peak = search(Space(noise, origin, estimated), likelihood, FOR_TESTS)
+        likelihood = with_density(procedure.likelihood.of(sample, procedure.restricted))
+        space = Space(noise, origin, estimated, nuisance=likelihood.nuisance)
+        peak = search(space, likelihood, FOR_TESTS)
         sample, converged = sample.filtered(peak.point.memory), peak.climb.converged
     projection = sample.project()
     x = projection.residuals

@@ -15,6 +15,7 @@ from jaxfrac.data.types import SeedLike
 from jaxfrac.inference.shared import imhof
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremeness
 from jaxfrac.inference.shared.procedure import Procedure, Tested, evaluate, innovations, with_series
+from jaxfrac.model.densities import Normal, draw
 from jaxfrac.model.sample import footprint
 from jaxfrac.runtime.blocks import Halving, block_size, even_share, progress
 from jaxfrac.runtime.pytrees import Array
@@ -131,7 +132,8 @@ def _bootstrap(
             signs = jax.random.rademacher(key, sample.y.shape, jnp.int32)
             shocks = signs * innovations(tested)
         else:
-            shocks = jax.random.normal(key, sample.y.shape)
+            theta = (tested.outcome.details or {}).get("density", tau[:0])
+            shocks = draw(sample.equation.density or Normal(), key, len(sample.y), theta)
         drawn = with_series(sample, procedure.likelihood.draw_noise(modelled, tau, shocks))
         return evidence(evaluate(procedure, drawn, *inputs))
 

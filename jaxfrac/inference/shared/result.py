@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import cast
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
 from jaxfrac.inference.shared.procedure import Procedure
 from jaxfrac.inference.shared.pvalues import Method
+from jaxfrac.model.densities import parameters_of
 from jaxfrac.model.describe import Case, factor_table, noise_notes
 from jaxfrac.model.model import Model, regressors_of
 from jaxfrac.model.noise.dynamics import Noise
@@ -55,6 +57,12 @@ class Setting:
         return text.distinct(names, (*_RESERVED, "sigma2", *self.noise.names))
 
     @property
+    def density(self) -> tuple[str, ...]:
+        """The names of the density's parameters."""
+        taken = *_RESERVED, "sigma2", *self.noise.names, *self.regressors
+        return text.distinct(list(parameters_of(self.model.density)), taken)
+
+    @property
     def tested(self) -> list[str]:
         """A name for each tested parameter."""
         names = self.model.filter.names
@@ -96,6 +104,7 @@ class TestResult(Report):
         nobs: The number of observations.
         lags: The lags in the test's regression, if it has one.
         d_input: The input of a Wald test.
+        density: The parameters of the model's density under the null, if it has one.
     """
 
     __test__ = False
@@ -115,6 +124,7 @@ class TestResult(Report):
     nobs: Array = _ABSENT
     lags: Array | None = None
     d_input: Array | None = None
+    density: Array | None = None
 
     @property
     def alternative(self) -> str:
@@ -137,11 +147,15 @@ class TestResult(Report):
                 None, self.status, variables | {"factor_z": self.factor_z}, "test", tested
             )
         variables |= {"d": self.d, "factor_z": self._z_by_factor(setting)}
-        for names, values in (setting.noise.names, self.noise), (setting.regressors, self.beta):
-            variables |= dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True))
+        variables |= self._estimates(setting)
         variables |= {name: getattr(self, name) for name in ("sigma2", "nobs", "lags", "d_input")}
         factors = "factor", setting.model.filter.names
         return dataset(setting.labels, self.status, variables, "null", factors)
+
+    def _estimates(self, setting: Setting) -> dict[str, np.ndarray]:
+        names = *setting.noise.names, *setting.density, *setting.regressors
+        values = np.concatenate(jax.tree.leaves([self.noise, self.density, self.beta]), -1)
+        return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
 
     def _z_by_factor(self, setting: Setting) -> np.ndarray:
         z = np.full(np.shape(self.d), np.nan)
@@ -164,8 +178,7 @@ class TestResult(Report):
             if getattr(self, name) is not None:
                 table[name] = np.ravel(getattr(self, name))
         if estimates and isinstance(setting, Setting):
-            table |= text.columns("", setting.noise.names, self.noise)
-            table |= text.columns("", setting.regressors, self.beta)
+            table |= {name: np.ravel(x) for name, x in self._estimates(setting).items()}
             errors = [f"stderr[{name}]" for name in setting.regressors]
             table |= text.columns("", errors, self.beta_stderr)
             table |= {"sigma2": np.ravel(self.sigma2), "nobs": np.ravel(self.nobs)}
@@ -212,7 +225,8 @@ class TestResult(Report):
         together = ", by the same amount in each factor" if len(hypothesis.tested[0]) > 1 else ""
         facts["Alternative"] = f"the memory {side[self.alternative]} the null{together}"
         if not setting.procedure.robust and setting.method.name != "wild":
-            facts["Assumes"] = "a constant variance; otherwise use pvalue='wild'"
+            assumed = "a constant variance" if self.density is None else "that the density is right"
+            facts["Assumes"] = f"{assumed}; otherwise use pvalue='wild'"
         if single and self.lags is not None:
             facts["Lags"] = str(self.lags)
         if single and self.d_input is not None:
@@ -224,9 +238,10 @@ class TestResult(Report):
         factors["z"] = z = self._z_by_factor(setting)
         if self.df > 1:
             factors["pvalue"] = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
-        names = [*setting.regressors, *setting.noise.names, "sigma2"]
-        estimates = pd.DataFrame({"estimate": np.r_[self.beta, self.noise, self.sigma2]}, names)
-        estimates["stderr"] = np.r_[self.beta_stderr, np.full(len(self.noise) + 1, np.nan)]
+        names = [*setting.regressors, *setting.noise.names, *setting.density, "sigma2"]
+        values = pd.Series(self._estimates(setting) | {"sigma2": self.sigma2})[names]
+        stderr = pd.Series(self.beta_stderr, setting.regressors)
+        estimates = values.to_frame("estimate").assign(stderr=stderr)
         return [factors, estimates if len(self.beta) else estimates[["estimate"]]]
 
     def _notes(self, setting: Setting) -> list[str]:

@@ -24,7 +24,7 @@ from jaxfrac.inference.stability.break_result import BreakResult, BreakSetting
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.model.filters.filter import first_lag, require_known
-from jaxfrac.model.model import ModelLike, as_model
+from jaxfrac.model.model import ModelLike, as_model, require_normal
 from jaxfrac.model.prepare import prepare
 from jaxfrac.model.sample import RawSeries, unfiltered
 from jaxfrac.numerics.linalg import inverse_root, is_full_rank
@@ -201,6 +201,7 @@ def memory_break_test(
     checks.option("cov", cov, Covariance)
     model, series = as_model(model), as_series(y, gaps=True)
     require_known(model.filter, "A test")
+    require_normal(model, "This test")
     data, k = prepare(series, model, exog), len(model.filter)
     labels, fewest = data.labels, max(_FEWEST, first_lag(model.filter) + _PER_FACTOR * k)
     needed = 2 * fewest + data.regressors + model.noise.size

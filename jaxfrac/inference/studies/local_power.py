@@ -15,7 +15,7 @@ from jaxfrac.likelihood.derivatives import limiting_information
 from jaxfrac.likelihood.score import quadratic_form
 from jaxfrac.model.equation import Equation, equation_of
 from jaxfrac.model.filters.filter import check_null, factors_of, require_known
-from jaxfrac.model.model import Model, ModelLike, as_model
+from jaxfrac.model.model import Model, ModelLike, as_model, require_normal
 from jaxfrac.model.noise.dynamics import dynamics_of
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.numerics.linalg import inverse_root
@@ -140,6 +140,7 @@ def local_power(
         raise ValueError("local_power takes plain numbers; pass arrays of them for a batch.")
     model, level = as_model(model), checks.size(level)
     require_known(model.filter, "Local power")
+    require_normal(model, "Local power")
     size = 8.0 * (len(model.filter) + model.noise.size) * (8 * len(model.filter) + 16 * _LAGS)
     check_storable(size, "this model's information", "Use fewer factors or noise parameters.")
     nulls, free = check_null(model.filter, d)

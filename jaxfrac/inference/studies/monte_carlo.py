@@ -31,7 +31,7 @@ from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Array, Bound, Shape
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
-from jaxfrac.simulation.innovations import Innovations
+from jaxfrac.simulation.innovations import AS_MODELLED, Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Source, check_process
 from jaxfrac.simulation.replicate import identity
@@ -163,7 +163,7 @@ def monte_carlo(
     reps: int,
     seed: SeedLike = 0,
     generator: ModelLike | None = None,
-    innovations: Innovations = "normal",
+    innovations: Innovations = AS_MODELLED,
     burn: int = 0,
     stationary: bool = False,
     exog: ExogLike | None = None,
@@ -243,7 +243,8 @@ def monte_carlo(
     job = _BuiltInJob(planned.kernel, process.burn) if planned else _UsersJob(caller, process.burn)
     held = footprint(process.n, len(z), equation, planned is None or planned.procedure.searches)
     cost, by_cell = caller.cost(process.n, held), Batched(table, shape)
-    run: Run[Verdict] = Run(process.shocks, plan, job, by_cell, tested, cost, planned is None, held)
+    sizes, theta = (cost, planned is None, held), cells.value.density
+    run: Run[Verdict] = Run(process.shocks, plan, job, by_cell, tested, *sizes, theta)
     shown = np.where(free, np.nan, nulls)
     described = {name: value for name, value in caller.options.items() if name != "restricted"}
     described |= inputs | ({"restricted": True} if caller.restricted(planned) else {})

@@ -6,13 +6,14 @@ import pandas as pd
 
 from jaxfrac.data import checks
 from jaxfrac.inference.shared.callers import Verdict
+from jaxfrac.model.densities import Normal, parameters_of
 from jaxfrac.model.model import Model
 from jaxfrac.model.params import Params
 from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.pytrees import Array, record, static
-from jaxfrac.simulation.innovations import Normal, OwnSampler
+from jaxfrac.simulation.innovations import OwnSampler
 from jaxfrac.simulation.process import Process
 
 
@@ -144,6 +145,9 @@ class Study(Report):
         table = text.columns("d", self._model.filter.names, self.d)
         table |= text.columns("true_d", model.filter.names, truth.d)
         table |= text.columns("", model.noise.names, truth.noise)
+        table |= text.columns(
+            "", list(parameters_of(model.density))[: np.shape(truth.density)[-1]], truth.density
+        )
         for name, values in ("g", truth.frequencies), ("beta", truth.beta):
             if values is not None:
                 table |= text.columns(

@@ -16,7 +16,14 @@ from jaxfrac.estimation.fit import estimate, is_penalised
 from jaxfrac.estimation.result import Fit, chosen_by
 from jaxfrac.estimation.setting import FitFields
 from jaxfrac.model.equation import point_of
-from jaxfrac.model.model import Model, ModelLike, as_model, break_positions, with_breaks_at
+from jaxfrac.model.model import (
+    Model,
+    ModelLike,
+    as_model,
+    break_positions,
+    require_normal,
+    with_breaks_at,
+)
 from jaxfrac.model.prepare import Data, prepare
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
@@ -222,6 +229,7 @@ def find_breaks(
     if checks.probability("trim", trim, 0.05) > 0.5:
         raise ValueError(f"trim={trim} leaves no room for two regimes; use at most 0.5.")
     series, model = as_series(y, gaps=True), as_model(model)
+    require_normal(model, "The search of find_breaks")
     fit = functools.partial(
         estimate, series, restricted=restricted, penalty=penalty, exog=exog, noiseless=True
     )
