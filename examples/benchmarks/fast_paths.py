@@ -15,7 +15,6 @@ import numpy as np
 
 import jaxfrac as jf
 from jaxfrac.inference.confidence import product, surface
-from jaxfrac.inference.memory.robinson import Robinson
 from jaxfrac.inference.studies import monte_carlo
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.model import prepare
@@ -29,7 +28,7 @@ HOLED = np.where(np.arange(10_000) % 10 == 5, np.nan, LONG)
 
 
 def study(test, model, null, n, reps):
-    truth = jf.Params(np.add(null, np.linspace(-0.1, 0.1, 9)[:, None]))
+    truth = jf.Params(np.add(null, np.linspace(-0.1, 0.1, 27)[:, None]))
     return functools.partial(jf.monte_carlo, test, model, null, truth, n=n, reps=reps)
 
 
@@ -43,6 +42,7 @@ NO_SHORTCUT = monte_carlo, "has_shortcut", lambda *_: False
 # Each has a job, and the attribute that switches it off.
 PATHS = {
     "robinson": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000), *NO_SHORTCUT),
+    "robinson, n = 251": (study(jf.robinson_test, QUARTERLY, [1, 1, 1], 251, 5000), *NO_SHORTCUT),
     "folded": (
         study(jf.robinson_test, QUARTERLY, [1, 1, 1], 240, 5000),
         fourier,
@@ -51,12 +51,6 @@ PATHS = {
     ),
     "grid": (grid, surface, "can_share_filters", lambda *_: False),
     "grid's DFTs": (grid, product, "_MOST_WITH_DFTS", -1),
-    "white": (
-        lambda: jf.robinson_test(WALKS, QUARTERLY, [1, 0, 0]),
-        Robinson,
-        "white",
-        Robinson.general,
-    ),
     "merged": (lambda: jf.fit(WALKS[:100], jf.seasonal(12)), Conditional, "of", Conditional.direct),
     "comb": (lambda: jf.fit(LONG, jf.Model("1-L", seasons=168)), prepare, "_DENSE_UP_TO", 2**40),
     "gaps": (lambda: jf.fit(HOLED, "1-L"), prepare, "_DENSE_GAPS_UP_TO", 2**40),

@@ -89,16 +89,15 @@ class LagrangeMultiplier(Procedure):
     def _of_density(
         self, likelihood: Joint, null: Point, evaluation: Evaluation, weights: jax.Array
     ) -> Statistic:
-        """Return the statistic with the density's parameters, its scale and the coefficients
-        partialled out too. Their scores are zero, since the null has their best values."""
-        k, basis = len(weights), evaluation.projection.basis()
-        local = likelihood.linearised(
-            null, evaluation, weights, basis[:0] if self.restricted else basis
-        )
+        """Return the statistic of another density. The dynamics' scores have mean zero whatever
+        its parameters, its scale and the coefficients are, so those need not be partialled out."""
+        k, no_regressors = len(weights), weights[:0]
+        information = likelihood.linearised(
+            null, evaluation, weights, no_regressors
+        ).outer_product()
         slope = jax.grad(lambda moves: likelihood.loss(self.hypothesis.moved(null, moves)))
-        score = jnp.pad(-likelihood.count * slope(jnp.zeros(k)), (len(local.x) - k, 0))
-        information = jnp.roll(local.outer_product(), -k, (0, 1))
-        return quadratic_form(score, information, self.hypothesis.df)
+        score = -likelihood.count * slope(jnp.zeros(k))
+        return quadratic_form(score, information[:k, :k], self.hypothesis.df)
 
 
 @memory_test
@@ -118,8 +117,8 @@ def lm_test(
 ) -> TestPlan:
     """Run the score test of the conditional likelihood (Hassler, Rodrigues and Rubia).
 
-    The noise and any density are estimated under the null and partialled out. Arguments that are
-    not listed are those of `robinson_test`.
+    The noise and any density are estimated under the null, and the noise is partialled out.
+    Arguments that are not listed are those of `robinson_test`.
 
     Args:
         information: `"opg"`, the outer product of the scores, is robust to heteroskedasticity.

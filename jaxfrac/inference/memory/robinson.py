@@ -14,7 +14,7 @@ from jaxfrac.inference.shared.driver import Request, TestPlan, memory_test
 from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.conditional import lagged_products
-from jaxfrac.likelihood.score import Statistic, quadratic_form, score_statistic
+from jaxfrac.likelihood.score import Statistic, score_statistic
 from jaxfrac.likelihood.whittle import Whittle
 from jaxfrac.model.describe import Case
 from jaxfrac.model.equation import Point
@@ -75,16 +75,6 @@ class Robinson(Procedure):
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
         periodogram, fit = _periodogram(sample, x)
-        compute = self.white if sample.equation.noise.is_white else self.general
-        outcome, kept, total = compute(sample, x, periodogram)
-        empty = sample.is_rounding_error(2 * jnp.pi * kept, fit + total)
-        status = first_failure((empty, Status.DEGENERATE), outcome.statistic.status)
-        return outcome._replace(statistic=outcome.statistic._replace(status=status))
-
-    def general(
-        self, sample: Sample, x: jax.Array, periodogram: jax.Array
-    ) -> tuple[Outcome, jax.Array, jax.Array]:
-        """Return the outcome, and the periodogram's sums over the kept and all frequencies."""
         window, noise = sample.window, sample.equation.noise
         kept = Whittle.of_periodogram(sample, periodogram, window.kept)
         everything = replace(
@@ -103,20 +93,13 @@ class Robinson(Procedure):
         )
         unit = replace(kept, periodogram=periodogram / sigma2, log_term=self.centred)
         value, z, status = self._score(unit, tau)
-        status = first_failure((~converged, Status.NOT_CONVERGED), status)
-        outcome = Outcome(Statistic(value, z, status), tau)
-        return outcome, kept.weights @ periodogram, periodogram.sum()
-
-    def white(
-        self, sample: Sample, x: jax.Array, periodogram: jax.Array
-    ) -> tuple[Outcome, jax.Array, jax.Array]:
-        """Do as `general` does for white noise, where one matrix product gives all the sums."""
-        scores, information, level = self.periodogram_weights(sample.window)
-        sums = periodogram @ jnp.column_stack(
-            [scores.T, level, sample.window.kept, jnp.ones_like(level)]
+        empty = sample.is_rounding_error(
+            2 * jnp.pi * kept.weights @ periodogram, fit + periodogram.sum()
         )
-        statistic = quadratic_form(sums[:-3] / sums[-3], information, self.hypothesis.df)
-        return Outcome(statistic, jnp.zeros(0)), sums[-2], sums[-1]
+        status = first_failure(
+            (empty, Status.DEGENERATE), (~converged, Status.NOT_CONVERGED), status
+        )
+        return Outcome(Statistic(value, z, status), tau)
 
     def periodogram_weights(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return weights A and b that make white noise's score A I / b I, and its information."""

@@ -6,13 +6,6 @@ from scipy import signal, stats
 
 import direct
 import jaxfrac as jf
-from jaxfrac.inference.memory.robinson import Robinson
-from jaxfrac.inference.shared.procedure import Hypothesis
-from jaxfrac.model.equation import equation_of
-from jaxfrac.model.regressors.design import Design
-from jaxfrac.model.sample import Sample
-from jaxfrac.model.window import window
-from jaxfrac.runtime.compiling import as_views
 from processes import peak_gigabytes
 
 TEXT = "(1-L)(1+L)(1+L^2)"
@@ -162,21 +155,3 @@ def test_a_million_observations_fit_in_memory():
     assert jf.robinson_test(y, model, [1, 0, 0, 0, 0, 0, 0]).pvalue > 1e-4
     """
     assert peak_gigabytes(code) < 1.5
-
-
-@pytest.mark.parametrize("centred", [True, False])
-def test_the_white_noise_shortcut_equals_the_autodiff_path(centred, x64):
-    model = jf.Model(TEXT)
-    procedure = Robinson(Hypothesis((False,) * 3), centred)
-
-    @jax.jit
-    def both(x, window, equation):
-        arguments = Sample(x, Design(x[None][:0]), 0, window, equation), x, window.periodogram(x)
-        return [path(*arguments) for path in (procedure.white, procedure.general)]
-
-    quick, general = map(
-        jax.tree.leaves,
-        both(direct.shocks(122), *as_views((window(model.filter, 122), equation_of(model)))),
-    )
-    for got, expected in zip(quick, general, strict=True):
-        assert_allclose(got, expected, rtol=1e-10)
