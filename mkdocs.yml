@@ -10,12 +10,14 @@ nav:
   - Estimation and confidence sets: estimation.md
   - Noise, memory and intervals: intervals.md
   - Is the memory real?: breaks.md
+  - Heavy tails and GARCH: densities.md
   - Models and filters: models.md
   - Tables, grids and calendars: data.md
   - The exact likelihood, and gaps: exact.md
   - Monte Carlo, GPUs and clusters: monte-carlo.md
   - Files, command line and plots: files.md
-  - Your own test or noise: extending.md
+  - Your own likelihood, test or noise: extending.md
+  - A Bayesian fit: bayes.md
   - Conventions: conventions.md
   - Beside other packages: comparison.md
   - Replication: replication.md

@@ -39,7 +39,10 @@ def interface():
 
 
 def test_nothing_is_taken_away_and_nothing_slips_in():
-    assert set(interface()) == set(PINNED.read_text().splitlines())
+    now, pinned = set(interface()), set(PINNED.read_text().splitlines())
+    assert now <= pinned
+    # An argument that was required may become optional.
+    assert {line for line in pinned - now if line.replace(")", "=None)") not in now} == set()
 
 
 def test_every_public_name_is_in_the_reference_and_known_to_type_checkers():

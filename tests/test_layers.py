@@ -71,5 +71,5 @@ def test_only_the_exports_know_of_a_test():
         if name.startswith(("jaxfrac.inference.memory", "jaxfrac.inference.seasonal"))
         and path.parent.name != "seasonal"
     }
-    # Robinson's is the default test of a confidence set.
+    # A confidence set has a default test, and Robinson's has a fast path in studies.
     assert users == {"exports.py", "inversion.py", "shortcuts.py"}

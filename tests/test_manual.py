@@ -14,7 +14,7 @@ from processes import ROOT, run
 
 matplotlib.use("agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_THE_LARGE_SET = "README.md", "index.md"
+COMPUTING_MUCH = "README.md", "index.md", "bayes.md", "extending.md"
 REPLICATIONS = sorted(
     set((ROOT / "examples/replication").glob("*.py")) - {ROOT / "examples/replication/common.py"}
 )
@@ -36,14 +36,16 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.optimised] * (page.name in WITH_THE_LARGE_SET))
+        pytest.param(page, marks=[pytest.mark.optimised] * (page.name in COMPUTING_MUCH))
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],
     ids=lambda page: page.name,
 )
 def test_code_blocks_run_and_print_what_is_shown(page, capsys, request, monkeypatch):
-    if page.name == "breaks.md":
+    if page.name == "bayes.md":
+        pytest.importorskip("numpyro")
+    if page.name in ("breaks.md", "bayes.md"):
         monkeypatch.chdir(request.getfixturevalue("data_folder"))
     names = {"__name__": "__main__"}
     for language, code in blocks(page):
@@ -59,7 +61,10 @@ def test_code_blocks_run_and_print_what_is_shown(page, capsys, request, monkeypa
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 @pytest.mark.optimised
-def test_examples(script, capsys):
+def test_examples(script, capsys, request, monkeypatch):
+    if "JAXFRAC_DATA" in script.read_text():
+        request.getfixturevalue("data_folder")
+    monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed

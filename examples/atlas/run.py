@@ -18,13 +18,14 @@ from tqdm import tqdm
 
 import noisy
 import report
+import shocks
 import stability
 from designs import CLASSICAL, TESTS, Design, applies, every_design, further_designs, is_sampled
 from trials import REMEDIES, measure, power
 
 FOLDER = Path("build/atlas")
 METHODS = (*TESTS, *CLASSICAL, "exact lr", "fit", "exact fit", "frequency", "confidence set")
-PARTS = (*METHODS, "remedies", "power", "stability", "noisy")
+PARTS = (*METHODS, "remedies", "power", "stability", "noisy", "shocks")
 SETS = [
     Design("1-L", "constant", 240, memory="0.4"),
     Design("1-L", "constant", 240, "AR(1)", "0.4"),
@@ -106,6 +107,8 @@ def measured(part: str) -> pd.DataFrame:
         return in_parallel(stability.measure, [(name,) for name in stability.METHODS])
     if part == "noisy":
         return in_parallel(noisy.measure, noisy.JOBS)
+    if part == "shocks":
+        return in_parallel(shocks.measure, shocks.JOBS)
     jobs = [job for job in further_designs() if job[0] == part]
     if part == "confidence set":
         jobs += [(part, [design]) for design in SETS]
@@ -129,7 +132,7 @@ def main() -> int:
     figures = saved(*METHODS, "remedies")
     report.show(figures, saved("power"))
     report.picture(figures).savefig(FOLDER / "atlas.png", dpi=110)
-    held = stability.verdict(saved("stability")), noisy.verdict(saved("noisy"))
+    held = [part.verdict(saved(part.__name__)) for part in (stability, noisy, shocks)]
     return int(not (report.verdict(figures) and all(held)))
 
 

@@ -141,18 +141,11 @@ class Likelihood:
     is_time_domain: ClassVar[bool] = True
     #: Whether it takes the series as stationary, and not as starting from zeros.
     is_stationary: ClassVar[bool] = False
-    #: The most `digits` that a search should ask of it.
-    digits: ClassVar[float] = 1.0
 
     @property
     def nuisance(self) -> tuple[Range, ...]:
         """The range of each parameter that a point must have in its `nuisance`."""
         return ()
-
-    @property
-    def roughness(self) -> Scalar:
-        """The gradient that a kink of the loss can leave at its minimum, for each parameter."""
-        return 0.0
 
     @classmethod
     def of(cls, sample: Sample, restricted: bool, pilot: Point | None = None) -> Self:

@@ -18,7 +18,7 @@ from jax.scipy.linalg import block_diag
 from jaxfrac.likelihood.base import Completed, Evaluation, Likelihood, PointAt
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.model import densities
-from jaxfrac.model.densities import Density, Range, has_omega, is_users
+from jaxfrac.model.densities import Density, Range, has_omega
 from jaxfrac.model.equation import Point
 from jaxfrac.model.regressors.design import Projection
 from jaxfrac.model.sample import Sample
@@ -114,8 +114,6 @@ class Joint(Likelihood):
 
     gaussian: Likelihood
 
-    digits = 0.33
-
     @staticmethod
     def around(gaussian: Likelihood) -> "Joint":
         """Return the likelihood that whitens and projects as this one does."""
@@ -134,10 +132,6 @@ class Joint(Likelihood):
     @property
     def nuisance(self) -> tuple[Range, ...]:
         return nuisance_ranges(self._density, self.sample.design.size - self.sample.design.gaps)
-
-    @property
-    def roughness(self) -> Scalar:
-        return 2 / self.count if is_users(self._density) else 0.0
 
     def whiten(self, point: Point) -> tuple[Sample, Scalar]:
         return self.gaussian.whiten(point)

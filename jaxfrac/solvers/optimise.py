@@ -35,11 +35,14 @@ class Options:
         optimizer: Any optax optimiser; None for L-BFGS.
         max_steps: The most evaluations of the loss.
         digits: The search ends when the scaled gradient is under the rounding error to this power.
+        has_kinks: Whether the loss may have kinks. The gradient need not vanish at its minimum
+            then, so L-BFGS has also converged once it has long gained nothing.
     """
 
     optimizer: "optax.GradientTransformation | None" = None
     max_steps: int = 200
     digits: float = 0.4
+    has_kinks: bool = False
 
 
 class Solution(NamedTuple, Generic[P]):
@@ -57,6 +60,7 @@ class State(NamedTuple):
         x: The last point that was accepted, which has this `value`, `gradient` and `details`.
         step: From there to the point that is evaluated next.
         memory: The leaves of the optimiser's own state.
+        last_gain: The number of evaluations when the loss last fell by more than a trace.
     """
 
     x: jax.Array
@@ -66,6 +70,7 @@ class State(NamedTuple):
     step: jax.Array
     memory: list[jax.Array]
     evaluations: jax.Array
+    last_gain: jax.Array
 
 
 @record
@@ -103,7 +108,7 @@ class Descent:
         zeros = jnp.zeros_like(self.start)
         memory = jax.tree.leaves(self._optimizer().init(zeros))
         unknown = jnp.full((), jnp.inf, zeros.dtype)
-        return State(zeros, unknown, zeros + 1, details, zeros, memory, jnp.int32(0))
+        return State(zeros, unknown, zeros + 1, details, zeros, memory, jnp.int32(0), jnp.int32(0))
 
     def trial(self, state: State) -> jax.Array:
         """Return the coordinates at which the loss is wanted next."""
@@ -123,10 +128,19 @@ class Descent:
         step, memory = optimizer.update(
             gradient, memory, x, value=value, grad=gradient, value_fn=loss
         )
-        moved = State(x, value, gradient, details, step, jax.tree.leaves(memory), state.evaluations)
+        moved = State(x, value, gradient, details, step, jax.tree.leaves(memory), *state[-2:])
         if self.options.optimizer is None:
             moved = self._with_backtracking(state, moved, empty)
+        if self.options.has_kinks:
+            gained = moved.value < state.value - epsilon(x) ** 0.6
+            moved = moved._replace(last_gain=jnp.where(gained, state.evaluations, state.last_gain))
         return moved._replace(evaluations=state.evaluations + 1)
+
+    def _is_at_kink(self, state: State) -> jax.Array | bool:
+        if not self.options.has_kinks or self.options.optimizer is not None:
+            return False
+        is_stuck = jnp.abs(state.step).max() <= epsilon(state.x)
+        return is_stuck | (state.evaluations - state.last_gain > 20)
 
     def _with_backtracking(self, old: State, new: State, empty: list[jax.Array]) -> State:
         """Accept the new point if it meets Armijo's condition, and else shorten the old step."""
@@ -148,13 +162,14 @@ class Descent:
         tolerance = eps**options.digits if tolerance is None else tolerance
         moving = (jnp.abs(state.step).max() > eps) | (options.optimizer is not None)
         steep = jnp.linalg.norm(state.gradient) > tolerance
+        steep &= jnp.logical_not(self._is_at_kink(state))
         is_first = state.evaluations == 0
         return jnp.asarray((state.evaluations < options.max_steps) & (is_first | (moving & steep)))
 
-    def solution(self, state: State, at_kink: Scalar = 0.0) -> Solution[jax.Array]:
-        """Return the last point that was accepted. Its value is infinite if there was none. If the
-        loss may have kinks, `at_kink` is the gradient that one can leave at the minimum."""
-        flat = jnp.linalg.norm(state.gradient) < epsilon(self.start) ** 0.3 + at_kink
+    def solution(self, state: State) -> Solution[jax.Array]:
+        """Return the last point that was accepted. Its value is infinite if there was none."""
+        flat = jnp.linalg.norm(state.gradient) < epsilon(self.start) ** 0.3
+        flat |= self._is_at_kink(state)
         converged = flat & jnp.isfinite(state.value) & (diagonal(self.root) > 0).all()
         return Solution(self.start + self.root @ state.x, state.value, converged)
 

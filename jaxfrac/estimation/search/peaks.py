@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxfrac.estimation.search.scan import Starts, find_starts
 from jaxfrac.estimation.search.space import Space, loss_at
 from jaxfrac.likelihood.base import Likelihood
+from jaxfrac.model.densities import is_users
 from jaxfrac.model.equation import Point
 from jaxfrac.runtime.pytrees import pick
 from jaxfrac.solvers.optimise import Descent, Options, Solution, as_minimiser
@@ -46,11 +47,13 @@ def climb_from(
     if not space.size:
         value = loss_at(start, (space, likelihood))
         return Solution(start, value, jnp.isfinite(value))
-    options = replace(options, digits=min(options.digits, likelihood.digits))
+    if (density := likelihood.sample.equation.density) is not None:
+        # A density's parameters can lie along a flat ridge, where more digits would take long.
+        options = replace(options, digits=min(options.digits, 0.33), has_kinks=is_users(density))
     descent = Descent.of(start, likelihood.curvature(space.point, start), options)
     evaluate = jax.value_and_grad(loss_at)
     state = descent.run(lambda x: (*evaluate(x, (space, likelihood)), None), active)
-    return descent.solution(state, likelihood.roughness * space.size)
+    return descent.solution(state)
 
 
 def climb_each(options: Options, space: Space, likelihood: Likelihood, starts: Starts) -> Climb:
