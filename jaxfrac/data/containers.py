@@ -25,26 +25,23 @@ _CALENDAR_COLUMNS = (*dates.YEAR_NAMES, "quarter", "qtr", "month", "mon", *dates
 
 @dataclass(frozen=True)
 class Contents:
-    """What was in a container.
+    """What was in a container."""
 
-    Attributes:
-        values: Time is last, unless `plain`.
-        plain: Whether it was an array or a sequence, which says nothing about its axes.
-        index: The labels of the observations.
-        names: Those of a table's columns, if it has several.
-        name: That of a lone series.
-        gaps: What `read_series` was told to do with gaps.
-        resumes: The first time after each gap that it dropped. Pandas passes this on to whatever is
-            made from the series, so it must excuse no other gap.
-    """
-
+    #: Time is last, unless `plain`.
     values: Array | Chunks
+    #: Whether it was an array or a sequence, which says nothing about its axes.
     plain: bool = False
+    #: The labels of the observations.
     index: pd.Index | None = None
+    #: Those of a table's columns, if it has several.
     names: pd.Index | None = None
+    #: That of a lone series.
     name: Hashable = None
     grid: Grid | None = None
+    #: What `read_series` was told to do with gaps.
     gaps: str = ""
+    #: The first time after each gap that it dropped. Pandas passes this on to whatever is made from
+    #: the series, so it must excuse no other gap.
     resumes: tuple[str, ...] = ()
 
 

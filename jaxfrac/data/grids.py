@@ -54,18 +54,15 @@ def time_dimension(name: str, array: "xr.DataArray") -> Hashable:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """An xarray without its values.
+    """An xarray without its values."""
 
-    Attributes:
-        dims: All its dimensions, in its own order.
-        coords: The coordinates that do not depend on time.
-        times: The labels along time, if it has any.
-    """
-
+    #: All its dimensions, in its own order.
     dims: tuple[Hashable, ...]
     time: Hashable
     shape: tuple[int, ...]
+    #: The coordinates that do not depend on time.
     coords: "xr.Coordinates"
+    #: The labels along time, if it has any.
     times: pd.Index | None
 
     @staticmethod

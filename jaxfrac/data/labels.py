@@ -20,16 +20,7 @@ from jaxfrac.runtime.status import Status
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Where the observations were in the input: each series has `count` of them from `first`.
-
-    Attributes:
-        shape: That of the batch of series.
-        empty: Which series have no observations, and are skipped; None if none is. They have the
-            span of another series.
-        missing: How many values each series lacks inside its span; None if none lacks any.
-        first_missing: Where the first of those is, in words.
-        short: Which of the `empty` series have some observations, but too few; None if none has.
-    """
+    """Where the observations were in the input: each series has `count` of them from `first`."""
 
     length: int
     first: int | np.ndarray
@@ -39,10 +30,16 @@ class Labels:
     name: Hashable = None
     gaps: str = ""
     grid: Grid | None = None
+    #: That of the batch of series.
     shape: Shape = ()
+    #: Which series have no observations, and are skipped; None if none is. They have the span of
+    #: another series.
     empty: np.ndarray | None = None
+    #: How many values each series lacks inside its span; None if none lacks any.
     missing: np.ndarray | None = None
+    #: Where the first of those is, in words.
     first_missing: str = ""
+    #: Which of the `empty` series have some observations, but too few; None if none has.
     short: np.ndarray | None = None
 
     @property

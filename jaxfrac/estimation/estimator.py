@@ -26,49 +26,43 @@ from jaxfrac.solvers.optimise import Options
 
 
 class Estimates(NamedTuple):
-    """A fit in the data's units, with any padding of the noise and the regressors still in.
-
-    Attributes:
-        covariance: From the information and then as a sandwich, over d, the noise, beta and sigma2.
-        stderr: The same two kinds.
-        rival: The second peak, whose log-likelihood is lower by `rival_drop`.
-        prefilter: The memory that the Whittle likelihood took out.
-        bias_adjustment: What was added to the score of each memory, if anything was.
-        rank: The number of regressors that are not collinear.
-        theta: The density's parameters. In `covariance` they come before sigma2.
-    """
+    """A fit in the data's units, with any padding of the noise and the regressors still in."""
 
     point: Point
     beta: Array
     sigma2: Array
+    #: From the information and then as a sandwich, over d, the noise, beta and sigma2.
     covariance: Array
+    #: The same two kinds.
     stderr: Array
     loglik: Array
     innovations: Array | None
+    #: The second peak, whose log-likelihood is lower by `rival_drop`.
     rival: Point
     rival_drop: Array
+    #: The memory that the Whittle likelihood took out.
     prefilter: Array | None
+    #: What was added to the score of each memory, if anything was.
     bias_adjustment: Array | None
     converged: Array
     on_boundary: Array
     status: Array
     nobs: Array
+    #: The number of regressors that are not collinear.
     rank: Array
+    #: The density's parameters. In `covariance` they come before sigma2.
     theta: Array | tuple[()] = ()
 
 
 class Maximum(NamedTuple):
-    """The result of a search.
-
-    Attributes:
-        converged: An entry for each climb that the estimate rests on.
-        neighbours: Where the exact likelihood needs its gradient, for the information.
-    """
+    """The result of a search."""
 
     point: Point
+    #: An entry for each climb that the estimate rests on.
     converged: tuple[Array, ...]
     rival: Point
     rival_drop: Array
+    #: Where the exact likelihood needs its gradient, for the information.
     neighbours: Point | None = None
 
 
@@ -163,19 +157,16 @@ def report(
 
 @dataclass(frozen=True)
 class Estimator:
-    """A fit with its options settled.
-
-    Attributes:
-        with_innovations: Whether to return the innovations, which take as much memory as the data.
-        adjusts_bias: Whether to offset the bias of the memory.
-        stages: How the stages are run. Between them nothing is computed, so either way will do.
-    """
+    """A fit with its options settled."""
 
     kind: type[Likelihood]
     restricted: bool
     options: Options
+    #: Whether to return the innovations, which take as much memory as the data.
     with_innovations: bool = True
+    #: Whether to offset the bias of the memory.
     adjusts_bias: bool = False
+    #: How the stages are run. Between them nothing is computed, so either way will do.
     stages: OneProgram = OneProgram()  # noqa: RUF009
 
     def __call__(

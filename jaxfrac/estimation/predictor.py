@@ -26,16 +26,13 @@ Uncertainty: TypeAlias = Literal["innovations", "parameters"]
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fit, ready to predict.
-
-    Attributes:
-        params: The estimates, with a number in place of any frequency that a series lacks.
-        logs: Which series are modelled in logarithms; None if none is.
-    """
+    """A fit, ready to predict."""
 
     profile: Profile
+    #: The estimates, with a number in place of any frequency that a series lacks.
     params: Params
     stderr: Params
+    #: Which series are modelled in logarithms; None if none is.
     logs: Array | None
 
     @property

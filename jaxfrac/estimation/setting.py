@@ -65,25 +65,22 @@ class Choice(Protocol):
 
 @dataclass(frozen=True)
 class FitSetting:
-    """What was fitted, and to which data.
-
-    Attributes:
-        directions: The factors whose memory was estimated.
-        held: The noise parameters that were not.
-        penalised: Whether persistent noise was penalised.
-        prefilter: The whole differences of an exact fit, if it took any.
-        points: How many frequencies an exact fit found its autocovariances from.
-    """
+    """What was fitted, and to which data."""
 
     model: Model
     likelihood: str
     restricted: bool
     labels: Labels
     exog: ExogNames
+    #: The factors whose memory was estimated.
     directions: Directions
+    #: The noise parameters that were not.
     held: tuple[int, ...] = ()
+    #: Whether persistent noise was penalised.
     penalised: bool = False
+    #: The whole differences of an exact fit, if it took any.
     prefilter: tuple[float, ...] | None = None
+    #: How many frequencies an exact fit found its autocovariances from.
     points: int = 0
     choice: Choice | None = None
 
@@ -102,19 +99,16 @@ class Rival(NamedTuple):
 
 @record
 class Blend:
-    """Several fits that forecast together, along a first axis, as cases of one larger model.
-
-    Attributes:
-        spaces: Which of that model's memories and noise parameters each of them estimates.
-        cycles: How many cycles of unknown frequency each has.
-        to_chosen: The matrix from that model's parameters to the nearest ones of the chosen model.
-        limits: The memory that each series' draws must keep within, if any.
-    """
+    """Several fits that forecast together, along a first axis, as cases of one larger model."""
 
     estimates: Estimate
     weights: Array
+    #: Which of that model's memories and noise parameters each of them estimates.
     spaces: Space
+    #: How many cycles of unknown frequency each has.
     cycles: np.ndarray
+    #: The matrix from that model's parameters to the nearest ones of the chosen model.
     to_chosen: np.ndarray
+    #: The memory that each series' draws must keep within, if any.
     limits: Limits | None
     model: Model = static()

@@ -102,12 +102,9 @@ def _stacked(trees: list[R]) -> R:
 
 @dataclass(frozen=True)
 class SeparatePrograms(OneProgram):
-    """Compiles each stage on its own, for one concrete series and the default optimiser.
+    """Compiles each stage on its own, for one concrete series and the default optimiser."""
 
-    Attributes:
-        quick_stages: Whether the stages that run once are too brief to repay optimised code.
-    """
-
+    #: Whether the stages that run once are too brief to repay optimised code.
     quick_stages: bool
 
     def run(self, stage: Callable[..., R], *arguments: object, reads_data: bool = True) -> R:

@@ -31,17 +31,14 @@ _CHANGED = 0.05
 
 
 class Evidence(NamedTuple):
-    """What a summary tells beyond the fit's own fields.
-
-    Attributes:
-        interval: The profile intervals, if they are shown; of a batch, for its first rows.
-        peaks: The likelihood's peaks, for those series.
-        adjusted: Whether the bias of the memory was corrected.
-    """
+    """What a summary tells beyond the fit's own fields."""
 
     rival: Rival
+    #: The profile intervals, if they are shown; of a batch, for its first rows.
     interval: Interval | None
+    #: The likelihood's peaks, for those series.
     peaks: Peaks | None
+    #: Whether the bias of the memory was corrected.
     adjusted: bool
 
 

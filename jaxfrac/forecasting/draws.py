@@ -35,28 +35,22 @@ _MAX_LOG_WEIGHT = 1.0
 
 
 class Estimate(NamedTuple):
-    """One reading of a series.
-
-    Attributes:
-        covariance: That of d and the noise.
-        regressors: One for each that it uses, and zero for the rest.
-    """
+    """One reading of a series."""
 
     params: Params
+    #: That of d and the noise.
     covariance: Array
+    #: One for each that it uses, and zero for the rest.
     regressors: Array
 
 
 class Draws(NamedTuple):
-    """Parameters along a first axis, and two sets of weights for them that each add up to one.
-
-    Attributes:
-        centre: Those of the point forecast.
-        spread: Those of the distribution.
-    """
+    """Parameters along a first axis, and two sets of weights for them that each add up to one."""
 
     params: Params
+    #: Those of the point forecast.
     centre: Array
+    #: Those of the distribution.
     spread: Array
 
     @staticmethod
@@ -162,15 +156,12 @@ _NEGLIGIBLE = 8.0
 
 
 class Modes(NamedTuple):
-    """The peaks of each series' likelihood, starting with the estimate.
+    """The peaks of each series' likelihood, starting with the estimate."""
 
-    Attributes:
-        centres: A row of d and the noise for each.
-        heights: Their log-likelihoods, up to a constant; minus infinity if there are fewer.
-    """
-
+    #: A row of d and the noise for each.
     centres: Array
     covariances: Array
+    #: Their log-likelihoods, up to a constant; minus infinity if there are fewer.
     heights: Array
 
 

@@ -25,18 +25,15 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Outlook(NamedTuple):
-    """All that a look ahead needs.
-
-    Attributes:
-        future: The rows of `exog`, a column for each step.
-        logs: Which series of `data` are logarithms; None if none is.
-        unknown: Which steps the data do not identify; None if they identify all.
-    """
+    """All that a look ahead needs."""
 
     data: Data
+    #: The rows of `exog`, a column for each step.
     future: Array
     draws: Draws
+    #: Which series of `data` are logarithms; None if none is.
     logs: Array | None
+    #: Which steps the data do not identify; None if they identify all.
     unknown: Array | None = None
 
     @property

@@ -36,16 +36,13 @@ PointAt = Callable[[jax.Array], Point]
 
 @record
 class Gaussian:
-    """The sufficient statistics of a normal sample, or each observation's share of them.
+    """The sufficient statistics of a normal sample, or each observation's share of them."""
 
-    Attributes:
-        squares: The sum of squares of the innovations.
-        count: Their number.
-        log_determinant: That of the sample's covariance matrix, for innovations of variance one.
-    """
-
+    #: The sum of squares of the innovations.
     squares: jax.Array
+    #: Their number.
     count: Array
+    #: That of the sample's covariance matrix, for innovations of variance one.
     log_determinant: Scalar
 
     @property
@@ -78,18 +75,15 @@ class Evaluation(NamedTuple):
 
 
 class Completed(NamedTuple):
-    """All that goes with a point: the loss, and the rest in the data's units.
-
-    Attributes:
-        loglik: It is without the restricted term, so that other regressors can be compared.
-        theta: The density's parameters.
-    """
+    """All that goes with a point: the loss, and the rest in the data's units."""
 
     loss: jax.Array
+    #: It is without the restricted term, so that other regressors can be compared.
     loglik: jax.Array
     innovations: jax.Array
     beta: jax.Array
     sigma2: jax.Array
+    #: The density's parameters.
     theta: Array | tuple[()] = ()
 
 
@@ -122,16 +116,13 @@ class Likelihood:
     """A likelihood of one series, with the regression and the variance concentrated out.
 
     A subclass writes `of`, `whiten` and `in_time_domain`.
-
-    Attributes:
-        sample: The series and its regressors.
-        observed: The number of observations that the ordinary likelihood is worth.
-        count: The same for this one, which is less by the rank of the regressors if it is
-            restricted.
     """
 
+    #: The series and its regressors.
     sample: Sample
+    #: The number of observations that the ordinary likelihood is worth.
     observed: Array
+    #: The same for this one, which is less by the rank of the regressors if it is restricted.
     count: Array
     restricted: bool = static()
 

@@ -25,15 +25,13 @@ class MergedFilter:
 
     A point then costs one convolution for each row, however many factors there are. That keeps 12
     digits where `Sample.whitened` keeps 15. The fields hold what does not depend on the point.
-
-    Attributes:
-        spectra: The transforms of the series and of its design's rows, unless any waves move.
-        logarithms: The filter's `log_weights`, unless any frequency is unknown.
-        powers: The noise's lags on the circle.
     """
 
+    #: The transforms of the series and of its design's rows, unless any waves move.
     spectra: jax.Array | None
+    #: The filter's `log_weights`, unless any frequency is unknown.
     logarithms: jax.Array | None
+    #: The noise's lags on the circle.
     powers: jax.Array
 
     @staticmethod
@@ -82,12 +80,9 @@ def lag_weights(equation: Equation, point_at: PointAt, x: jax.Array, n: int) -> 
 @record
 class Conditional(Likelihood):
     """Whitening applies the filter and then the inverse of the noise. Both start from zeros, so the
-    log determinant is zero.
+    log determinant is zero."""
 
-    Attributes:
-        merged: The fast path for a search, or None to apply the filters one after another.
-    """
-
+    #: The fast path for a search, or None to apply the filters one after another.
     merged: MergedFilter | None
 
     @classmethod

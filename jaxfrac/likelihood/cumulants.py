@@ -17,20 +17,17 @@ from jaxfrac.numerics.linalg import inverse_root
 
 
 class Cumulants(NamedTuple):
-    """The moments of the restricted likelihood's derivatives, with the variance partialled out.
-
-    Attributes:
-        weights: The lag weights, with a term at lag zero that makes the trace of M S_r vanish.
-        cores: Q S_r Q', for each r.
-        information: Half the trace of M S_r M S_t, for those weights.
-        means: The trace of M S_r over that of M, for the original weights.
-    """
+    """The moments of the restricted likelihood's derivatives, with the variance partialled out."""
 
     window: Window
     basis: jax.Array
+    #: The lag weights, with a term at lag zero that makes the trace of M S_r vanish.
     weights: jax.Array
+    #: Q S_r Q', for each r.
     cores: jax.Array
+    #: Half the trace of M S_r M S_t, for those weights.
     information: jax.Array
+    #: The trace of M S_r over that of M, for the original weights.
     means: jax.Array
 
     @staticmethod

@@ -34,15 +34,12 @@ def covariances(equation: Equation, point: Point, size: int) -> Covariances:
 
 @record
 class Exact(Likelihood):
-    """Whitening multiplies the differenced sample by a root of its inverse covariance matrix.
+    """Whitening multiplies the differenced sample by a root of its inverse covariance matrix."""
 
-    Attributes:
-        conditional: The conditional likelihood of the differenced sample. It is close to this one
-            and far cheaper, so it guides the search, and it gives the sandwich its terms.
-        barrier_weight: One, or zero to take the barrier away without compiling anything anew.
-    """
-
+    #: The conditional likelihood of the differenced sample. It is close to this one and far
+    #: cheaper, so it guides the search, and it gives the sandwich its terms.
     conditional: Conditional
+    #: One, or zero to take the barrier away without compiling anything anew.
     barrier_weight: Array
 
     is_stationary = True

@@ -67,20 +67,17 @@ def nuisance_ranges(density: Density | None, regressors: int) -> tuple[Range, ..
 
 @dataclass(frozen=True)
 class Linearised:
-    """A log-likelihood near a point, with the innovations taken as linear in the parameters.
+    """A log-likelihood near a point, with the innovations taken as linear in the parameters."""
 
-    Attributes:
-        terms: A function of the moves of the dynamics and the coefficients, followed by the
-            density's parameters and its scale. It is used at `x`.
-        moves: How many of the entries of x are moves.
-        inflation: What gives each residual's score the variance of a shock's.
-        pairs: One for each pair of parameters, or zero if they are orthogonal.
-    """
-
+    #: A function of the moves of the dynamics and the coefficients, followed by the density's
+    #: parameters and its scale. It is used at `x`.
     terms: Callable[[jax.Array], jax.Array]
     x: jax.Array
+    #: How many of the entries of x are moves.
     moves: int
+    #: What gives each residual's score the variance of a shock's.
     inflation: jax.Array
+    #: One for each pair of parameters, or zero if they are orthogonal.
     pairs: np.ndarray
 
     def outer_product(self) -> jax.Array:

@@ -28,17 +28,14 @@ _STRETCH = 32
 
 
 class Scores(NamedTuple):
-    """The scores of some parameters.
+    """The scores of some parameters."""
 
-    Attributes:
-        slopes: A row for each time, which depends on the past alone. Its cross-products estimate
-            the information.
-        errors: The standardised innovations. A term of the score is a slope times its error.
-        total: The gradient of the log-likelihood.
-    """
-
+    #: A row for each time, which depends on the past alone. Its cross-products estimate the
+    #: information.
     slopes: jax.Array
+    #: The standardised innovations. A term of the score is a slope times its error.
     errors: jax.Array
+    #: The gradient of the log-likelihood.
     total: jax.Array
 
     @property

@@ -31,19 +31,16 @@ def kept_frequencies(sample: Sample, frequencies: Frequencies) -> tuple[jax.Arra
 @record
 class Whittle(Likelihood):
     """Whitening divides the periodogram by the spectrum. The regressors are projected out before
-    that, once, at the prefilter.
-
-    Attributes:
-        weights: How many of the frequencies j = 1, ..., n - 1 each one in [0, pi] stands for.
-        gains: The logarithm of each factor's modulus at those frequencies.
-        prefilter: The memory that was taken out of the sample for the periodogram, if any.
-        log_term: If false the log determinant is left out, as in Robinson's (1994) formulas.
-    """
+    that, once, at the prefilter."""
 
     periodogram: jax.Array
+    #: How many of the frequencies j = 1, ..., n - 1 each one in [0, pi] stands for.
     weights: jax.Array
+    #: The logarithm of each factor's modulus at those frequencies.
     gains: jax.Array
+    #: The memory that was taken out of the sample for the periodogram, if any.
     prefilter: Array | None = None
+    #: If false the log determinant is left out, as in Robinson's (1994) formulas.
     log_term: bool = static(default=True)
 
     needs_pilot = True

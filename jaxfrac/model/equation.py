@@ -24,18 +24,15 @@ from jaxfrac.runtime.pytrees import Array, record, static
 
 @record
 class Layout:
-    """What a kernel must know of its regressors z, besides their values.
+    """What a kernel must know of its regressors z, besides their values."""
 
-    Attributes:
-        waves: The rows of z that follow the estimated frequencies, if any do.
-        periodic: If given, z leaves out the regressors that repeat, and this describes them.
-        gaps: At least the number of missing values in any series.
-        lagged: Whether to use a `LaggedDesign`.
-    """
-
+    #: The rows of z that follow the estimated frequencies, if any do.
     waves: MovingWaves | None = None
+    #: If given, z leaves out the regressors that repeat, and this describes them.
     periodic: Periodic | None = None
+    #: At least the number of missing values in any series.
     gaps: int = static(default=0)
+    #: Whether to use a `LaggedDesign`.
     lagged: bool = static(default=False)
 
     @staticmethod
@@ -70,19 +67,16 @@ class Layout:
 
 
 class Point(NamedTuple):
-    """The parameters of the filter and the noise, for a sample that may be filtered already.
+    """The parameters of the filter and the noise, for a sample that may be filtered already."""
 
-    Attributes:
-        shift: The memory that is left in the sample. None means zero, and spares the filtering.
-        frequencies: Those of the cycles whose frequency is not part of the model.
-        tau: The noise parameters.
-        nuisance: The density's parameters, its scale and the coefficients, where a `Joint`
-            likelihood does not concentrate them out.
-    """
-
+    #: The memory that is left in the sample. None means zero, and spares the filtering.
     shift: Array | None
+    #: Those of the cycles whose frequency is not part of the model.
     frequencies: Frequencies
+    #: The noise parameters.
     tau: Array
+    #: The density's parameters, its scale and the coefficients, where a `Joint` likelihood does not
+    #: concentrate them out.
     nuisance: Array | tuple[()] = ()
 
     @property
@@ -100,19 +94,16 @@ def point_of(params: Params) -> Point:
 @record
 class Equation:
     """A model as kernels take it. Periods, frequencies and regressors are data here, so that models
-    which differ only in those share their compiled code.
-
-    Attributes:
-        layout: How the regressors, which come with the series, make a design matrix.
-        roots: What the autocovariances need, if the series is taken as stationary. Without them it
-            is taken to start from zeros.
-        density: That of the shocks, unless they are normal.
-    """
+    which differ only in those share their compiled code."""
 
     filter: Pieces
     noise: Dynamics
+    #: How the regressors, which come with the series, make a design matrix.
     layout: Layout
+    #: What the autocovariances need, if the series is taken as stationary. Without them it is taken
+    #: to start from zeros.
     roots: Roots | None = None
+    #: That of the shocks, unless they are normal.
     density: Density | None = static(default=None)
 
     @property

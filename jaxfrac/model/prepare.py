@@ -58,19 +58,16 @@ class Arguments(NamedTuple):
 
 @dataclass(frozen=True)
 class Data:
-    """Checked input.
-
-    Attributes:
-        terms: The model's own regressors.
-        regressors: How many there are, the model's and the user's together.
-        small: Whether the call is so small that compiling is nearly all of its time.
-    """
+    """Checked input."""
 
     arguments: Arguments
     series: Series
     aligned: Aligned
+    #: The model's own regressors.
     terms: Regressors
+    #: How many there are, the model's and the user's together.
     regressors: int
+    #: Whether the call is so small that compiling is nearly all of its time.
     small: bool
 
     @property

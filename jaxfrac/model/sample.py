@@ -46,26 +46,23 @@ class RawSeries(NamedTuple):
 
 @record
 class Sample:
-    """One series and its design matrix, after filtering at memory `d`.
+    """One series and its design matrix, after filtering at memory `d`."""
 
-    Attributes:
-        y: The filtered series, in units of `scale`. Any value may stand in a gap.
-        design: The filtered regressors.
-        d: The memory that has been taken out.
-        window: The sample size and its Fourier frequencies.
-        equation: The model.
-        scale: What the series was divided by, so that fourth powers cannot overflow.
-        energy: The sum of squares that rounding errors in `y` are relative to.
-        dfts: The DFTs of `y` and of each regressor, if they came more cheaply than `y` itself.
-    """
-
+    #: The filtered series, in units of `scale`. Any value may stand in a gap.
     y: jax.Array
+    #: The filtered regressors.
     design: Design
+    #: The memory that has been taken out.
     d: jax.Array
+    #: The sample size and its Fourier frequencies.
     window: Window
+    #: The model.
     equation: Equation
+    #: What the series was divided by, so that fourth powers cannot overflow.
     scale: Scalar = 1.0
+    #: The sum of squares that rounding errors in `y` are relative to.
     energy: Scalar = 0.0
+    #: The DFTs of `y` and of each regressor, if they came more cheaply than `y` itself.
     dfts: tuple[jax.Array, ...] | None = None
 
     @property

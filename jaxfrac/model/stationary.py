@@ -50,20 +50,17 @@ class Covariances(NamedTuple):
 
 @record
 class Roots:
-    """A filter's distinct roots in [0, pi]: the known ones, then those of its unknown cycles.
+    """A filter's distinct roots in [0, pi]: the known ones, then those of its unknown cycles."""
 
-    Attributes:
-        angles: Those of the known roots.
-        multiplicities: A row for each root and a column for each factor.
-        prefilter: The whole differences that are taken first; None if there are none.
-        lost: The observations that those use up.
-        points: How many frequencies the smooth part of the spectrum is evaluated at.
-    """
-
+    #: Those of the known roots.
     angles: Array
+    #: A row for each root and a column for each factor.
     multiplicities: Array
+    #: The whole differences that are taken first; None if there are none.
     prefilter: Array | None
+    #: The observations that those use up.
     lost: int = static()
+    #: How many frequencies the smooth part of the spectrum is evaluated at.
     points: int = static()
 
     @property

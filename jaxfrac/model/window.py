@@ -22,26 +22,23 @@ ON_GRID = 1e-6
 
 @record
 class Window:
-    """A sample of n observations. Spectral fields run over j = 0, ..., size // 2.
+    """A sample of n observations. Spectral fields run over j = 0, ..., size // 2."""
 
-    Attributes:
-        n: The number of observations.
-        frequencies: 2 pi j / n.
-        counts: How many of j = 1, ..., n - 1 each frequency stands for, by symmetry: 0, 1 or 2.
-        distance: To the nearest pole, in Fourier steps.
-        kept: `counts`, with zero wherever a pole is less than one step away.
-        gains: log |p_i| at the frequencies, a row for each factor.
-        mask: One for observations and zero for padding; None without padding.
-        chirps: Bluestein's two sequences; None without padding.
-    """
-
+    #: The number of observations.
     n: Array
+    #: 2 pi j / n.
     frequencies: Array
+    #: How many of j = 1, ..., n - 1 each frequency stands for, by symmetry: 0, 1 or 2.
     counts: Array
+    #: To the nearest pole, in Fourier steps.
     distance: Array
+    #: `counts`, with zero wherever a pole is less than one step away.
     kept: Array
+    #: log |p_i| at the frequencies, a row for each factor.
     gains: Array
+    #: One for observations and zero for padding; None without padding.
     mask: Array | None = None
+    #: Bluestein's two sequences; None without padding.
     chirps: tuple[Array, Array] | None = None
 
     def __getstate__(self) -> dict[str, object]:

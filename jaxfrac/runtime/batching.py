@@ -20,18 +20,15 @@ SMALL = 2**11
 
 
 class Batched(NamedTuple):
-    """A pytree, and the leading axes that all its leaves share.
-
-    Attributes:
-        priorities: For each element, when to compute it; lower first, and never if negative. The
-            results of those that are skipped are NaN, or zero if they are not floats.
-        lookup: If given, the leaves have one leading axis of distinct values, and this says which
-            each element has.
-    """
+    """A pytree, and the leading axes that all its leaves share."""
 
     value: Tree
     shape: Shape = ()
+    #: For each element, when to compute it; lower first, and never if negative. The results of
+    #: those that are skipped are NaN, or zero if they are not floats.
     priorities: np.ndarray | None = None
+    #: If given, the leaves have one leading axis of distinct values, and this says which each
+    #: element has.
     lookup: np.ndarray | None = None
 
 

@@ -45,21 +45,18 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """One series' search.
-
-    Attributes:
-        members: The winner comes first.
-        rows: The best comes first.
-        pvalues: That of each peak of the periodogram that was looked at.
-        cautious: Whether the menu was cut down, because the first choice forecast absurdly.
-        absurd: Whether the last choice still does.
-    """
+    """One series' search."""
 
     menu: Menu
+    #: The winner comes first.
     members: list[Member]
+    #: The best comes first.
     rows: list[Row]
+    #: That of each peak of the periodogram that was looked at.
     pvalues: list[float]
+    #: Whether the menu was cut down, because the first choice forecast absurdly.
     cautious: bool = False
+    #: Whether the last choice still does.
     absurd: bool = False
 
     @property

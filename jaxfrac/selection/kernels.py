@@ -37,21 +37,18 @@ class _RoughlyScaled(Conditional):
 
 
 class QuickFit(NamedTuple):
-    """Where a climb ended, with just what is needed to rank it.
-
-    Attributes:
-        loglik: The ordinary log-likelihood.
-        restricted: The restricted one, up to a constant that depends on the regressors.
-        penalty: That on persistent noise and explosive memory, which neither of those includes.
-        residuals: With gaps, these are the residuals of the series as it is best filled in.
-        rank: The number of regressors that are not collinear.
-    """
+    """Where a climb ended, with just what is needed to rank it."""
 
     point: Point
+    #: The ordinary log-likelihood.
     loglik: Array
+    #: The restricted one, up to a constant that depends on the regressors.
     restricted: Array
+    #: That on persistent noise and explosive memory, which neither of those includes.
     penalty: Array
+    #: With gaps, these are the residuals of the series as it is best filled in.
     residuals: Array
+    #: The number of regressors that are not collinear.
     rank: Array
     on_boundary: Array
     status: Array

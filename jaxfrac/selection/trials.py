@@ -33,17 +33,14 @@ from jaxfrac.selection.nesting import Nesting, selection_matrix
 
 
 class _Padded(NamedTuple):
-    """A candidate as a special case of the fullest model.
+    """A candidate as a special case of the fullest model."""
 
-    Attributes:
-        equation: The padded model, for a series without gaps.
-        regressors: How many rows its regressors have. They are the candidate's fixed terms, then
-            the user's regressors, then zeros, and last a pair for each cycle's wave.
-        to_own: The matrices that take the padded parameters back to the candidate's own.
-    """
-
+    #: The padded model, for a series without gaps.
     equation: Equation
+    #: How many rows its regressors have. They are the candidate's fixed terms, then the user's
+    #: regressors, then zeros, and last a pair for each cycle's wave.
     regressors: int
+    #: The matrices that take the padded parameters back to the candidate's own.
     to_own: Nesting
 
 
@@ -116,17 +113,14 @@ def fewest_observations(model: Model, k_exog: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One candidate, fitted.
-
-    Attributes:
-        fit: It has the candidate's own parameters. Its log-likelihood is that of the data in their
-            own units, even if the candidate models their logarithms.
-        parameters: Their number, with the variance and without any collinear regressors.
-    """
+    """One candidate, fitted."""
 
     candidate: Candidate
     model: Model
+    #: It has the candidate's own parameters. Its log-likelihood is that of the data in their own
+    #: units, even if the candidate models their logarithms.
     fit: QuickFit
+    #: Their number, with the variance and without any collinear regressors.
     parameters: int
 
     @property

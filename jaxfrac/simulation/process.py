@@ -52,13 +52,10 @@ class Shocks:
 
 @record
 class Source:
-    """A process as kernels take it. A series is `convolve(shocks, sigma * response)[burn:] + mean`.
-
-    Attributes:
-        z: The regressors; none if they have no coefficients.
-    """
+    """A process as kernels take it. A series is `convolve(shocks, sigma * response)[burn:] + mean`."""
 
     equation: Equation
+    #: The regressors; none if they have no coefficients.
     z: Array
     burn: int = static()
 

@@ -21,16 +21,13 @@ def shocks_needed(n: int) -> int:
 @record
 class Embedding:
     """A covariance matrix as the corner of a circulant one, whose square root an FFT applies. For
-    cycles the circulant may have negative eigenvalues, and the Cholesky factor serves instead.
+    cycles the circulant may have negative eigenvalues, and the Cholesky factor serves instead."""
 
-    Attributes:
-        gains: The roots of the eigenvalues.
-        works: Whether none is negative.
-        autocovariances: For the Cholesky factor; None if no cell needs it.
-    """
-
+    #: The roots of the eigenvalues.
     gains: Array
+    #: Whether none is negative.
     works: Array
+    #: For the Cholesky factor; None if no cell needs it.
     autocovariances: Array | None
 
     def series(self, shocks: jax.Array, n: int) -> jax.Array:

@@ -29,15 +29,12 @@ def _beyond(distance: jax.Array, lower: np.ndarray, upper: np.ndarray) -> jax.Ar
 
 @dataclass(frozen=True, eq=False)
 class Bounds(Generic[P]):
-    """The range of each parameter. The coordinates are one vector, in the order of the leaves.
+    """The range of each parameter. The coordinates are one vector, in the order of the leaves."""
 
-    Attributes:
-        lower: A pytree of NumPy arrays in the shapes of the parameters, with minus infinity where
-            there is no bound.
-        upper: The same, with infinity.
-    """
-
+    #: A pytree of NumPy arrays in the shapes of the parameters, with minus infinity where there is
+    #: no bound.
     lower: P
+    #: The same, with infinity.
     upper: P
 
     @staticmethod

@@ -14,15 +14,12 @@ P = TypeVar("P")
 
 
 class Covariance(NamedTuple):
-    """Two covariance matrices of any parameters, in the order of their leaves.
+    """Two covariance matrices of any parameters, in the order of their leaves."""
 
-    Attributes:
-        matrices: The inverse of the information, and then the sandwich.
-        unidentified: Which parameters the information cannot tell from earlier ones. They are left
-            out of the inverse, so the others have their covariance given those.
-    """
-
+    #: The inverse of the information, and then the sandwich.
     matrices: jax.Array
+    #: Which parameters the information cannot tell from earlier ones. They are left out of the
+    #: inverse, so the others have their covariance given those.
     unidentified: jax.Array
 
     @staticmethod

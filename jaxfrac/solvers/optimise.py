@@ -29,19 +29,16 @@ _LONGEST_STEP = 0.5
 
 @dataclass(frozen=True)
 class Options:
-    """How to minimise.
+    """How to minimise."""
 
-    Attributes:
-        optimizer: Any optax optimiser; None for L-BFGS.
-        max_steps: The most evaluations of the loss.
-        digits: The search ends when the scaled gradient is under the rounding error to this power.
-        has_kinks: Whether the loss may have kinks. The gradient need not vanish at its minimum
-            then, so L-BFGS has also converged once it has long gained nothing.
-    """
-
+    #: Any optax optimiser; None for L-BFGS.
     optimizer: "optax.GradientTransformation | None" = None
+    #: The most evaluations of the loss.
     max_steps: int = 200
+    #: The search ends when the scaled gradient is under the rounding error to this power.
     digits: float = 0.4
+    #: Whether the loss may have kinks. The gradient need not vanish at its minimum then, so L-BFGS
+    #: has also converged once it has long gained nothing.
     has_kinks: bool = False
 
 
@@ -54,22 +51,19 @@ class Solution(NamedTuple, Generic[P]):
 
 
 class State(NamedTuple):
-    """A search between two evaluations. The vectors are in scaled coordinates, from the start.
+    """A search between two evaluations. The vectors are in scaled coordinates, from the start."""
 
-    Attributes:
-        x: The last point that was accepted, which has this `value`, `gradient` and `details`.
-        step: From there to the point that is evaluated next.
-        memory: The leaves of the optimiser's own state.
-        last_gain: The number of evaluations when the loss last fell by more than a trace.
-    """
-
+    #: The last point that was accepted, which has this `value`, `gradient` and `details`.
     x: jax.Array
     value: jax.Array
     gradient: jax.Array
     details: Tree
+    #: From there to the point that is evaluated next.
     step: jax.Array
+    #: The leaves of the optimiser's own state.
     memory: list[jax.Array]
     evaluations: jax.Array
+    #: The number of evaluations when the loss last fell by more than a trace.
     last_gain: jax.Array
 
 
@@ -79,12 +73,10 @@ class Descent:
 
     `run` compiles the whole loop. A caller that has compiled the loss already can instead evaluate
     it at each `trial`, and pass the result to `advance`.
-
-    Attributes:
-        root: The coordinates are `start + root @ x`, so the Hessian in x is near the identity.
     """
 
     start: jax.Array
+    #: The coordinates are `start + root @ x`, so the Hessian in x is near the identity.
     root: jax.Array
     options: Options = static()
 

@@ -36,25 +36,22 @@ _OPTIONS = Options(max_steps=25)
 
 @dataclass(frozen=True)
 class Problem(Generic[P]):
-    """A likelihood, and the quantities whose ranges are wanted.
-
-    Attributes:
-        evaluate: Takes the parameters. Returns minus the log-likelihood over `count`, and a vector
-            of the quantities.
-        curvature: Takes the coordinates of `bounds`. Returns roughly the Hessian of the loss.
-        count: The number of observations.
-        nonlinear: Steps are kept short in this many of the first coordinates, because the loss may
-            have several minima along them. None means in all.
-        is_at_limit: Takes the parameters, and says whether they have met any limit but `bounds`.
-        has_walls: Whether the loss turns NaN at a place where it may still be falling.
-    """
+    """A likelihood, and the quantities whose ranges are wanted."""
 
     bounds: Bounds[P]
+    #: Takes the parameters. Returns minus the log-likelihood over `count`, and a vector of the
+    #: quantities.
     evaluate: Callable[[P], tuple[jax.Array, jax.Array]]
+    #: Takes the coordinates of `bounds`. Returns roughly the Hessian of the loss.
     curvature: Callable[[jax.Array], jax.Array]
+    #: The number of observations.
     count: Array | int
+    #: Steps are kept short in this many of the first coordinates, because the loss may have several
+    #: minima along them. None means in all.
     nonlinear: int | None = None
+    #: Takes the parameters, and says whether they have met any limit but `bounds`.
     is_at_limit: Callable[[P], jax.Array] | None = None
+    #: Whether the loss turns NaN at a place where it may still be falling.
     has_walls: bool = False
 
 
@@ -70,22 +67,19 @@ class _Evaluation(NamedTuple):
 
 class _ProfilePoint(NamedTuple):
     """An evaluation, seen as a point of the profile. Distances along the profile are in a `unit` of
-    the quantity in which the loss is expected to have a curvature of one.
-
-    Attributes:
-        curvature: Roughly the Hessian of the loss.
-        direction: The move of x that gains one unit.
-        loss: The evaluation's loss, less what the other parameters could still gain.
-        slope: The derivative of that loss along the profile.
-        other_gradient: The length of the gradient in the other parameters.
-    """
+    the quantity in which the loss is expected to have a curvature of one."""
 
     at: _Evaluation
+    #: Roughly the Hessian of the loss.
     curvature: jax.Array
+    #: The move of x that gains one unit.
     direction: jax.Array
     unit: jax.Array
+    #: The evaluation's loss, less what the other parameters could still gain.
     loss: jax.Array
+    #: The derivative of that loss along the profile.
     slope: jax.Array
+    #: The length of the gradient in the other parameters.
     other_gradient: jax.Array
 
     @staticmethod
@@ -103,23 +97,20 @@ class _ProfilePoint(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """The state of the search for one end of a range.
-
-    Attributes:
-        bend: The profile's curvature, from its last two points.
-        radius: The longest step to try next.
-        first: The quantity's value at the start.
-        end: The furthest value that is known to be in the region.
-        reached: Whether that value is on the threshold.
-        blocked: How many steps in a row have met a place where the loss cannot be computed.
-    """
+    """The state of the search for one end of a range."""
 
     here: _ProfilePoint
+    #: The profile's curvature, from its last two points.
     bend: jax.Array
+    #: The longest step to try next.
     radius: jax.Array
+    #: The quantity's value at the start.
     first: jax.Array
+    #: The furthest value that is known to be in the region.
     end: jax.Array
+    #: Whether that value is on the threshold.
     reached: jax.Array
+    #: How many steps in a row have met a place where the loss cannot be computed.
     blocked: jax.Array
     done: jax.Array
     steps: jax.Array

@@ -30,17 +30,14 @@ _BLOCK_DIVISOR = 4
 
 
 class _Problem(NamedTuple):
-    """A fit as the kernels take it.
-
-    Attributes:
-        parameters: The estimates in one vector, padded as the kernels' parameters are.
-        to_own: The matrix from such a vector to that of the fit's own model.
-    """
+    """A fit as the kernels take it."""
 
     data: Data
     space: Batched
     fitted: Batched
+    #: The estimates in one vector, padded as the kernels' parameters are.
     parameters: Array
+    #: The matrix from such a vector to that of the fit's own model.
     to_own: np.ndarray
 
 
@@ -51,13 +48,6 @@ class Profile:
     After `auto` there is one for each candidate that has a weight, along a first axis. Their
     regions are joined, and a candidate's reaches less deep by the logarithm of its weight over the
     winner's: the model is profiled out like any other parameter.
-
-    Attributes:
-        rival: The fit's second peak.
-        prefilter: The memory that the Whittle likelihood took out.
-        bias_adjustment: What the fit added to the score of each memory.
-        nuisance: That of the point at which the search ended.
-        wanted: Which series of a batch to compute; None for all.
     """
 
     setting: FitSetting
@@ -65,11 +55,16 @@ class Profile:
     exog: Aligned
     params: Params
     covariance: Array
+    #: The fit's second peak.
     rival: Params
+    #: The memory that the Whittle likelihood took out.
     prefilter: Array | None
+    #: What the fit added to the score of each memory.
     bias_adjustment: Array | None
     blend: Blend | None
+    #: That of the point at which the search ended.
     nuisance: Array | tuple[()]
+    #: Which series of a batch to compute; None for all.
     wanted: np.ndarray | None = None
 
     @property

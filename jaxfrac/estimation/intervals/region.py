@@ -36,19 +36,16 @@ _OPTIONS = Options(max_steps=60, digits=0.27)
 
 
 class Fitted(NamedTuple):
-    """One model's estimates for one series.
-
-    Attributes:
-        rival: Another peak that the fit came across.
-        prefilter: That of the Whittle likelihood.
-        bias_adjustment: As in `Space`.
-        regressors: One for each that the model uses, and zero for the rest; None if it uses all.
-    """
+    """One model's estimates for one series."""
 
     estimate: Point
+    #: Another peak that the fit came across.
     rival: Point
+    #: That of the Whittle likelihood.
     prefilter: Array | None = None
+    #: As in `Space`.
     bias_adjustment: Array | None = None
+    #: One for each that the model uses, and zero for the rest; None if it uses all.
     regressors: Array | None = None
 
 
@@ -97,22 +94,19 @@ class _Region:
 
 class Peaks(NamedTuple):
     """The peaks of a likelihood around a fit. Heights are log-likelihoods, less that of the best
-    noise at the estimated memory.
+    noise at the estimated memory."""
 
-    Attributes:
-        places: The estimate, then the highest other peaks, along a first axis.
-        heights: Those of the places; minus infinity where there is no further peak.
-        covariances: Those of d and the noise at each place, from the expected information.
-        highest: The highest peak, which is where a fit without the penalty would end.
-        gain: How much higher that is than the estimate.
-        reference: The loss that has a height of zero.
-    """
-
+    #: The estimate, then the highest other peaks, along a first axis.
     places: Point
+    #: Those of the places; minus infinity where there is no further peak.
     heights: Array
+    #: Those of d and the noise at each place, from the expected information.
     covariances: Array
+    #: The highest peak, which is where a fit without the penalty would end.
     highest: Point
+    #: How much higher that is than the estimate.
     gain: Array
+    #: The loss that has a height of zero.
     reference: Array
 
 

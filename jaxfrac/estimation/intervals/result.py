@@ -22,14 +22,11 @@ _SUBJECTS = {"frequency": "a memory at frequency ", "step": "a response at step 
 
 
 class Pieces(NamedTuple):
-    """Ranges that do not overlap, as (pieces, quantities, 2), with NaN where there are fewer.
-
-    Attributes:
-        noise: The noise parameters at the peak of each piece, as (pieces, quantities, parameters).
-    """
+    """Ranges that do not overlap, as (pieces, quantities, 2), with NaN where there are fewer."""
 
     ends: Array
     at_edge: Array
+    #: The noise parameters at the peak of each piece, as (pieces, quantities, parameters).
     noise: Array
 
 

@@ -66,15 +66,12 @@ class Limits(NamedTuple):
 
 
 class Free(NamedTuple):
-    """The parameters that are estimated.
+    """The parameters that are estimated."""
 
-    Attributes:
-        moves: How far the memory is from the origin's, along each direction.
-        noise: The noise's `position` in its range, which for ARMA is its partial autocorrelations.
-            If it has no range, or some of it is held, these are its free parameters themselves.
-    """
-
+    #: How far the memory is from the origin's, along each direction.
     moves: Array
+    #: The noise's `position` in its range, which for ARMA is its partial autocorrelations. If it
+    #: has no range, or some of it is held, these are its free parameters themselves.
     noise: Array
     frequencies: Array
     nuisance: Array
@@ -82,30 +79,27 @@ class Free(NamedTuple):
 
 @record
 class Space:
-    """Which parameters are estimated. A vector x has the unconstrained coordinates of `bounds`.
-
-    Attributes:
-        origin: Where the memory moves from, and the values of all that is not estimated.
-        directions: The groups of factors whose memory is estimated.
-        held: The noise parameters that are not estimated.
-        cycles: Whether the unknown frequencies are estimated.
-        penalised: Whether persistent noise is penalised.
-        bias_adjustment: What is added to the score of each factor's memory, to offset its bias.
-        projector: If given, the moves of the memory are projected by this matrix. It is data, so
-            one compiled program serves models that tie their memories in different ways.
-        limits: If given, memory outside them is penalised steeply.
-        nuisance: The range of each entry of the point's `nuisance`, if the likelihood has any.
-    """
+    """Which parameters are estimated. A vector x has the unconstrained coordinates of `bounds`."""
 
     noise: Dynamics
+    #: Where the memory moves from, and the values of all that is not estimated.
     origin: Point
+    #: The groups of factors whose memory is estimated.
     directions: Directions = static(default=())
+    #: The noise parameters that are not estimated.
     held: tuple[int, ...] = static(default=())
+    #: Whether the unknown frequencies are estimated.
     cycles: bool = static(default=False)
+    #: Whether persistent noise is penalised.
     penalised: bool = static(default=False)
+    #: What is added to the score of each factor's memory, to offset its bias.
     bias_adjustment: Array | None = None
+    #: If given, the moves of the memory are projected by this matrix. It is data, so one compiled
+    #: program serves models that tie their memories in different ways.
     projector: Array | None = None
+    #: If given, memory outside them is penalised steeply.
     limits: Limits | None = None
+    #: The range of each entry of the point's `nuisance`, if the likelihood has any.
     nuisance: tuple[Range, ...] = static(default=())
 
     @property

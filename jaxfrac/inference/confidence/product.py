@@ -94,14 +94,11 @@ class _Axis(NamedTuple):
 
 class _Filtered(NamedTuple):
     """The series and its regressors after some filter, in two forms that are linear in the filter.
-    The compiler drops the form that the test does not use.
+    The compiler drops the form that the test does not use."""
 
-    Attributes:
-        rows: The series, and then each regressor except the trend.
-        dfts: The real and the imaginary part of each row's DFT; empty if there are many rows.
-    """
-
+    #: The series, and then each regressor except the trend.
     rows: jax.Array
+    #: The real and the imaginary part of each row's DFT; empty if there are many rows.
     dfts: list[tuple[jax.Array, jax.Array]]
 
     def combined(self, weights: Array) -> "_Filtered":

@@ -191,17 +191,14 @@ class Procedure:
 
 
 class Tested(NamedTuple):
-    """A test of one sample.
+    """A test of one sample."""
 
-    Attributes:
-        sample: The sample at the null, with any free memory taken out too.
-        projection: Its least-squares regression.
-        noise: The model that the outcome's `tau` belongs to.
-    """
-
+    #: The sample at the null, with any free memory taken out too.
     sample: Sample
+    #: Its least-squares regression.
     projection: Projection
     outcome: Outcome
+    #: The model that the outcome's `tau` belongs to.
     noise: Dynamics
 
 

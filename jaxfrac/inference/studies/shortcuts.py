@@ -27,19 +27,15 @@ def has_shortcut(procedure: Procedure, model: Model) -> bool:
 
 @record
 class Shortcut:
-    """Robinson's statistic in one cell, as a function of a replication's shocks.
+    """Robinson's statistic in one cell, as a function of a replication's shocks."""
 
-    Attributes:
-        response: The series at the null that follows a unit shock.
-        shocks_to_beta: The weights of the shocks in the coefficient of each orthonormal regressor.
-        basis: The DFTs of those regressors; or the regressors themselves, at a length whose FFT is
-            slow.
-        weights: A column for each score's weighted sum, and a last one for their denominator.
-    """
-
+    #: The series at the null that follows a unit shock.
     response: fourier.Spectra
+    #: The weights of the shocks in the coefficient of each orthonormal regressor.
     shocks_to_beta: jax.Array
+    #: The DFTs of those regressors; or the regressors themselves, at a length whose FFT is slow.
     basis: jax.Array
+    #: A column for each score's weighted sum, and a last one for their denominator.
     weights: jax.Array
     information: jax.Array
 

@@ -15,18 +15,15 @@ _MOST_FOR_LEJA = 2**13
 
 @record
 class Pieces:
-    """The `Piece`s of all the factors.
+    """The `Piece`s of all the factors."""
 
-    Attributes:
-        table: A column for each piece. It is one array, since each costs a transfer in a call.
-        real: How many pieces have real roots in their power of L, and not conjugate pairs.
-        at_zero: For each factor, whether it has a root at frequency zero.
-        unknown: The factors whose frequency is still to be given or estimated.
-    """
-
+    #: A column for each piece. It is one array, since each costs a transfer in a call.
     table: Array
+    #: How many pieces have real roots in their power of L, and not conjugate pairs.
     real: int = static()
+    #: For each factor, whether it has a root at frequency zero.
     at_zero: tuple[bool, ...] = static()
+    #: The factors whose frequency is still to be given or estimated.
     unknown: tuple[int, ...] = static()
 
     @property

@@ -28,14 +28,11 @@ T = TypeVar("T")
 
 @record
 class MovingWaves:
-    """The regressors that are a cosine and a sine at each estimated frequency.
+    """The regressors that are a cosine and a sine at each estimated frequency."""
 
-    Attributes:
-        first: The row at which they begin.
-        in_use: For each frequency, one if it has a wave and zero if that is only padding.
-    """
-
+    #: The row at which they begin.
     first: Array
+    #: For each frequency, one if it has a wave and zero if that is only padding.
     in_use: Array
 
     def are_rows(self, count: int) -> jax.Array:
@@ -55,24 +52,22 @@ class Design:
     """A design matrix Z, with a row for each gap's impulse and then one for each regressor.
 
     This class holds Z itself. `LaggedDesign` has the same methods, and never forms it.
-
-    Attributes:
-        rows: The series that a filter must be applied to, which here are the rows of Z. Rows of
-            zeros may pad the impulses and the regressors.
-        missing: The number of impulses that are not padding.
-        waves: Which of `rows` follow the estimated frequencies, if any do.
-        to_original: If the regressors have been recombined, the matrix that turns their
-            coefficients into those of the original ones.
-        signs: If given, the squares at the times where this is -1 count against a sum of squares.
-            The exact likelihood writes its inverse covariance matrix in that way.
-        gaps: The number of impulses.
     """
 
+    #: The series that a filter must be applied to, which here are the rows of Z. Rows of zeros may
+    #: pad the impulses and the regressors.
     rows: jax.Array
+    #: The number of impulses that are not padding.
     missing: Array | int = 0
+    #: Which of `rows` follow the estimated frequencies, if any do.
     waves: MovingWaves | None = None
+    #: If the regressors have been recombined, the matrix that turns their coefficients into those
+    #: of the original ones.
     to_original: jax.Array | None = None
+    #: If given, the squares at the times where this is -1 count against a sum of squares. The exact
+    #: likelihood writes its inverse covariance matrix in that way.
     signs: jax.Array | None = None
+    #: The number of impulses.
     gaps: int = static(default=0)
 
     @property

@@ -34,14 +34,11 @@ _CUTS = 32
 
 @record
 class Periodic:
-    """Which of a model's regressors repeat, and how.
+    """Which of a model's regressors repeat, and how."""
 
-    Attributes:
-        patterns: A row for each regressor, with one period of it; zero if it does not repeat.
-        others: The regressors that do not repeat.
-    """
-
+    #: A row for each regressor, with one period of it; zero if it does not repeat.
     patterns: Array
+    #: The regressors that do not repeat.
     others: tuple[int, ...] = static()
 
 

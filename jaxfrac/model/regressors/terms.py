@@ -28,16 +28,13 @@ _SAME = 1e-9
 
 class Placement(NamedTuple):
     """Where a smooth trend and breaks lie, in positions from each series' first observation.
-    Leading axes are a batch.
+    Leading axes are a batch."""
 
-    Attributes:
-        start: Where the smooth trend begins.
-        span: Over how many observations it bends.
-        breaks: The first observation of each new regime, along the last axis.
-    """
-
+    #: Where the smooth trend begins.
     start: np.ndarray
+    #: Over how many observations it bends.
     span: np.ndarray
+    #: The first observation of each new regime, along the last axis.
     breaks: np.ndarray
 
     def seen_from(self, later: np.ndarray) -> "Placement":
@@ -54,22 +51,19 @@ def shifts(breaks: Array, n: int, sloped: bool, xp: ModuleType = np) -> Array:
 
 @dataclass(frozen=True)
 class Regressors:
-    """A model's deterministic terms, in the order of their coefficients. Time runs from 1.
-
-    Attributes:
-        periods: Each has a cosine and a sine; at period 2 the sine is zero, and is left out.
-        moving: How many further waves follow the frequencies that are estimated.
-        chebyshev: The order of the smooth trend.
-        breaks: What each break is called.
-        placement: Needed for the `rows` of those last two.
-    """
+    """A model's deterministic terms, in the order of their coefficients. Time runs from 1."""
 
     trend: str
     seasons: int | None = None
+    #: Each has a cosine and a sine; at period 2 the sine is zero, and is left out.
     periods: tuple[float, ...] = ()
+    #: How many further waves follow the frequencies that are estimated.
     moving: int = 0
+    #: The order of the smooth trend.
     chebyshev: int = 0
+    #: What each break is called.
     breaks: tuple[str, ...] = ()
+    #: Needed for the `rows` of those last two.
     placement: Placement | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:

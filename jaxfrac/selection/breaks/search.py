@@ -47,14 +47,11 @@ def _dates(positions: np.ndarray, labels: Labels) -> tuple[Hashable, ...]:
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """The best regimes for each number of breaks, along the last axis of the batch.
-
-    Attributes:
-        positions: In the input, ascending along a further axis; `NEVER` for those that are absent.
-    """
+    """The best regimes for each number of breaks, along the last axis of the batch."""
 
     labels: Labels
     model: Model
+    #: In the input, ascending along a further axis; `NEVER` for those that are absent.
     positions: np.ndarray
     d: np.ndarray
     loglik: np.ndarray
