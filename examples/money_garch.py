@@ -13,12 +13,14 @@ import numpy as np
 
 import jaxfrac as jf
 
-MODEL = jf.Model("(1-L)(1-L^12)", jf.ARMA(3), seasons=12, density=jf.GARCH(density=jf.StudentT()))
+SHOCKS = jf.GARCH(density=jf.StudentT())
+MODEL = jf.Model("(1-L)(1-L^3)(1-L^12)", jf.ARMA(1), seasons=12, density=SHOCKS)
 
 
 def of_interest(params):
+    memory = {f"d[{name}]": params.d[i] for i, name in enumerate(MODEL.filter.names)}
     _, alpha, beta, df = params.density
-    return {"d[1-L]": params.d[0], "d[1-L^12]": params.d[1], "alpha": alpha, "beta": beta, "df": df}
+    return memory | {"alpha": alpha, "beta": beta, "df": df}
 
 
 def check(fitted, reps):

@@ -241,9 +241,8 @@ def build_parser() -> argparse.ArgumentParser:
         if command not in ("power", "bench"):
             _reading(_Adder(sub.add_argument_group("data").add_argument))
         if command == "auto":
-            _held(
-                _Adder(sub.add_argument_group("model (what is not given is chosen)").add_argument)
-            )
+            title = "model (what is not given is chosen)"
+            _held(_Adder(sub.add_argument_group(title).add_argument))
         elif command != "bench":
             _model(_Adder(sub.add_argument_group("model").add_argument), command)
         if command in ("test", "confset", "power"):
@@ -252,13 +251,8 @@ def build_parser() -> argparse.ArgumentParser:
         output = sub.add_argument_group("output")
         add = _Adder(output.add_mutually_exclusive_group().add_argument)
         for name in "json", "csv", "html":
-            add(
-                f"--{name}",
-                f"print {name.upper()}",
-                dest="format",
-                action="store_const",
-                const=name,
-            )
+            about = f"print {name.upper()}"
+            add(f"--{name}", about, dest="format", action="store_const", const=name)
         what = "the test's confidence set, or its dates" if command == "test" else "a plot"
         sub.set_defaults(plot=None)
         if command != "bench":

@@ -1,5 +1,6 @@
 """What each command computes."""
 
+import functools
 from argparse import Namespace
 from collections.abc import Callable
 from types import ModuleType
@@ -124,14 +125,12 @@ def _refuse(options: Namespace, *names: str) -> None:
 
 
 def _seasonal_test(options: Namespace, y: pd.Series) -> Answer:
-    _refuse(
-        options, "d", "plot", "m", "date", "trim", "prewhiten", *_MODEL_OPTIONS, *_MEMORY_OPTIONS
-    )
+    _refuse(options, "d", "plot", "m", "date", "trim", "prewhiten")
+    _refuse(options, *_MODEL_OPTIONS, *_MEMORY_OPTIONS)
     settings = _given(options, "trend", "lags", "reps", "seed")
     settings |= {"dummies": options.dummies} if options.test in ("hegy", "dhf") else {}
-    return Answer(
-        getattr(jf, SEASONAL_TESTS[options.test])(y, _seasons(options, y), **settings), print
-    )
+    run = getattr(jf, SEASONAL_TESTS[options.test])
+    return Answer(run(y, _seasons(options, y), **settings), print)
 
 
 def _qu_test(options: Namespace, y: pd.Series) -> Answer:
@@ -165,10 +164,8 @@ def test(options: Namespace, y: pd.Series) -> Answer:
     result = run(y, model, _null(options, model), **settings)
     tested = [i for i, value in enumerate(options.d) if value is not None]
     settings |= {"profile": tested[0]} if len(tested) == 1 < len(options.d) else {}
-    return Answer(
-        result,
-        lambda plots: plots.confidence_set(jf.confidence_set(y, model, test=run, **settings)),
-    )
+    invert = functools.partial(jf.confidence_set, y, model, test=run, **settings)
+    return Answer(result, lambda plots: plots.confidence_set(invert()))
 
 
 def _looking_ahead(options: Namespace) -> dict[str, Any]:
@@ -248,9 +245,8 @@ def power(options: Namespace, y: None) -> Answer:
     if len(noise) != model.noise.size:
         raise ValueError(f"--noise needs the true values of {model.noise.size} noise parameter(s).")
     truth = jf.Params(np.array(values, float).reshape(-1, len(null)), noise, density=theta)
-    settings: dict[str, Any] = {"reps": 10_000} | _given(
-        options, "n", "checkpoint", "stationary", *_TEST_OPTIONS
-    )
+    settings = _given(options, "n", "checkpoint", "stationary", *_TEST_OPTIONS)
+    settings.setdefault("reps", 10_000)
     study = jf.monte_carlo(getattr(jf, MEMORY_TESTS[options.test]), model, null, truth, **settings)
     return Answer(study, lambda plots: plots.power(study))
 

@@ -36,9 +36,8 @@ def in_flags(message: object) -> str:
     ):
         text = text.replace(old, new)
     text = re.sub(r"dayfirst=(True)?", "--dayfirst", text)
-    return re.sub(
-        rf"\b({_FLAGS})=(?=([^\s,;.]|\.\d)?)", lambda m: f"--{m[1]}{' ' if m[2] else ''}", text
-    )
+    option = rf"\b({_FLAGS})=(?=([^\s,;.]|\.\d)?)"
+    return re.sub(option, lambda m: f"--{m[1]}{' ' if m[2] else ''}", text)
 
 
 def _say(kind: str, message: object) -> None:

@@ -31,18 +31,13 @@ def _plain(value: object) -> object:
     """Return a value that JSON can hold. It has no NaN or infinity, so those become null."""
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
-        fields = {
-            name: getattr(value, name)
-            for name in (*names, *_PROPERTIES.get(type(value).__name__, ()))
-        }
+        names += _PROPERTIES.get(type(value).__name__, ())
+        fields = {name: getattr(value, name) for name in names}
         if isinstance(value, jf.Study):
-            fields = {
-                name: x for name, x in fields.items() if name not in ("statistics", "pvalues", "z")
-            }
-            fields |= {
-                name: getattr(value, name)()
-                for name in ("rejection_rate", "stderr", "critical_value")
-            }
+            each_draw = ("statistics", "pvalues", "z")
+            fields = {name: x for name, x in fields.items() if name not in each_draw}
+            rates = ("rejection_rate", "stderr", "critical_value")
+            fields |= {name: getattr(value, name)() for name in rates}
         if isinstance(value, jf.Forecast):
             fields["units"] = value.summary().facts.get("Units", "those of the data")
             fields["index"] = list(map(str, value.to_frame().index))
@@ -77,9 +72,8 @@ def _csv(table: pd.DataFrame) -> str:
     if not isinstance(table.index, pd.RangeIndex):
         table = table.rename_axis(table.index.name or "period").reset_index()
     table = table.astype(object).map(_as_text).rename(columns=_as_text)
-    return str(
-        table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").rstrip("\n")
-    )
+    written = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    return str(written.rstrip("\n"))
 
 
 def render(answer: Answer, form: str | None, data_notes: list[str]) -> str:
@@ -89,12 +83,9 @@ def render(answer: Answer, form: str | None, data_notes: list[str]) -> str:
         return _csv(results[-1].to_frame())
     if form == "json":
         summary = answer.result.summary()
-        extra: dict[str, object] = {
-            "data": summary.facts.get("Data"),
-            "notes": [*data_notes, *summary.notes],
-        }
+        notes = [*data_notes, *summary.notes]
+        extra: dict[str, object] = {"data": summary.facts.get("Data"), "notes": notes}
         extra |= {} if answer.forecast is None else {"forecast": _plain(answer.forecast)}
         return json.dumps(cast(dict[str, object], _plain(answer.result)) | extra)
-    return "\n\n".join(
-        result.summary().html() if form == "html" else str(result) for result in results
-    )
+    shown = (result.summary().html() if form == "html" else str(result) for result in results)
+    return "\n\n".join(shown)

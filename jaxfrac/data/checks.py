@@ -40,9 +40,8 @@ def flag(name: str, value: object) -> bool:
 
 def whole(name: str, value: object, minimum: int = 0, maximum: int | None = None) -> int:
     """Check that the value is a whole number in range. Floats such as 1e6 pass."""
-    integral = isinstance(value, numbers.Integral) or (
-        isinstance(value, float | np.floating) and float(value).is_integer()
-    )
+    is_whole_float = isinstance(value, float | np.floating) and float(value).is_integer()
+    integral = isinstance(value, numbers.Integral) or is_whole_float
     if isinstance(value, bool) or not integral or (count := int(cast(int, value))) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     if maximum is not None and count > maximum:
@@ -94,11 +93,8 @@ def _may_hide_masks(items: Sequence[object]) -> bool:
     """Return whether any item is more than a plain number or array. NumPy would drop its mask."""
     plain = (int, float, np.generic, np.ndarray, str, type(None))
     kinds = set(map(type, items))
-    return any(
-        issubclass(kind, np.ma.MaskedArray)
-        or (hasattr(kind, "__len__") and not issubclass(kind, plain))
-        for kind in kinds
-    )
+    is_nested = any(hasattr(kind, "__len__") and not issubclass(kind, plain) for kind in kinds)
+    return is_nested or any(issubclass(kind, np.ma.MaskedArray) for kind in kinds)
 
 
 def real(name: str, value: object) -> Array:

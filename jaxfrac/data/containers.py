@@ -85,9 +85,8 @@ def as_frame(name: str, table: object) -> pd.DataFrame | None:
     if not isinstance(found, nw.DataFrame):
         return None
     if (index := nw.maybe_get_index(found)) is not None:
-        return found.to_pandas().set_axis(
-            index.to_pandas() if hasattr(index, "to_pandas") else index
-        )
+        labels = index.to_pandas() if hasattr(index, "to_pandas") else index
+        return found.to_pandas().set_axis(labels)
     return pd.DataFrame({column: _column(found[column]) for column in found.columns})
 
 
@@ -97,16 +96,14 @@ def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
     if frame.empty:
         return frame
     others = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"]
-    timed = [
-        frame.columns[i] for i in others if dates.as_times(pd.Index(frame.iloc[:, i])) is not None
-    ]
+    as_times = {frame.columns[i]: dates.as_times(pd.Index(frame.iloc[:, i])) for i in others}
+    timed = [column for column, times in as_times.items() if times is not None]
     lowered = {str(column).lower(): column for column in frame.columns}
     if not timed and by_name:
         has_year = set(dates.YEAR_NAMES) & set(lowered)
         timed = [lowered[part] for part in _CALENDAR_COLUMNS if has_year and part in lowered]
-        timed = (
-            timed or [lowered[part] for part in ("time", "period", "date") if part in lowered][:1]
-        )
+        named = [lowered[part] for part in ("time", "period", "date") if part in lowered]
+        timed = timed or named[:1]
         return frame.set_index(timed) if timed else frame
     if len(timed) > 1 or (timed and dates.as_times(frame.index) is not None):
         raise ValueError(
@@ -142,11 +139,7 @@ def unpack(name: str, container: object, several: bool = False, by_name: bool = 
     Dataset are columns. With `by_name`, a column of numbers may be the time."""
     if isinstance(container, np.ndarray | list | tuple) and not _is_table(container):
         return Contents(checks.real(name, container), plain=True)
-    if (
-        hasattr(container, "__dask_graph__")
-        and hasattr(container, "npartitions")
-        and hasattr(container, "index")
-    ):
+    if all(hasattr(container, mark) for mark in ("__dask_graph__", "npartitions", "index")):
         container = container.compute()  # type: ignore[attr-defined]
     if isinstance(container, pd.Series):
         return _from_pandas(name, container)

@@ -43,9 +43,8 @@ def dataset(
     if labels and shape[len(shape) - len(series) :] == series:
         axes = dict(labels.axes or dict.fromkeys(_numbered("series", len(series))))
     dims = (*_numbered(lead, len(shape) - len(axes)), *axes)
-    coords = {
-        axis: (axis, index.to_flat_index()) for axis, index in axes.items() if index is not None
-    }
+    labelled = {axis: index for axis, index in axes.items() if index is not None}
+    coords = {axis: (axis, index.to_flat_index()) for axis, index in labelled.items()}
     result = xr.Dataset(coords=labels.grid.coords if labels and labels.grid and axes else coords)
     if last and (len(last[1]) > 1 or not squeeze):
         result = result.assign_coords({last[0]: pd.Index(last[1], name=last[0])})
@@ -55,10 +54,8 @@ def dataset(
             values = values[..., 0] if squeeze and values.shape == (*shape, 1) else values
             own = (*dims, last[0]) if last and values.ndim > len(shape) else dims
             result[name + ("_" if name in result.coords or name in dims else "")] = own, values
-    result["status"].attrs = {
-        "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(code.name.lower() for code in Status),
-    }
+    codes, meanings = np.array(list(Status), np.int8), " ".join(c.name.lower() for c in Status)
+    result["status"].attrs = {"flag_values": codes, "flag_meanings": meanings}
     return result
 
 

@@ -39,9 +39,8 @@ class Exog:
             if names == wanted.names:
                 return self
             if len(set(names)) == len(names):
-                return replace(
-                    self, rows=self.rows[np.array([names.index(n) for n in wanted.names])]
-                )
+                order = np.array([names.index(n) for n in wanted.names])
+                return replace(self, rows=self.rows[order])
         elif not (self.columns.given and wanted.given):
             return self
         raise ValueError(
@@ -87,9 +86,8 @@ def as_regressors(
     given = read_exog(exog, labels)
     rows, index, used = given.rows, given.index, labels.used
     # A table without dates, from a library that has no index, is numbered from zero.
-    unlabelled = index is None or (
-        is_numbering(index) and not isinstance(exog, pd.Series | pd.DataFrame)
-    )
+    in_pandas = isinstance(exog, pd.Series | pd.DataFrame)
+    unlabelled = index is None or (is_numbering(index) and not in_pandas)
     if index is None or used is None or unlabelled or index.equals(labels.index):
         if rows.shape[-1] != labels.length:
             raise ValueError(

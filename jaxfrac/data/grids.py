@@ -69,11 +69,8 @@ class Grid:
     def of(array: "xr.DataArray", time: Hashable) -> "Grid":
         along = [name for name, c in array.coords.items() if time in c.dims]
         indexes = [array.indexes[time]] if time in array.indexes else []
-        indexes += [
-            pd.Index(array[name].to_numpy(), name=name)
-            for name in along
-            if array[name].ndim == 1 and str(name).lower() in TIME_NAMES and name != time
-        ]
+        named = [name for name in along if str(name).lower() in TIME_NAMES and name != time]
+        indexes += [pd.Index(array[n].to_numpy(), name=n) for n in named if array[n].ndim == 1]
         dated = [index for index in indexes if dates.as_times(index) is not None]
         shape = tuple(size for dim, size in array.sizes.items() if dim != time)
         # A view of the coordinates would keep the values alive.

@@ -45,10 +45,8 @@ class Labels:
     @property
     def key(self) -> Hashable:
         """All but the index, which is slow to hash."""
-        spans = (
-            np.asarray([self.first, self.count]).tobytes(),
-            np.asarray(self.empty, bool).tobytes(),
-        )
+        empty = np.asarray(self.empty, bool)
+        spans = np.asarray([self.first, self.count]).tobytes(), empty.tobytes()
         names = None if self.names is None else tuple(self.names)
         sample = self.length, spans, self.gaps, self.first_missing
         return sample, names, self.name, self.grid, self.index is None
@@ -130,10 +128,8 @@ class Labels:
         if self.grid is None:
             which = position if len(position) > 1 else position[0]
             return f"series {which if self.names is None else self.names[which]!r}"
-        return ", ".join(
-            f"{dim} = {i if labels is None else labels[i]}"
-            for i, (dim, labels) in zip(position, self.grid.axes.items(), strict=True)
-        )
+        axes = zip(position, self.grid.axes.items(), strict=True)
+        return ", ".join(f"{dim} = {i if at is None else at[i]}" for i, (dim, at) in axes)
 
     def span(self) -> str:
         """Return the sample in words."""
@@ -166,18 +162,16 @@ class Labels:
         return chunks.mapped(functools.partial(self._align_rows, length), length)
 
     def _align_rows(self, size: int, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        first, count = (
-            np.broadcast_to(x, self.shape).flat[positions] for x in (self.first, self.count)
-        )
+        spans = (self.first, self.count)
+        first, count = (np.broadcast_to(x, self.shape).flat[positions] for x in spans)
         return _to_front(rows, first, count, size)
 
     def restore(self, values: Array) -> Labelled:
         """Undo `align`, with NaN outside each span, and put the labels back."""
         if is_traced(values) or (not self.ragged and self.count == self.length):
             return self.wrap(values[..., : self.length], self.index)
-        return self.wrap(
-            spread(np.asarray(values), self.first, self.count, self.length), self.index
-        )
+        in_place = spread(np.asarray(values), self.first, self.count, self.length)
+        return self.wrap(in_place, self.index)
 
     def wrap(self, values: Array, index: pd.Index | None) -> Labelled:
         """Put values with time last in the input's kind of container, if they fit one."""
@@ -210,12 +204,11 @@ class Labels:
         code = np.where(self.short is not None and self.short, Status.TOO_SHORT, Status.NO_DATA)
         return status + np.where(self.empty, code.astype(np.int8) - status, np.int8(0))
 
-    def frame(self, shape: Shape) -> dict[str, ArrayLike]:
+    def frame(self, shape: Shape, rows_each: int = 1) -> dict[str, ArrayLike]:
         """Return table columns that say which series each element of a batch came from."""
         columns: dict[str, ArrayLike] = {}
-        number = np.broadcast_to(
-            np.arange(math.prod(self.shape)).reshape(self.shape), shape
-        ).ravel()
+        numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
+        number = np.broadcast_to(numbers, shape).repeat(rows_each)
         if axes := self.axes:
             places = np.unravel_index(number, self.shape)
             for place, (axis, labels) in zip(places, axes.items(), strict=True):
@@ -226,7 +219,7 @@ class Labels:
             columns["series"] = pd.Index([self.name], tupleize_cols=False)[number]
         if self.ragged:
             for key, where in ("start", self.first), ("end", self.first + self.count - 1):
-                at = np.broadcast_to(where, shape).ravel()
+                at = np.broadcast_to(where, shape).repeat(rows_each)
                 columns[key] = at if self.index is None else self.index.to_flat_index()[at]
         return columns
 

@@ -35,9 +35,7 @@ def rows_for(
     ours, theirs = dates.as_times(wanted), dates.as_times(offered)
     places = np.full(len(wanted), -1)
     if ours is None or theirs is None:
-        places = _found(
-            wanted.to_flat_index().astype(object), offered.to_flat_index().astype(object)
-        )
+        places = _found(*(each.to_flat_index().astype(object) for each in (wanted, offered)))
     elif not theirs.hasnans:
         line = dates.timeline(ours if calendar is None else calendar)
         own, other = line.positions(ours), line.positions(theirs)
@@ -56,9 +54,8 @@ def rows_for(
 def _years(times: pd.Index) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(times):
         return np.asarray(np.floor(times.to_numpy(float) + 1e-6))
-    return np.asarray(
-        times.year if hasattr(times, "year") else [getattr(t, "year", np.nan) for t in times]
-    )
+    years = times.year if hasattr(times, "year") else [getattr(t, "year", np.nan) for t in times]
+    return np.asarray(years)
 
 
 def _own_position(index: pd.Index, label: Hashable) -> int | None:
@@ -151,10 +148,8 @@ def series_positions(known: Labels, offered: Labels, what: str) -> np.ndarray | 
     if set(ours) != set(theirs):
         raise ValueError(f"{what} has the dimensions {tuple(theirs)}, but needs {tuple(ours)}.")
     sizes = dict(zip(theirs, offered.shape or (1,), strict=True))
-    along = [
-        _along(axis, labels, size, theirs[axis], sizes[axis], what)
-        for (axis, labels), size in zip(ours.items(), known.shape, strict=True)
-    ]
+    axes = zip(ours.items(), known.shape, strict=True)
+    along = [_along(axis, own, size, theirs[axis], sizes[axis], what) for (axis, own), size in axes]
     flat = np.ravel_multi_index(tuple(np.ix_(*along)), known.shape)
     return np.transpose(flat, [list(ours).index(axis) for axis in theirs]).reshape(offered.shape)
 
@@ -199,13 +194,9 @@ def by_name(name: str, value: object, naming: Callable[[], Sequence[str]]) -> ob
 def by_series(name: str, value: object, labels: Labels, length: int) -> object:
     """Return a vector for each series in the order of the batch, if it has the batch's labels: a
     DataFrame with a row for each column of y, or an xarray on y's grid."""
-    if (
-        isinstance(value, pd.DataFrame)
-        and labels.names is not None
-        and not is_numbering(value.index)
-    ):
+    if isinstance(value, pd.DataFrame) and labels.names is not None:
         places = _found(labels.names.to_flat_index(), value.index.to_flat_index())
-        if value.index.equals(labels.names) or (places < 0).all():
+        if is_numbering(value.index) or value.index.equals(labels.names) or (places < 0).all():
             return value
         if (places < 0).any():
             raise ValueError(f"{name} has no row for {labels.names[places < 0][0]!r}; add one.")

@@ -84,9 +84,8 @@ def _read(name: str, y: SeriesLike) -> Series:
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"{name} is empty or a single number; pass a series of observations.")
     *shape, n = values.shape
-    labels = Labels(
-        n, 0, n, found.index, found.names, found.name, found.gaps, found.grid, tuple(shape)
-    )
+    given = found.index, found.names, found.name, found.gaps, found.grid
+    labels = Labels(n, 0, n, *given, tuple(shape))
     if isinstance(values, Chunks) or not (is_traced(values) or np.isfinite(values).all()):
         labels = _find_spans(name, values, labels)
     if labels.used is not None:
@@ -101,9 +100,8 @@ def _survey(values: np.ndarray) -> np.ndarray:
     first, stop = present.argmax(-1), values.shape[-1] - present[..., ::-1].argmax(-1)
     stop *= present.any(-1)
     gaps = stop - first - present.sum(-1)
-    first_gap = (
-        (present[..., :-1] > present[..., 1:]).argmax(-1) + 1 if values.shape[-1] > 1 else gaps
-    )
+    goes_missing = present[..., :-1] > present[..., 1:]
+    first_gap = goes_missing.argmax(-1) + 1 if values.shape[-1] > 1 else gaps
     return np.stack([first, stop, gaps, first_gap, infinite.sum(-1), infinite.argmax(-1)], -1)
 
 
@@ -119,9 +117,8 @@ def _find_spans(name: str, values: Array | Chunks, labels: Labels) -> Labels:
             survey[positions] = _survey(tile)
     else:
         survey = _survey(np.asarray(values))
-    first, stop, gaps, first_gap, infinite, first_infinite = np.moveaxis(
-        survey.reshape(*labels.shape, 6), -1, 0
-    )
+    by_series = survey.reshape(*labels.shape, 6)
+    first, stop, gaps, first_gap, infinite, first_infinite = np.moveaxis(by_series, -1, 0)
     if infinite.any():
         raise ValueError(
             f"{name} has {infinite.sum():,} infinite value(s), the first at "
@@ -132,9 +129,8 @@ def _find_spans(name: str, values: Array | Chunks, labels: Labels) -> Labels:
     if empty.ndim == 0 and empty:
         raise ValueError(f"{name} is a series in which every value is missing; check the column.")
     if gaps.any():
-        labels = replace(
-            labels, missing=np.asarray(gaps), first_missing=_where(labels, gaps, first_gap)
-        )
+        earliest = _where(labels, gaps, first_gap)
+        labels = replace(labels, missing=np.asarray(gaps), first_missing=earliest)
     return _with_spans(labels, first, np.where(empty.all(), labels.length, stop - first), empty)
 
 

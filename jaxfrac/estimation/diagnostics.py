@@ -81,9 +81,8 @@ class Spectra(NamedTuple):
 def _spectra(
     equation: Equation, params: Params, left: jax.Array, innovations: jax.Array, fine: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    x = filtered(
-        equation.filter, equation.noise.colour(innovations, params.noise), -left, params.frequencies
-    )
+    noise = equation.noise.colour(innovations, params.noise)
+    x = filtered(equation.filter, noise, -left, params.frequencies)
     periodogram = jnp.abs(jnp.fft.rfft(x)[1:]) ** 2 / (2 * np.pi * len(x))
     return periodogram, equation.noise.log_spectrum(fine, params.noise)
 
@@ -93,13 +92,13 @@ def fitted_spectra(model: Model, params: Params, innovations: np.ndarray) -> Spe
     n, differences = len(innovations), np.maximum(np.ceil(params.d - 0.5), 0)
     fine, left = np.pi * (np.arange(2000) + 0.5) / 2000, params.d - differences
     with scope():
+        spectra = Compiled(_spectra, quick=True)
         periodogram, log_noise = to_numpy(
-            Compiled(_spectra, quick=True)(equation_of(model), params, left, innovations, fine)
+            spectra(equation_of(model), params, left, innovations, fine)
         )
     gains = log_gains(factors_of(model.filter), fine)
-    gains[list(unknown_cycles(model.filter))] = np.log(
-        2 * np.abs(np.cos(fine) - np.cos(params.frequencies)[:, None])
-    )
+    moduli = 2 * np.abs(np.cos(fine) - np.cos(params.frequencies)[:, None])
+    gains[list(unknown_cycles(model.filter))] = np.log(moduli)
     variance = np.asarray(params.sigma2) if model.density is None else np.mean(innovations**2)
     density = variance / (2 * np.pi) * np.exp(log_noise - 2 * left @ gains)
     frequencies = 2 * np.pi * np.arange(1, n // 2 + 1) / n

@@ -79,10 +79,8 @@ def _scan(
     likelihood = with_density(kind.of(sample, restricted, pilot))
     if start is not None and len(start.nuisance):
         # A user's start has the density's parameters alone, with any omega in the data's units.
-        theta, usual = (
-            jnp.asarray(start.nuisance),
-            jnp.asarray(space.free_of(space.origin).nuisance),
-        )
+        theta = jnp.asarray(start.nuisance)
+        usual = jnp.asarray(space.free_of(space.origin).nuisance)
         if has_omega(raw.equation.density):
             theta = theta.at[0].divide(likelihood.density(start).sigma2 * sample.scale**2)
         start = start._replace(nuisance=usual.at[: len(theta)].set(theta))
@@ -196,10 +194,8 @@ class Estimator:
             gradients = stages.gradients(unbarred, maximum.neighbours)
         maximum = maximum._replace(converged=converged, neighbours=None)
         found = stages.run(report, space, likelihood, maximum, evaluation, gradients, degenerate)
-        return found._replace(
-            prefilter=pilot and pilot.shift,
-            innovations=found.innovations if self.with_innovations else None,
-        )
+        innovations = found.innovations if self.with_innovations else None
+        return found._replace(prefilter=pilot and pilot.shift, innovations=innovations)
 
     def _climb(self, space: Space, likelihood: Likelihood, starts: Starts) -> Maximum:
         climbs = self.stages.climb(space, likelihood, starts, self.options)

@@ -20,8 +20,7 @@ from jaxfrac.estimation.search.space import Space
 from jaxfrac.estimation.setting import FitSetting, Rival
 from jaxfrac.estimation.stages import SeparatePrograms
 from jaxfrac.likelihood.base import Likelihood, choose_restricted
-from jaxfrac.likelihood.exports import LIKELIHOODS, LikelihoodName
-from jaxfrac.likelihood.functions import check_prefilter
+from jaxfrac.likelihood.functions import LIKELIHOODS, LikelihoodName, check_prefilter
 from jaxfrac.likelihood.joint import nuisance_ranges
 from jaxfrac.model.densities import Density
 from jaxfrac.model.equation import Point, point_of
@@ -72,9 +71,8 @@ def _space(model: Model, fixed: Fixed | None) -> Space:
             raise ValueError(
                 "fixed['noise'] is given, but the model's noise is white; leave it out."
             )
-        tau, loose = checks.partly_given(
-            "fixed['noise']", fixed["noise"], noise.size, ", ".join(noise.names)
-        )
+        names = ", ".join(noise.names)
+        tau, loose = checks.partly_given("fixed['noise']", fixed["noise"], noise.size, names)
         held = tuple(i for i in range(noise.size) if not loose[i])
         tau = tau + np.array(loose) * (0 if noise.bounds is None else np.mean(noise.bounds, 1))
         if not any(loose):
@@ -136,10 +134,8 @@ def _require_known_bias(model: Model, space: Space, time_domain: bool, restricte
 def _with_spare_orders(space: Space, data: Data) -> tuple[Space, Data]:
     """Pad the noise of a small call, so that other orders share its compilation."""
     noise = space.noise.padded()
-    return (
-        replace(space, noise=noise, origin=space.origin._replace(tau=np.zeros(noise.size))),
-        data.with_equation(replace(data.equation, noise=noise)),
-    )
+    space = replace(space, noise=noise, origin=space.origin._replace(tau=np.zeros(noise.size)))
+    return space, data.with_equation(replace(data.equation, noise=noise))
 
 
 def require_fitted(status: Array, one_series: bool, density: Density | None = None) -> None:
@@ -166,12 +162,11 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
     def as_params(values: Array) -> Params:
         return from_vector(setting.model, values, no_stderr)
 
-    beta = found.beta[..., :regressors]
+    besides_regressors = setting.dynamics + np.shape(cycles)[-1] + len(nuisance_ranges(density, 0))
+    d, beta = found.point.memory, found.beta[..., :regressors]
     rival_params = Params(rival.memory, rival.tau[..., noise], rival.frequencies)
     return Fit(
-        params=Params(
-            found.point.memory, tau[..., noise], cycles, beta, found.sigma2, density=found.theta
-        ),
+        params=Params(d, tau[..., noise], cycles, beta, found.sigma2, density=found.theta),
         stderr=as_params(stderr[..., 0, :]),
         sandwich_stderr=as_params(stderr[..., 1, :]),
         covariance=covariance[..., 0, :, :],
@@ -182,8 +177,7 @@ def as_fit(found: Estimates, in_use: Array, data: Data, setting: FitSetting) -> 
         status=data.labels.marked(found.status),
         nobs=found.nobs,
         prefilter=prefilter,
-        _estimated=found.rank
-        + (setting.dynamics + np.shape(cycles)[-1] + len(nuisance_ranges(density, 0))),
+        _estimated=found.rank + besides_regressors,
         _innovations=found.innovations,
         _rival=Rival(rival_params, found.rival_drop),
         # These are copies, because the caller may go on to change the data.
@@ -253,19 +247,9 @@ def fit(
         >>> estimates.d.round(1), estimates.frequencies.round(2)
         (array([0.4]), array([0.63]))
     """
-    return estimate(
-        y,
-        as_model(model),
-        likelihood,
-        restricted=restricted,
-        penalty=penalty,
-        bias_correction=bias_correction,
-        prefilter=prefilter,
-        exog=exog,
-        fixed=fixed,
-        start=start,
-        options=_options(optimizer, max_steps),
-    )
+    objective = likelihood, restricted, penalty, bias_correction, prefilter
+    search = fixed, start, _options(optimizer, max_steps)
+    return estimate(y, as_model(model), exog, *objective, *search)
 
 
 def _run(
@@ -281,9 +265,8 @@ def _run(
     if is_lone and steps_are_slow and is_usual:
         scan_is_brief = data.cost <= (SMALL // 2 if space.cycles else _BRIEF)
         staged = replace(estimator, stages=SeparatePrograms(scan_is_brief))
-        found = Halving(1).attempt(
-            lambda _: staged(data.values, space, starts.value, prefilters.value)
-        )
+        values = data.values, space, starts.value, prefilters.value
+        found = Halving(1).attempt(lambda _: staged(*values))
         return cast(Estimates, jax.tree.map(lambda x: np.array(x)[()], found))
     # With no noise and no frequency to estimate, a small search cannot repay optimised code.
     is_brief = data.small and not (data.equation.noise.size or space.cycles or space.nuisance)
@@ -306,11 +289,10 @@ def _with_finer_spectrum(data: Data, found: Estimates) -> Data | None:
 def estimate(
     y: SeriesLike,
     model: Model,
-    likelihood: LikelihoodName = "conditional",
-    *,
+    exog: ExogLike | None,
+    likelihood: LikelihoodName,
     restricted: bool | None,
     penalty: bool | None,
-    exog: ExogLike | None,
     bias_correction: bool = False,
     prefilter: ArrayLike | None = None,
     fixed: Fixed | None = None,

@@ -14,7 +14,6 @@ from jaxfrac.data.exog import Aligned
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import Series
 from jaxfrac.data.types import ExogLike, Labelled, SeedLike, SeriesLike
-from jaxfrac.estimation import tables
 from jaxfrac.estimation.diagnostics import LjungBox, ljung_box
 from jaxfrac.estimation.intervals import questions
 from jaxfrac.estimation.intervals.frequency import frequency_intervals
@@ -23,7 +22,7 @@ from jaxfrac.estimation.intervals.quantities import ParamsFunction, as_vector
 from jaxfrac.estimation.intervals.result import ImpulseResponse, Interval
 from jaxfrac.estimation.predictor import Predictor, Uncertainty
 from jaxfrac.estimation.setting import Blend, Choice, FitSetting, Rival
-from jaxfrac.estimation.summary import Evidence, summarise
+from jaxfrac.estimation.summary import Evidence, as_dataset, by_parameter, by_series, summarise
 from jaxfrac.forecasting.forecast import forecast, interpolate, paths, prediction_errors, volatility
 from jaxfrac.forecasting.inputs import in_data_units
 from jaxfrac.forecasting.result import Forecast, check_levels, labelled_paths
@@ -322,7 +321,7 @@ class Fit(Report):
     def to_xarray(self) -> Dataset:
         """Return the estimates and their standard errors over the series' coordinates: maps, for a
         grid. `d` has a dimension `factor` if there are several."""
-        return tables.as_dataset(self, self._setting.labels)
+        return as_dataset(self, self._setting.labels)
 
     def _shown_interval(self, profile: Profile, count: int) -> Interval | None:
         """Return the intervals of the first parameters, where normal ones would mislead: with noise
@@ -342,10 +341,10 @@ class Fit(Report):
         Otherwise they are normal.
         """
         if not np.ndim(self.loglik):
-            return tables.by_parameter(self, self._shown_interval(self._profile(), len(self.names)))
+            return by_parameter(self, self._shown_interval(self._profile(), len(self.names)))
         dynamics = len(self.model.filter) + self.model.noise.size
         interval = self._shown_interval(self._profile(), dynamics)
-        return tables.by_series(self, self._setting.labels, interval)
+        return by_series(self, self._setting.labels, interval)
 
     @precise
     def summary(self) -> Summary:

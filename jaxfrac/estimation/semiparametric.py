@@ -68,9 +68,8 @@ class MemoryEstimate(Report):
         table = self._labels.frame(np.shape(self.d))
         table |= {"frequency": np.ravel(self.frequency), "m": np.ravel(self.m), "d": d}
         table |= {"stderr": stderr, "lower": d - text.Z95 * stderr, "upper": d + text.Z95 * stderr}
-        return pd.DataFrame(
-            table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
-        )
+        table |= {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
+        return pd.DataFrame(table)
 
     def to_xarray(self) -> Dataset:
         """Return the fields over the series' coordinates: maps, for a grid."""
@@ -179,9 +178,8 @@ def _kernel(
     sample = unfiltered(raw)
     y, j = sample.y, jnp.arange(1, width + 1)
     # At 0 and pi the two sides are mirror images, and count as one.
-    weights = jnp.tile(
-        (j <= m) * jnp.where((frequency > 0) & (frequency < math.pi), 1.0, 0.5), (2, 1)
-    )
+    each_side = jnp.where((frequency > 0) & (frequency < math.pi), 1.0, 0.5)
+    weights = jnp.tile((j <= m) * each_side, (2, 1))
     periodogram = periodogram_around(raw.window, y - y.sum() / raw.window.n, frequency, width)
     distance = raw.window.frequencies[1 : width + 1]
     nu = _centred(jnp.log(jnp.sin(distance / 2) if method == REGRESSION else distance), weights)
@@ -213,18 +211,15 @@ def _estimate(
     if is_traced(m, given):
         raise ValueError("m and frequency must be plain numbers; pass arrays of them for a batch.")
     frequency = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", given))
-    data = prepare(
-        as_series(y), _LONG_RUN, None, batches={"frequency": Batched(frequency, frequency.shape)}
-    )
+    batches = {"frequency": Batched(frequency, frequency.shape)}
+    data = prepare(as_series(y), _LONG_RUN, None, batches=batches)
     n, edge = np.asarray(data.labels.count), np.minimum(frequency, math.pi - frequency)
     # By default the band goes at most half way to 0 or pi.
     room = np.where(edge > 0, edge, math.pi) / (2 * math.pi)
     if m is None:
         share = np.where(edge > 0, room / 2, room - 0.5 / n)
-        needed = max(
-            math.ceil(3 ** (1 / exponent)),
-            math.ceil(np.max(3 / np.where(edge > 0, room / 2, 0.45))),
-        )
+        for_room = np.max(3 / np.where(edge > 0, room / 2, 0.45))
+        needed = math.ceil(max(3 ** (1 / exponent), for_room))
         require_length(data.labels, needed, "a band around this frequency", "give m")
         steps = np.floor(np.minimum(n**exponent, n * share) + 1e-9).astype(int)
     else:

@@ -1,4 +1,4 @@
-"""A fit in words."""
+"""A fit in tables and in words."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfrac.estimation import tables
+from jaxfrac.data.datasets import Dataset, dataset
+from jaxfrac.data.labels import Labels
+from jaxfrac.estimation.intervals.quantities import as_vector
 from jaxfrac.estimation.intervals.region import Peaks
 from jaxfrac.estimation.intervals.result import (
     Interval,
@@ -22,7 +24,62 @@ from jaxfrac.model.noise.dynamics import NEAR_EDGE
 from jaxfrac.model.params import noise_position
 from jaxfrac.report import text
 from jaxfrac.report.summary import Summary
-from jaxfrac.runtime.status import REASONS, Status, describe_failures
+from jaxfrac.runtime.pytrees import Array
+from jaxfrac.runtime.status import REASONS, Status, describe_failures, status_names
+
+
+def frequency_names(fit: FitFields) -> list[str]:
+    """Return what tables call the estimated frequencies."""
+    return [f"g{i + 1}" for i in range(np.shape(fit.params.frequencies)[-1])]
+
+
+def by_parameter(fit: FitFields, interval: Interval | None) -> pd.DataFrame:
+    """Return a row for each parameter, with the normal interval unless another is given."""
+    estimate, stderr = as_vector(fit.params), as_vector(fit.stderr)
+    sandwich, margin = as_vector(fit.sandwich_stderr), text.Z95 * stderr
+    table = {"estimate": estimate, "stderr": stderr, "sandwich_stderr": sandwich}
+    table |= {"lower": estimate - margin, "upper": estimate + margin}
+    if interval is not None:
+        table |= {"lower": interval.lower, "upper": interval.upper}
+        table |= {"main_lower": interval.main[:, 0], "main_upper": interval.main[:, 1]}
+    frame = pd.DataFrame(table, index=pd.Index(fit.names, name="parameter"))
+    for name, value in zip(frequency_names(fit), fit.params.frequencies, strict=True):
+        frame.loc[name, "estimate"] = value
+    return frame
+
+
+def by_series(fit: FitFields, labels: Labels, interval: Interval | None) -> pd.DataFrame:
+    """Return a row for each series of a batch, with the ends of any `interval` last."""
+    table = labels.frame(np.shape(fit.loglik))
+    table |= text.columns("", fit.names, as_vector(fit.params))
+    table |= text.columns("", frequency_names(fit), fit.params.frequencies)
+    table |= text.columns("", [f"stderr[{name}]" for name in fit.names], as_vector(fit.stderr))
+    for name in "loglik", "aic", "bic", "nobs", "on_boundary":
+        table[name] = np.ravel(getattr(fit, name))
+    table["status"] = status_names(fit.status)
+    if interval is not None:
+        table |= interval_columns(interval.names, np.stack([interval.lower, interval.upper], -1))
+    return pd.DataFrame(table)
+
+
+def interval_columns(names: tuple[str, ...], ends: Array) -> dict[str, np.ndarray]:
+    """Return two columns for each name, from a batch of (names, 2)."""
+    headings = [f"{side}[{name}]" for name in names for side in ("lower", "upper")]
+    return text.columns("", headings, ends)
+
+
+def as_dataset(fit: FitFields, labels: Labels) -> Dataset:
+    """Return the estimates and their standard errors over the series' coordinates."""
+    k, estimate, stderr = len(fit.model.filter), as_vector(fit.params), as_vector(fit.stderr)
+    variables: dict[str, Array] = {"d": fit.params.d, "d_stderr": fit.stderr.d}
+    for i, name in enumerate(fit.names[k:], k):
+        variables |= {name: estimate[..., i], f"{name}_stderr": stderr[..., i]}
+    cycles = np.moveaxis(np.asarray(fit.params.frequencies), -1, 0)
+    variables |= dict(zip(frequency_names(fit), cycles, strict=True))
+    for name in "loglik", "aic", "bic", "nobs", "converged", "on_boundary":
+        variables[name] = getattr(fit, name)
+    return dataset(labels, fit.status, variables, "start", ("factor", fit.model.filter.names))
+
 
 # A second peak within this much log-likelihood is one that a 5% test could not tell apart.
 CLOSE_RIVAL = 1.92
@@ -48,10 +105,8 @@ def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summar
     kind = f"restricted {setting.likelihood}" if setting.restricted else setting.likelihood
     title = f"{kind.capitalize()} maximum likelihood fit"
     title += ", corrected for bias" if evidence.adjusted else ""
-    facts = {
-        "Data": setting.labels.span(),
-        "Model": ", ".join([str(fit.model), *setting.exog.names]),
-    }
+    model = ", ".join([str(fit.model), *setting.exog.names])
+    facts = {"Data": setting.labels.span(), "Model": model}
     if np.ndim(fit.loglik):
         facts["Converged"] = f"{np.sum(fit.converged):,} of {np.size(fit.converged):,}"
         if interval is not None:
@@ -60,7 +115,7 @@ def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summar
         return Summary(title, facts, [table], describe_failures(fit.status) + remarks)
     if fit.params.sigma2 == 0:
         exact = "The regressors reproduce the series exactly, so it has no memory to measure."
-        return Summary(title, facts, [tables.by_parameter(fit, None)[["estimate"]]], [exact])
+        return Summary(title, facts, [by_parameter(fit, None)[["estimate"]]], [exact])
     if fit.prefilter is not None and (setting.likelihood != "exact" or setting.prefilter):
         facts["Prefilter"] = text.numbers(fit.prefilter)
     facts["Log-likelihood"] = f"{fit.loglik:.2f} (AIC {fit.aic:.2f}, BIC {fit.bic:.2f})"
@@ -74,7 +129,7 @@ def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summar
     notes += remarks
     if check.pvalue < 0.05:
         notes.append("The residuals are autocorrelated; try a richer noise model.")
-    table = with_main_piece(tables.by_parameter(fit, interval))
+    table = with_main_piece(by_parameter(fit, interval))
     table = table.drop(index="sigma2") if has_omega(fit.model.density) else table
     shown = table.astype(object)
     shown.loc[table["stderr"] == 0, "stderr":] = ["fixed", *[math.nan] * 3]
@@ -82,13 +137,13 @@ def summarise(fit: FitFields, setting: FitSetting, evidence: Evidence) -> Summar
 
 
 def _batch_table(fit: FitFields, setting: FitSetting, interval: Interval | None) -> pd.DataFrame:
-    table, k = tables.by_series(fit, setting.labels, None), len(fit.model.filter)
+    table, k = by_series(fit, setting.labels, None), len(fit.model.filter)
     series = table.columns.intersection(list(map(str, setting.labels.axes or ["series"])))
-    estimates = [*fit.names[: k + fit.model.noise.size], *tables.frequency_names(fit)]
+    estimates = [*fit.names[: k + fit.model.noise.size], *frequency_names(fit)]
     estimates += fit.names[-1 - len(parameters_of(fit.model.density)) : -1]
     errors = [f"stderr[{name}]" for name in fit.names[:k]]
     if interval is not None:
-        ends = tables.interval_columns(interval.names, interval.main)
+        ends = interval_columns(interval.names, interval.main)
         table, errors = table.assign(**ends), list(ends)
     return table[[*series, *estimates, *errors, "loglik", "status"]]
 
@@ -163,9 +218,8 @@ def _notes(fit: FitFields, setting: FitSetting, evidence: Evidence) -> list[str]
             "Regressors with an infinite standard error are collinear with earlier ones"
             + (", or vanish under the prefilter." if setting.prefilter else ".")
         )
-    case = Case(
-        fit.model, setting.labels.shortest, np.shape(np.asarray(fit.params.beta))[-1], fit.params.d
-    )
+    regressors = np.shape(np.asarray(fit.params.beta))[-1]
+    case = Case(fit.model, setting.labels.shortest, regressors, fit.params.d)
     exact = setting.likelihood == "exact"
     notes += _bias_notes(setting, case, evidence.adjusted)
     return notes + (_bound_notes(fit, setting) if exact else past_notes(case))

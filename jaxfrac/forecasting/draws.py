@@ -102,9 +102,8 @@ def _normals(size: int) -> np.ndarray:
 def _root(covariance: Array, xp: ModuleType) -> Array:
     """Return a root of a covariance, in which an infinite variance becomes `MAX_VARIANCE`."""
     size = covariance.shape[-1]
-    variances, axes = xp.linalg.eigh(
-        xp.where(xp.isfinite(covariance), covariance, MAX_VARIANCE * np.eye(size))
-    )
+    finite = xp.where(xp.isfinite(covariance), covariance, MAX_VARIANCE * np.eye(size))
+    variances, axes = xp.linalg.eigh(finite)
     variances = xp.where(variances > 1e-12, xp.minimum(variances, MAX_VARIANCE), 0)
     root: Array = axes * xp.sqrt(variances)[..., None, :]
     return root
@@ -124,18 +123,15 @@ def plausible(
     owners = xp.concatenate([own, owners])
 
     def taken(x: Array) -> Array:
-        spread: Array = xp.take_along_axis(
-            x, owners.reshape(owners.shape + (1,) * (x.ndim - owners.ndim)), 0
-        )
+        index = owners.reshape(owners.shape + (1,) * (x.ndim - owners.ndim))
+        spread: Array = xp.take_along_axis(x, index, 0)
         return spread
 
     rooted = estimates._replace(covariance=_root(estimates.covariance, xp))
     normals = _normals(rooted.covariance.shape[-1] + 1 + rooted.regressors.shape[-1])
     normals = np.vstack([np.zeros_like(normals[:count]), normals])
-    cells = (
-        Batched(jax.tree.map(taken, rooted), owners.shape),
-        Batched(normals.reshape(*first, normals.shape[-1]), (len(normals), *first[1:])),
-    )
+    each_row = Batched(normals.reshape(*first, normals.shape[-1]), (len(normals), *first[1:]))
+    cells = Batched(jax.tree.map(taken, rooted), owners.shape), each_row
     drawn, heights = map_batch(_drawn, data.arguments, *cells, cost=data.cost)
     drawn = jax.tree.map(lambda a, b: xp.concatenate([a, b[count:]]), estimates.params, drawn)
     with np.errstate(invalid="ignore"):
@@ -211,9 +207,8 @@ def around_peaks(estimate: Estimate, peaks: Modes, data: Data) -> Draws:
     xp, shape = jnp if is_traced(peaks) else np, peaks.heights.shape[:-1]
     count, size = peaks.centres.shape[-2:]
     normals = _normals_by_law(count * len(_SCALES), size + 1 + estimate.regressors.shape[-1])
-    proposed = map_batch(
-        _proposed, Batched(peaks, shape), Batched(normals), cost=normals.size // 64
-    )
+    cost = normals.size // 64
+    proposed = map_batch(_proposed, Batched(peaks, shape), Batched(normals), cost=cost)
     points, densities = (xp.moveaxis(part, len(shape), 0) for part in proposed)
     first = (len(points), *[1] * len(shape))
     normal_rows = Batched(normals.reshape(*first, -1), first)

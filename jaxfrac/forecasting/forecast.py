@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.forecasting import identified, prediction
+from jaxfrac.forecasting import prediction
 from jaxfrac.forecasting.draws import Draws
 from jaxfrac.forecasting.inputs import in_data_units
 from jaxfrac.forecasting.result import UNIDENTIFIED, Forecast, Levels
@@ -61,7 +61,7 @@ def free_directions(params: Params, stderr: Params, data: Data) -> Draws:
     draws."""
     errors, traced = cast(Array, stderr.beta), is_traced(stderr)
     in_use = rows((errors != 0) | (params.beta != 0))
-    found = map_batch(identified.free_directions, data.arguments, in_use, cost=data.size)
+    found = map_batch(prediction.free_directions, data.arguments, in_use, cost=data.size)
     xp = jnp if traced else np
     beta = xp.nan_to_num(xp.moveaxis(found, -2, 0))
     each = jax.tree.map(lambda x: xp.broadcast_to(x, (len(beta), *x.shape)), params)
@@ -71,7 +71,7 @@ def free_directions(params: Params, stderr: Params, data: Data) -> Draws:
 def unknown_steps(outlook: Outlook) -> Array:
     """Return which steps move with any of the `free_directions` that are this outlook's draws."""
     directions = rows(cast(Array, outlook.draws.params.beta))
-    return map_batch(identified.unknown_ahead, *outlook.arguments, directions, cost=1).any(0)
+    return map_batch(prediction.unknown_ahead, *outlook.arguments, directions, cost=1).any(0)
 
 
 def _result(
@@ -149,9 +149,8 @@ def paths(outlook: Outlook, reps: int, seed: Array) -> Array:
         index = {chosen.ndim: chosen, chosen.ndim + 1: chosen[..., None]}
         params = jax.tree.map(lambda x: xp.take_along_axis(x, index[x.ndim], 0), params)
     drawn = Batched(seed), Batched(np.moveaxis(numbers, 0, -1), (reps, *shape))
-    found = map_batch(
-        prediction.path, *outlook.arguments, _cells(params), *drawn, cost=outlook.cost
-    )
+    cells = _cells(params)
+    found = map_batch(prediction.path, *outlook.arguments, cells, *drawn, cost=outlook.cost)
     if outlook.unknown is not None and not is_traced(outlook.unknown) and outlook.unknown.any():
         warnings.warn(f"The paths have NaN at some steps. {UNIDENTIFIED}", stacklevel=5)
     return in_data_units(_blanked(found, outlook.unknown), outlook.logs)
@@ -167,11 +166,10 @@ def interpolate(
         return _result(found, data, level, logs, None)
     found = map_batch(prediction.into_gaps, data.arguments, _cells(params), cost=data.cost)
     if data.labels.empty is not None:
-        found = found._replace(
-            places=np.where(data.labels.empty[..., None], -1, np.asarray(found.places))
-        )
+        places = np.where(data.labels.empty[..., None], -1, np.asarray(found.places))
+        found = found._replace(places=places)
     unknown = None
     if free is not None:
         given = rows(cast(Array, found.places)), rows(cast(Array, free.params.beta))
-        unknown = map_batch(identified.unknown_within, data.arguments, *given, cost=1).any(0)
+        unknown = map_batch(prediction.unknown_within, data.arguments, *given, cost=1).any(0)
     return _result(found, data, level, logs, unknown)

@@ -1,5 +1,4 @@
-"""Kernels that predict from given parameters: ahead, along a path, into gaps, and one step
-at a time."""
+"""Kernels that predict from given parameters, and say which predictions the data can make."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from jaxfrac.model.filters.weights import weights
 from jaxfrac.model.params import Params
 from jaxfrac.model.sample import RawSeries, Sample, unfiltered
 from jaxfrac.numerics.fourier import convolve, each_row
-from jaxfrac.numerics.linalg import LeastSquares, inverse_root
+from jaxfrac.numerics.linalg import LeastSquares, diagonal, inverse_root
 from jaxfrac.numerics.toeplitz import inverse_of, multiply, recursion
 from jaxfrac.runtime.pytrees import Array
 from jaxfrac.simulation.randomness import PATHS, as_seed, key_for
@@ -87,9 +86,8 @@ def _exact_ahead(sample: Sample, point: Point, rows: jax.Array, steps: int) -> _
     end = jnp.asarray(sample.window.n).astype(int)
     inverse = inverse_of(values, n := end - roots.lost)
     whole = jnp.zeros_like(sample.d) if roots.prefilter is None else roots.prefilter
-    difference, total = (
-        weights(equation.filter, length, sign * whole, point.frequencies) for sign in (1, -1)
-    )
+    difference = weights(equation.filter, length, whole, point.frequencies)
+    total = weights(equation.filter, length, -whole, point.frequencies)
 
     def onward(row: jax.Array) -> jax.Array:
         # With zeros for its future, a row's differences there are what its last values carry on.
@@ -245,3 +243,44 @@ def one_step(raw: RawSeries, params: Params) -> tuple[Array, Array]:
     unknown = jnp.isnan(y) | (jnp.arange(len(y)) < lost)
     both = jnp.where(unknown, jnp.nan, sample.scale * window.clip(both))
     return both[0], both[1]
+
+
+# The fit leaves out a regressor that is collinear to six digits, so this allows for that much.
+_TOLERANCE = 1e-4
+
+
+def free_directions(raw: RawSeries, in_use: jax.Array) -> jax.Array:
+    """Return a row for each change of the coefficients that changes nothing where y was observed,
+    among rows of zeros. Only the regressors that are `in_use` take part.
+
+    A collinear regressor is left out of the fit, which does no harm so long as it stays collinear.
+    But the data say nothing of a month that was never observed, or of a constant that then moves.
+    """
+    y, z, window, equation = raw
+    rows = window.clip(jnp.where(jnp.isnan(y), 0, z)) * in_use[:, None]
+    root = inverse_root(gram := rows @ rows.T)
+    left_out = (diagonal(root) == 0) & (in_use > 0)
+    if (waves := equation.layout.waves) is not None:
+        # These rows are zeros only because their frequencies have not been filled in.
+        left_out &= ~waves.are_rows(len(z))
+    return jnp.where(left_out[:, None], jnp.eye(len(z)) - gram @ root @ root.T, 0)
+
+
+def _depends_on(direction: jax.Array, rows: jax.Array, past: jax.Array) -> jax.Array:
+    sizes = jnp.abs(rows) + jnp.abs(jnp.nan_to_num(past)).max(1, keepdims=True)
+    return jnp.abs(direction @ rows) > _TOLERANCE * (jnp.abs(direction) @ sizes)
+
+
+def unknown_ahead(
+    raw: RawSeries, terms: jax.Array, exog: jax.Array, direction: jax.Array
+) -> jax.Array:
+    """Return whether each step's forecast moves with the coefficients along this free direction.
+    The other arguments are those of `prediction.ahead`."""
+    start = jnp.asarray(raw.window.n).astype(int)
+    future = jax.lax.dynamic_slice_in_dim(terms, start, exog.shape[-1], 1)
+    return _depends_on(direction, jnp.vstack([future, exog]), raw.window.clip(raw.z))
+
+
+def unknown_within(raw: RawSeries, places: jax.Array, direction: jax.Array) -> jax.Array:
+    """Return whether the mean at each of these places moves along this free direction."""
+    return _depends_on(direction, raw.z[:, places], raw.window.clip(raw.z))

@@ -113,10 +113,8 @@ class Forecast(Report):
         variance = (stderr * self._logs[..., None]) ** 2
         with np.errstate(over="ignore"):
             spread = in_data_units(mean + variance / 2, self._logs) * np.sqrt(np.expm1(variance))
-        return {
-            "mean": in_data_units(mean, self._logs),
-            "stderr": np.where(self._logs[..., None], spread, stderr),
-        }
+        stderr = np.where(self._logs[..., None], spread, stderr)
+        return {"mean": in_data_units(mean, self._logs), "stderr": stderr}
 
     def _ends(self, side: int) -> Array:
         """Return one end of the intervals, with a first axis if there are several levels."""

@@ -37,11 +37,9 @@ class MergedFilter:
     @staticmethod
     def of(sample: Sample) -> "MergedFilter":
         filter, n = sample.equation.filter, len(sample.y)
-        return MergedFilter(
-            _spectra(sample) if sample.design.waves is None else None,
-            None if filter.unknown else log_weights(filter, n),
-            Circle(n).powers(sample.equation.noise.lags),
-        )
+        waveless = _spectra(sample) if sample.design.waves is None else None
+        known = None if filter.unknown else log_weights(filter, n)
+        return MergedFilter(waveless, known, Circle(n).powers(sample.equation.noise.lags))
 
     def taps(self, equation: Equation, point: Point, n: int) -> jax.Array:
         """Return the coefficients of the filter that turns the series into its shocks."""

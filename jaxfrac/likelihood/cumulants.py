@@ -43,9 +43,8 @@ class Cumulants(NamedTuple):
         cores, count = cores.swapaxes(0, 1), window.n - projection.rank
         means = -jnp.trace(cores, axis1=1, axis2=2) / count
         information = weights * _pairs(window, weights) @ weights.T - overlaps.sum(0)
-        information += (
-            jnp.einsum("rab,tab->rt", cores, cores) - count * jnp.outer(means, means)
-        ) / 2
+        traces = jnp.einsum("rab,tab->rt", cores, cores)
+        information += (traces - count * jnp.outer(means, means)) / 2
         cores -= means[:, None, None] * (basis @ basis.T)
         centred = weights.at[:, 0].add(-means / 2)
         return Cumulants(window, basis, centred, cores, information, means)

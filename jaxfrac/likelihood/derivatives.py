@@ -124,9 +124,8 @@ class _OfParams:
         moments, count = Cumulants.of(projection, sample.window, weights), n - projection.rank
         whole = block_diag(moments.information, white.design.gram() / sigma2, 0.0)
         # The cumulants have the variance partialled out, and this puts it back.
-        with_variance = jnp.concatenate(
-            [moments.means, np.zeros(white.design.size), 1 / sigma2[None]]
-        )
+        of_beta = np.zeros(white.design.size)
+        with_variance = jnp.concatenate([moments.means, of_beta, 1 / sigma2[None]])
         return jnp.asarray(whole + count / 2 * jnp.outer(with_variance, with_variance))
 
 
@@ -161,9 +160,8 @@ def evaluate(
 
     def terms(x: jax.Array) -> jax.Array:
         moved = unravel(x)
-        return likelihood.loglik(
-            replace(moved, beta=params.beta) if kind is Whittle else moved, True
-        )
+        held = replace(moved, beta=params.beta) if kind is Whittle else moved
+        return likelihood.loglik(held, True)
 
     return jax.jacfwd(terms)(x) if output == "scores" else OBSERVED[output](terms, x), error
 

@@ -27,9 +27,8 @@ _VANISHED = 1e-10
 
 def covariances(equation: Equation, point: Point, size: int) -> Covariances:
     """Return the autocovariances of the differenced series. The point has the whole memory."""
-    return equation.stationary.autocovariances(
-        equation.noise, point.memory, point.frequencies, point.tau, size
-    )
+    parameters = point.memory, point.frequencies, point.tau
+    return equation.stationary.autocovariances(equation.noise, *parameters, size)
 
 
 @record

@@ -13,7 +13,6 @@ from jaxfrac.likelihood.base import Likelihood, choose_restricted
 from jaxfrac.likelihood.conditional import Conditional
 from jaxfrac.likelihood.derivatives import evaluate
 from jaxfrac.likelihood.exact import Exact
-from jaxfrac.likelihood.exports import LIKELIHOODS
 from jaxfrac.likelihood.score import Information
 from jaxfrac.likelihood.whittle import Whittle
 from jaxfrac.model.densities import has_omega
@@ -27,6 +26,10 @@ from jaxfrac.model.window import shortest_sample
 from jaxfrac.runtime.batching import map_batch, rows
 from jaxfrac.runtime.precision import is_traced, precise
 from jaxfrac.runtime.pytrees import Array, Bound, Shape
+
+LikelihoodName: TypeAlias = Literal["conditional", "whittle", "exact"]
+LIKELIHOODS = dict[str, type[Likelihood]](conditional=Conditional, whittle=Whittle, exact=Exact)
+
 
 #: The likelihoods that are sums of terms.
 Termwise: TypeAlias = Literal["conditional", "whittle"]
@@ -48,9 +51,8 @@ def _evaluate(
         raise ValueError("prefilter belongs to the Whittle likelihood; add likelihood='whittle'.")
     obstacle = "" if kind.is_time_domain else "likelihood='whittle'"
     restricted = choose_restricted(checks.flag("restricted", restricted), False, obstacle)
-    start = rows(
-        check_prefilter(model, prefilter if kind is Whittle and prefilter is not None else 0)
-    )
+    given = prefilter if kind is Whittle and prefilter is not None else 0
+    start = rows(check_prefilter(model, given))
     series, pad = as_series(y, output == "sum" and kind.is_time_domain), output == "sum"
     pad, scored = pad and not is_traced(params), output != "innovations"
     data = prepare(series, model, exog, pad, constant=not scored, batches={"prefilter": start})
@@ -125,9 +127,8 @@ def innovations(
         array([1., 1., 2.])
     """
     series = as_series(y)
-    return series.labels.restore(
-        _evaluate(Conditional, False, "innovations", series, model, params, None, exog)
-    )
+    found = _evaluate(Conditional, False, "innovations", series, model, params, None, exog)
+    return series.labels.restore(found)
 
 
 @precise
@@ -244,9 +245,8 @@ def scores(
     `restricted` is as in `conditional_loglik`, and `prefilter` as in `whittle_loglik`.
     """
     checks.option("likelihood", likelihood, Termwise)
-    return _evaluate(
-        LIKELIHOODS[likelihood], restricted, "scores", y, model, params, prefilter, exog
-    )
+    kind = LIKELIHOODS[likelihood]
+    return _evaluate(kind, restricted, "scores", y, model, params, prefilter, exog)
 
 
 @precise

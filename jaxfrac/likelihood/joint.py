@@ -95,9 +95,8 @@ class Linearised:
             return exact * self.pairs
         is_move, size = np.arange(len(self.x)) < self.moves, diagonal(outer_product)
         steps = jnp.where(is_move, 1.5, 1e-4) * jax.lax.rsqrt(jnp.where(size > 0, size, 1))
-        up, down = jax.vmap(jax.vmap(gradient))(
-            self.x + np.array([[[1]], [[-1]]]) * jnp.diag(steps)
-        )
+        both_ways = np.array([[[1]], [[-1]]]) * jnp.diag(steps)
+        up, down = jax.vmap(jax.vmap(gradient))(self.x + both_ways)
         secant = (up - down) / (2 * steps[:, None])
         ratio = (diagonal(exact) * steps**2) @ is_move / ((diagonal(secant) * steps**2) @ is_move)
         has_kink = (self.moves > 0) & ~(jnp.abs(ratio - 1) < 0.25)

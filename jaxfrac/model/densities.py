@@ -207,9 +207,8 @@ def shocks_after(
         return draw(density, key, steps, theta), jnp.ones(steps)
     first = _variances(density, e, theta)[n.astype(int)]
     z = draw(_inner(density), key, steps, _coefficients(density, theta)[3])
-    drawn, expected = (
-        jnp.append(first, _variances_after(density, first, x, theta))[:-1] for x in (z, z**0)
-    )
+    both = [_variances_after(density, first, x, theta) for x in (z, z**0)]
+    drawn, expected = (jnp.append(first, after)[:-1] for after in both)
     return z * jnp.sqrt(drawn), expected
 
 
@@ -293,9 +292,8 @@ def check_logpdf(density: Density) -> None:
 
     try:
         with scope():
-            found = Compiled(jax.value_and_grad(total, (0, 1)), quick=True, users_code=True)(
-                e, theta
-            )
+            with_gradient = jax.value_and_grad(total, (0, 1))
+            found = Compiled(with_gradient, quick=True, users_code=True)(e, theta)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{what} is differentiated, so write it with jax.numpy: no NumPy, SciPy or float(), "

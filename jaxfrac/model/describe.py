@@ -100,9 +100,8 @@ def factor_frequencies(filter: Filter, frequencies: Frequencies = ()) -> list[np
 
 def factor_table(filter: Filter, frequencies: Frequencies = ()) -> pd.DataFrame:
     """Return a row for each factor, with the frequencies and periods of its roots."""
-    roots = [
-        g if len(g) <= 4 else g[[0, 1, 2, -1]] for g in factor_frequencies(filter, frequencies)
-    ]
+    each = factor_frequencies(filter, frequencies)
+    roots = [g if len(g) <= 4 else g[[0, 1, 2, -1]] for g in each]
     periods = [[number(2 * math.pi / g) if g else "long run" for g in row] for row in roots]
     angles = [few([write_frequency(g) for g in row]) for row in roots]
     table = {"frequency": angles, "period": [few(row) for row in periods]}
@@ -114,10 +113,8 @@ def largest_roots(noise: Noise, tau: np.ndarray) -> tuple[float, float]:
     among those of the moving averages. Seasonal ones are measured in their own power of L."""
     if not isinstance(noise, ARMA) or not np.isfinite(tau).all():
         return 0.0, 0.0
-    ar, ma = (
-        float(np.abs(inverse_roots(noise, tau, kinds)).max(initial=0))
-        for kinds in (("ar", "sar"), ("ma", "sma"))
-    )
+    roots = inverse_roots(noise, tau, ("ar", "sar")), inverse_roots(noise, tau, ("ma", "sma"))
+    ar, ma = (float(np.abs(each).max(initial=0)) for each in roots)
     return ar, ma
 
 
@@ -126,11 +123,9 @@ def root_in_words(noise: Noise, tau: np.ndarray) -> str:
     sizes = largest_roots(noise, tau)
     if not max(sizes):
         return f"noise parameters of {numbers(tau)}"
-    return " and ".join(
-        f"{kind} root of modulus {min(size, 0.999):.3f}"
-        for kind, size in zip(("an autoregressive", "a moving-average"), sizes, strict=True)
-        if size >= min(max(sizes), NEAR_UNIT_ROOT)
-    )
+    kinds = zip(("an autoregressive", "a moving-average"), sizes, strict=True)
+    large = [(kind, size) for kind, size in kinds if size >= min(max(sizes), NEAR_UNIT_ROOT)]
+    return " and ".join(f"{kind} root of modulus {min(size, 0.999):.3f}" for kind, size in large)
 
 
 def noise_notes(noise: Noise, tau: Array, lead: str) -> list[str]:

@@ -64,9 +64,8 @@ def noise_position(noise: Noise, tau: ArrayLike) -> np.ndarray:
     if not values.size:
         return values
     with scope():
-        return np.asarray(
-            map_batch(_position, Batched(dynamics_of(noise)), rows(values), cost=noise.size)
-        )
+        dynamics = Batched(dynamics_of(noise))
+        return np.asarray(map_batch(_position, dynamics, rows(values), cost=noise.size))
 
 
 def check_noise(noise: Noise, tau: ArrayLike) -> Array:
@@ -87,9 +86,8 @@ def check_theta(density: Density | None, theta: ArrayLike) -> Array:
     ranges = parameters_of(density)
     meaning = f"{', '.join(ranges)} of {density!r}, as in Params(d, density=[...])"
     meaning = meaning if ranges else "no density with parameters is used here; leave it out"
-    theta = checks.vectors(
-        "density", by_name("density", theta, lambda: tuple(ranges)), len(ranges), meaning
-    )
+    in_order = by_name("density", theta, lambda: tuple(ranges))
+    theta = checks.vectors("density", in_order, len(ranges), meaning)
     for place, (name, (lower, _, upper)) in enumerate({} if is_traced(theta) else ranges.items()):
         if not ((lower <= theta[..., place]) & (theta[..., place] <= upper)).all():
             raise ValueError(f"The density's {name} must lie from {lower:g} to {upper:g}.")
@@ -102,20 +100,17 @@ def check_params(
     """Check that parameters suit the model, and broadcast every field to one batch shape."""
     if not isinstance(params, Params):
         raise ValueError(f"Parameters must be a Params, as in Params(d=0.4); got {params!r:.60}.")
-    fields = {
-        "d": check_memory(model.filter, params.d),
-        "noise": check_noise(model.noise, params.noise),
-        "frequencies": check_frequencies(model.filter, params.frequencies),
-    }
+    d, noise = check_memory(model.filter, params.d), check_noise(model.noise, params.noise)
+    frequencies = check_frequencies(model.filter, params.frequencies)
+    fields = {"d": d, "noise": noise, "frequencies": frequencies}
     density = model.density if with_density else None
     if density is not None or np.size(params.density):
         fields["density"] = check_theta(density, params.density)
     if params.beta is not None:
         names = regressors_of(model).names + exog_names
         meaning = f"one for each regressor ({', '.join(names) or 'there are none'})"
-        fields["beta"] = checks.vectors(
-            "beta", by_name("beta", params.beta, lambda: names), len(names), meaning
-        )
+        in_order = by_name("beta", params.beta, lambda: names)
+        fields["beta"] = checks.vectors("beta", in_order, len(names), meaning)
     if params.sigma2 is not None:
         fields["sigma2"] = checks.finite("sigma2", params.sigma2)[..., None]
         if not is_traced(fields["sigma2"]) and (fields["sigma2"] <= 0).any():

@@ -126,12 +126,8 @@ class Data:
         as collinear, and the caller drops their coefficients."""
         count = next((count for count in _REGRESSOR_COUNTS if count >= self.regressors), None)
         # With a density each regressor would lengthen the search.
-        if (
-            count is None
-            or not self.small
-            or self.equation.layout.periodic
-            or self.equation.density
-        ):
+        equation = self.equation
+        if count is None or not self.small or equation.layout.periodic or equation.density:
             return self
         z, shape, *_ = self.arguments.z
         spare = np.zeros((*shape, count - self.regressors, self.size))
@@ -178,9 +174,8 @@ def _room_for_gaps(labels: Labels) -> int:
 def require_room(labels: Labels, model: Model, purpose: str) -> None:
     """Refuse a model that is far too large for the series, before anything of its size is built.
     Nearer the limit the caller knows just how many observations it needs."""
-    needed = (
-        first_lag(model.filter) + len(model.filter) + model.noise.size + len(regressors_of(model))
-    )
+    parameters = len(model.filter) + model.noise.size + len(regressors_of(model))
+    needed = first_lag(model.filter) + parameters
     if needed > 2 * labels.longest + 1000:
         require_length(labels, needed + 2, purpose, "a smaller model")
 
@@ -246,9 +241,8 @@ def prepare(
     lagged = periodic is not None or (by_lags and n * room > _DENSE_GAPS_UP_TO)
     layout = replace(Layout.of(formed), periodic=periodic, gaps=room, lagged=lagged)
     own = () if terms.placement is None else terms.placement.breaks.shape[:-1]
-    rows_needed = len(formed) * math.prod(np.broadcast_shapes(z.shape[:-2], own)) + len(
-        model.filter
-    )
+    designs = math.prod(np.broadcast_shapes(z.shape[:-2], own))
+    rows_needed = len(formed) * designs + len(model.filter)
     check_storable(8.0 * rows_needed * n, "this model's terms", "Use fewer factors or dummies.")
     # Series of different lengths share the model's terms, which are zeroed in their padding.
     z = formed.beside(z, traced=not concrete)

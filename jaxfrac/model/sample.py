@@ -39,9 +39,8 @@ class RawSeries(NamedTuple):
         """Return the series with its waves in place, and with zeros for regressors not in use."""
         layout = self.equation.layout
         z = layout.with_waves(self.z, frequencies) * (1 if in_use is None else in_use[:, None])
-        return self._replace(
-            z=z, equation=replace(self.equation, layout=replace(layout, waves=None))
-        )
+        waveless = replace(self.equation, layout=replace(layout, waves=None))
+        return self._replace(z=z, equation=waveless)
 
 
 @record

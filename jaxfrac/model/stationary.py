@@ -181,17 +181,14 @@ def roots_of(filter: Filter, noise: Dynamics, n: int, prefilter: ArrayLike | Non
     if unknown or not noise.is_white:
         points = max(points, min(max(round_up(16 * n), 2**12), 2**16))
     points, count = min(points, MOST_POINTS), len(angles) + len(unknown)
-    check_storable(
-        8.0 * count * (16 * points + 4 * n + k), "this filter's spectrum", "Use fewer roots."
-    )
+    size = 8.0 * count * (16 * points + 4 * n + k)
+    check_storable(size, "this filter's spectrum", "Use fewer roots.")
     multiplicities = memory_loadings(filter)
     whole = _check_prefilter(filter, prefilter)
-    degrees = [
-        sum(p.power * p.stride * (1 + p.paired) for p in f.pieces) for f in factors_of(filter)
-    ]
-    return Roots(
-        angles, multiplicities, whole, 0 if whole is None else int(whole @ degrees), points
-    )
+    by_factor = [factor.pieces for factor in factors_of(filter)]
+    degrees = [sum(p.power * p.stride * (1 + p.paired) for p in own) for own in by_factor]
+    lost = 0 if whole is None else int(whole @ degrees)
+    return Roots(angles, multiplicities, whole, lost, points)
 
 
 def require_stationary(roots: Roots, d: Array, name: str, remedy: str = _REMEDY) -> None:

@@ -118,9 +118,8 @@ class Circle:
 
     def powers(self, lags: np.ndarray) -> jax.Array:
         """Return z^lag at each point, a row for each lag."""
-        half_steps = (
-            jnp.arange(self.size // 2.0) * (2 * lags[:, None] % self.size) + lags[:, None] / 2
-        )
+        turns = jnp.arange(self.size // 2.0) * (2 * lags[:, None] % self.size)
+        half_steps = turns + lags[:, None] / 2
         angle = jax.lax.rem(half_steps, float(self.size)) * (-2 * math.pi / self.size)
         modulus = np.exp(self.log_radius * lags[:, None])
         return jax.lax.complex(jnp.cos(angle) * modulus, jnp.sin(angle) * modulus)
@@ -167,9 +166,8 @@ def _dft_of_convolution(a: Folded, b: Folded, n: int) -> jax.Array:
     if n % 2:
         negacyclic = _alternating(jnp.fft.irfft(product, n))
     else:
-        packed = jnp.fft.ifft(product) * jax.lax.complex(
-            *_cosine_and_sine(n // 2, math.pi / n, product)
-        )
+        twiddle = jax.lax.complex(*_cosine_and_sine(n // 2, math.pi / n, product))
+        packed = jnp.fft.ifft(product) * twiddle
         negacyclic = jnp.concatenate([packed.real, -packed.imag], -1)
     return a.cyclic * b.cyclic + jnp.fft.rfft(negacyclic)
 

@@ -56,9 +56,8 @@ def _eliminated(matrix: jax.Array, floor: jax.Array) -> jax.Array:
             jax.lax.dynamic_index_in_dim, index=j, keepdims=False, allow_negative_indices=False
         )
         pivot = at_j(row := at_j(both))
-        unit = row * jax.lax.select(
-            pivot > at_j(floor), jax.lax.rsqrt(pivot), np.zeros((), both.dtype)
-        )
+        nothing = np.zeros((), both.dtype)
+        unit = row * jax.lax.select(pivot > at_j(floor), jax.lax.rsqrt(pivot), nothing)
         order = jax.lax.broadcasted_iota(j.dtype, both.shape, 0)
         done = jax.lax.select(order == j, jax.lax.broadcast(unit, (size,)), both)
         return jax.lax.select(order > j, both - unit[:size, None] * unit, done)

@@ -108,8 +108,9 @@ class Inverse(NamedTuple):
         """Return rows of twice the length, whose inner products under `signs` are those of the
         given rows under the inverse. The rows must be zero past n."""
         gains, inside, size = self._gains, self._inside, len(self.column)
+        cost = 2 * size
         return each_row(
-            lambda row: (invert(gains * transform(row), size) * inside).ravel(), rows, 2 * size
+            lambda row: (invert(gains * transform(row), size) * inside).ravel(), rows, cost
         )
 
     def solve(self, x: jax.Array) -> jax.Array:

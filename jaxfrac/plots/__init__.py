@@ -5,11 +5,10 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib; install jaxfrac with the extra 'plot'.") from None
 
-from jaxfrac.plots.breaks import memory_break
 from jaxfrac.plots.fits import diagnostics, impulse_response, spectrum, volatility
 from jaxfrac.plots.forecasts import forecast
 from jaxfrac.plots.sets import confidence_set, memory
-from jaxfrac.plots.studies import power
+from jaxfrac.plots.testing import memory_break, power
 
 __all__ = [
     "confidence_set",

@@ -10,17 +10,8 @@ from jaxfrac.estimation.diagnostics import autocorrelations, fitted_spectra
 from jaxfrac.estimation.intervals.result import ImpulseResponse
 from jaxfrac.estimation.result import Fit, standardised_residuals
 from jaxfrac.model.describe import factor_frequencies
-from jaxfrac.plots.style import (
-    BLUE,
-    PALE,
-    RED,
-    expect,
-    frequency_axis,
-    legend,
-    refuse_batch,
-    tidy_axes,
-    times_of,
-)
+from jaxfrac.plots import style
+from jaxfrac.plots.style import BLUE, PALE, RED, expect, legend, refuse_batch, tidy_axes
 from jaxfrac.report import text
 
 # The 95% point of Kolmogorov's distribution.
@@ -43,12 +34,11 @@ def spectrum(fitted: Fit, ax: Axes | None = None) -> Axes:
     )
     ax = tidy_axes(ax)
     ax.semilogy(grid, periodogram, ".", color="0.6", markersize=3, label="periodogram")
-    ax.set_ylim(
-        np.quantile(periodogram, 0.01) / 3, max(periodogram.max(), np.quantile(density, 0.98)) * 10
-    )
+    top = max(periodogram.max(), np.quantile(density, 0.98)) * 10
+    ax.set_ylim(np.quantile(periodogram, 0.01) / 3, top)
     ax.semilogy(fine, density, color=BLUE, label="fitted spectrum")
     roots = factor_frequencies(fitted.model.filter, fitted.params.frequencies)
-    frequency_axis(ax, np.unique(np.concatenate(roots).round(12)))
+    style.frequency_axis(ax, np.unique(np.concatenate(roots).round(12)))
     ax.set_ylabel("spectral density" + (" after differencing" if differences.any() else ""))
     legend(ax)
     return ax
@@ -78,7 +68,7 @@ def volatility(fitted: Fit, ax: Axes | None = None) -> Axes:
     expect(fitted, Fit)
     refuse_batch(np.ndim(fitted.loglik) > 0)
     labels, ax = standardised_residuals(fitted)[1], tidy_axes(ax, (8, 3.6))
-    span, x = slice(labels.start, labels.stop), times_of(labels)
+    span, x = slice(labels.start, labels.stop), style.times_of(labels)
     band = 2 * np.asarray(fitted.volatility)[span]
     ax.fill_between(x, -band, band, color=PALE, linewidth=0, label="twice the volatility")
     ax.plot(x, np.asarray(fitted.residuals)[span], color=BLUE, linewidth=0.5, label="innovations")
@@ -106,7 +96,7 @@ def _cumulative_periodogram(ax: Axes, residuals: np.ndarray) -> None:
     margin = _KOLMOGOROV / (root + 0.12 + 0.11 / root)
     ax.fill_between(np.pi * line, line - margin, line + margin, color=PALE, linewidth=0)
     ax.step(np.pi * line, np.r_[0, np.cumsum(power) / power.sum()], color=BLUE, where="post")
-    frequency_axis(ax, np.zeros(0))
+    style.frequency_axis(ax, np.zeros(0))
     ax.set_ylim(0, 1)
     ax.set_title("Cumulative periodogram", loc="left")
 
@@ -135,7 +125,7 @@ def diagnostics(
     given = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained")[1] if axes is None else axes
     panels = [tidy_axes(ax) for ax in np.array(given, object).ravel()]
     panels[0].axhspan(-text.Z95, text.Z95, color=PALE, linewidth=0)
-    panels[0].plot(times_of(labels), residuals, color=BLUE, linewidth=0.7)
+    panels[0].plot(style.times_of(labels), residuals, color=BLUE, linewidth=0.7)
     panels[0].set_title("Standardised residuals", loc="left")
     _correlogram(panels[1], residuals, fitted, lags)
     _cumulative_periodogram(panels[2], residuals)

@@ -8,17 +8,8 @@ from matplotlib.axes import Axes
 from jaxfrac.data import checks
 from jaxfrac.data.calendars.dates import as_times
 from jaxfrac.forecasting.result import Forecast, by_step, history_of, is_interpolation, percent
-from jaxfrac.plots.style import (
-    BLUE,
-    PALE,
-    expect,
-    legend,
-    plain_text,
-    positions,
-    refuse_batch,
-    tidy_axes,
-    times_of,
-)
+from jaxfrac.plots import style
+from jaxfrac.plots.style import BLUE, PALE, expect, legend, refuse_batch, tidy_axes
 
 
 def _bands(result: Forecast) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
@@ -36,7 +27,7 @@ def _bands(result: Forecast) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarr
 
 def _interpolation(filled: Forecast, ax: Axes, history: int | None) -> Axes:
     table, (observed, labels) = filled.to_frame(), history_of(filled)
-    x = times_of(labels)
+    x = style.times_of(labels)
     first = 0 if history is None else max(len(x) - checks.whole("history", history, 1), 0)
     places = np.flatnonzero(np.isnan(observed))
     shown = np.flatnonzero(places >= first)
@@ -45,7 +36,7 @@ def _interpolation(filled: Forecast, ax: Axes, history: int | None) -> Axes:
     for name, colour, lower, upper in _bands(filled):
         ax.vlines(x[places], lower[shown], upper[shown], color=colour, label=name)
     ax.plot(x[places], table["mean"], ".", color=BLUE, label="interpolated")
-    ax.set_ylabel(plain_text(labels.name or ""))
+    ax.set_ylabel(style.plain_text(labels.name or ""))
     legend(ax)
     return ax
 
@@ -67,7 +58,7 @@ def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = N
         index = pd.RangeIndex(stop - len(past), stop + len(table))
     else:
         index = times[-len(past) :].append(table.index)
-    before, after = np.split(positions(index), [len(past)])
+    before, after = np.split(style.positions(index), [len(past)])
     ax = tidy_axes(ax)
     ax.plot(before, past, color="black", linewidth=1, label="observed")
     ax.plot(np.r_[before[-1:], after], np.r_[past[-1], table["mean"]], color=BLUE, label="forecast")
@@ -77,6 +68,6 @@ def forecast(ahead: Forecast, ax: Axes | None = None, *, history: int | None = N
         ax.fill_between(x, lower, upper, color=colour, linewidth=0, label=name)
     if after.dtype.kind != "M":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.set_ylabel(plain_text(labels.name or ""))
+    ax.set_ylabel(style.plain_text(labels.name or ""))
     legend(ax, 6)
     return ax

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import pyplot
@@ -13,20 +14,47 @@ from jaxfrac.estimation.result import Fit
 from jaxfrac.estimation.semiparametric import MemoryEstimate
 from jaxfrac.inference.confidence.result import ConfidenceSet, surface_of
 from jaxfrac.model.describe import factor_frequencies
-from jaxfrac.plots.maps import memory_maps
-from jaxfrac.plots.style import (
-    BLUE,
-    ESTIMATE,
-    PALE,
-    UNIT_ROOT,
-    expect,
-    frequency_axis,
-    legend,
-    memory_label,
-    refuse_batch,
-    tidy_axes,
-)
+from jaxfrac.plots import style
+from jaxfrac.plots.style import BLUE, ESTIMATE, PALE, UNIT_ROOT, expect, legend, tidy_axes
 from jaxfrac.report import text
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ACROSS = ("lon", "longitude", "x", "rlon")
+
+
+def _title(coordinate: "xr.DataArray") -> str:
+    name, units = coordinate.attrs.get("long_name", coordinate.name), coordinate.attrs.get("units")
+    return f"{name} ({units})" if units else str(name)
+
+
+def memory_maps(
+    d: "xr.DataArray", ax: Axes | Sequence[Axes] | np.ndarray | None
+) -> Axes | np.ndarray:
+    """Plot a map for each factor. Cells without an estimate are grey."""
+    layers = [d.isel(factor=i) for i in range(d.sizes["factor"])] if "factor" in d.dims else [d]
+    if layers[0].ndim != 2:
+        raise ValueError(
+            f"A map needs two dimensions, but this batch has {layers[0].dims}. Choose one value of "
+            "the others first, or plot result.to_xarray()."
+        )
+    if ax is None:
+        shape = -(-len(layers) // 2), min(len(layers), 2)
+        figure = pyplot.figure(figsize=(6 * shape[1], 3.4 * shape[0]), layout="constrained")
+        ax = [figure.add_subplot(*shape, i + 1) for i in range(len(layers))]
+    if len(panels := np.array(ax, object).ravel()) != len(layers):
+        raise ValueError(f"These maps need {len(layers)} axes, one for each factor.")
+    up, across = sorted(layers[0].dims, key=lambda dim: str(dim).lower() in _ACROSS)
+    for layer, panel in zip(layers, panels, strict=True):
+        layer = layer.sortby([dim for dim in (up, across) if dim in layer.indexes])
+        layer = layer.transpose(up, across)
+        xlabel, ylabel = _title(layer[across]), _title(layer[up])
+        tidy_axes(panel).set(facecolor="0.85", xlabel=xlabel, ylabel=ylabel)
+        mesh = panel.pcolormesh(layer[across], layer[up], layer, shading="nearest")
+        label = style.memory_label(str(layer["factor"].item())) if len(layers) > 1 else "memory $d$"
+        panel.figure.colorbar(mesh, ax=panel, label=label)
+    return panels[0] if len(panels) == 1 else panels
 
 
 def _curve(found: ConfidenceSet, axis: np.ndarray, ax: Axes) -> Axes:
@@ -36,13 +64,12 @@ def _curve(found: ConfidenceSet, axis: np.ndarray, ax: Axes) -> Axes:
     pvalues = surface_of(found)(d[:, None])[1]
     ax.plot(d, pvalues, color=BLUE)
     for number, (piece,) in enumerate(found.pieces):
-        ax.axvspan(
-            *piece, color=PALE, linewidth=0, label=None if number else f"{100 * found.level:g}% set"
-        )
+        label = None if number else f"{100 * found.level:g}% set"
+        ax.axvspan(*piece, color=PALE, linewidth=0, label=label)
     ax.axhline(1 - found.level, color="grey", linewidth=0.8, linestyle="--")
     ax.plot(found.estimate, found.estimate_pvalue, **ESTIMATE)
     ax.plot(1, pvalues[d == 1], **UNIT_ROOT)
-    ax.set(xlabel=memory_label(found.names[0]), ylabel="p-value", ylim=(0, 1.03))
+    ax.set(xlabel=style.memory_label(found.names[0]), ylabel="p-value", ylim=(0, 1.03))
     legend(ax)
     return ax
 
@@ -65,7 +92,7 @@ def _pair(found: ConfidenceSet, i: int, j: int, ax: Axes) -> None:
     ax.plot(*found.estimate[[i, j]], **ESTIMATE)
     ax.plot(1, 1, **UNIT_ROOT)
     ax.use_sticky_edges = False
-    ax.set(xlabel=memory_label(found.names[i]), ylabel=memory_label(found.names[j]))
+    ax.set(xlabel=style.memory_label(found.names[i]), ylabel=style.memory_label(found.names[j]))
 
 
 def confidence_set(
@@ -112,7 +139,7 @@ def memory(
         d = result.to_xarray()["d"]
         if "band" not in d.dims or d.sizes["band"] == 1:
             return memory_maps(d.squeeze("band") if "band" in d.dims else d, ax)
-        refuse_batch(d.ndim > 1)
+        style.refuse_batch(d.ndim > 1)
     return _by_frequency(result, None if ax is None else np.array(ax, object).item())
 
 
@@ -127,19 +154,19 @@ def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate | Interval, ax: A
     elif isinstance(result, Interval):
         if result.frequencies is None:
             raise ValueError("This plot takes the intervals of fit.memory(), not other ones.")
-        refuse_batch(np.ndim(result.estimate) > 1)
+        style.refuse_batch(np.ndim(result.estimate) > 1)
         roots, d = list(np.reshape(result.frequencies, (-1, 1))), np.asarray(result.estimate)
         bounds, extra = np.asarray(result.main), np.asarray(result.pieces[1:])
         label = f"estimate and {100 * result.level:g}% interval"
     elif isinstance(result, Fit):
-        refuse_batch(np.ndim(result.loglik) > 0)
+        style.refuse_batch(np.ndim(result.loglik) > 0)
         roots = factor_frequencies(result.model.filter, result.params.frequencies)
         found = result.interval(method="profile" if result.model.noise.size else "wald")
         d, pieces = np.asarray(result.params.d), np.asarray(found.pieces)[:, : len(roots)]
         bounds, extra = pieces[0], pieces[1:][~np.isnan(pieces[1:]).all((1, 2))]
     else:
         bands = set(zip(np.ravel(result.frequency), np.ravel(result.m), strict=True))
-        refuse_batch(np.size(result.d) > len(bands))
+        style.refuse_batch(np.size(result.d) > len(bands))
         roots, d = list(np.reshape(result.frequency, (-1, 1))), np.ravel(result.d)
         bounds = d[:, None] + text.Z95 * np.ravel(result.stderr)[:, None] * np.array([-1, 1])
     ax, owner = tidy_axes(ax), np.repeat(np.arange(len(roots)), [len(g) for g in roots])
@@ -147,14 +174,14 @@ def _by_frequency(result: Fit | ConfidenceSet | MemoryEstimate | Interval, ax: A
     # Factors that share a root stand side by side.
     shared = np.isclose(places_x[:, None], places_x)
     x = places_x + 0.05 * (np.tril(shared, -1).sum(1) - (shared.sum(1) - 1) / 2)
-    for level, style in (0, "-"), (0.5, ":"), (1, "--"):
-        ax.axhline(level, color="grey", linewidth=0.6, linestyle=style)
+    for level, look in (0, "-"), (0.5, ":"), (1, "--"):
+        ax.axhline(level, color="grey", linewidth=0.6, linestyle=look)
     for number, piece in enumerate(extra):
-        label = "" if number else "other pieces"
-        ax.vlines(x + 0.04, *piece[owner].T, color=PALE, linewidth=3, label=label)
+        name = "" if number else "other pieces"
+        ax.vlines(x + 0.04, *piece[owner].T, color=PALE, linewidth=3, label=name)
     ax.vlines(x, *bounds[owner].T, color=BLUE)
     ax.plot(x, d[owner], **ESTIMATE)[0].set_label(label)
-    frequency_axis(ax, np.unique(places_x.round(12)))
+    style.frequency_axis(ax, np.unique(places_x.round(12)))
     ax.set_ylabel("memory $d$")
     legend(ax)
     return ax

@@ -50,9 +50,8 @@ def memory_label(name: str) -> str:
 def frequency_axis(ax: Axes, poles: np.ndarray) -> None:
     """Put ticks at 0, pi and a few poles, and at quarters of pi where there is room."""
     marks = [0, math.pi]
-    for g, room in [(g, 0.3) for g in poles if len(poles) <= 9] + [
-        (q * math.pi / 4, 0.5) for q in (2, 1, 3)
-    ]:
+    quarters = [(q * math.pi / 4, 0.5) for q in (2, 1, 3)]
+    for g, room in [(g, 0.3) for g in poles if len(poles) <= 9] + quarters:
         if np.abs(np.array(marks) - g).min() > room:
             marks.append(g)
     names = [write_frequency(g, 2).replace("pi", r"\pi") for g in marks]
@@ -62,14 +61,8 @@ def frequency_axis(ax: Axes, poles: np.ndarray) -> None:
 
 
 def legend(ax: Axes, columns: int = 4) -> None:
-    ax.legend(
-        frameon=False,
-        ncols=columns,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        borderaxespad=0.2,
-        columnspacing=1.2,
-    )
+    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    ax.legend(frameon=False, ncols=columns, columnspacing=1.2, **above)
 
 
 def plain_text(name: object) -> str:
@@ -89,8 +82,6 @@ def positions(index: pd.Index) -> np.ndarray:
         year = 360 if model_calendar(index) == "360_day" else 365
         return np.asarray(np.array([time.year for time in index]) + np.array(days) / year)
     if isinstance(index, pd.PeriodIndex):
-        return np.asarray(
-            index.year.to_numpy() if index.freqstr[0] == "Y" else index.to_timestamp().to_numpy()
-        )
+        return np.asarray(index.year if index.freqstr[0] == "Y" else index.to_timestamp())
     index = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
     return np.asarray(index.to_numpy())

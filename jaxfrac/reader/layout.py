@@ -33,18 +33,14 @@ class Clock(NamedTuple):
         if self.form == "quarter":
             return [f"{year}Q{part.upper().lstrip('QTR')}" for year, part in cells]
         if self.form == "month":
-            return [
-                f"{year}-{month_number(re.sub(r'^[Mm](?=[0-9])', '', part)) or part}"
-                for year, part in cells
+            months = [
+                month_number(re.sub(r"^[Mm](?=[0-9])", "", part)) or part for _, part in cells
             ]
+            return [f"{year}-{month}" for (year, _), month in zip(cells, months, strict=True)]
         texts = ["-".join(parts) for parts in cells]
         if self.form == "serial":
-            days = (
-                np.datetime64("1899-12-30") + np.timedelta64(int(t), "D")
-                if re.fullmatch(r"\d{5}", t)
-                else t
-                for t in texts
-            )
+            epoch, serial = np.datetime64("1899-12-30"), re.compile(r"\d{5}").fullmatch
+            days = (epoch + np.timedelta64(int(t), "D") if serial(t) else t for t in texts)
             return list(map(str, days))
         renamed = from_fractions(texts) if self.form == "fraction" else {}
         return [renamed.get(text, text) for text in texts]
@@ -67,9 +63,8 @@ def _clocks(rows: Sequence[Row]) -> Iterator[Clock]:
     for i in range(min(max((len(row.cells) for row in rows), default=0), _SEARCHED_COLUMNS)):
         yield Clock((i,))
         if 2 * sum(bool(re.fullmatch(r"\d{4}", row.get(i))) for row in rows) >= len(rows):
-            for part, form in itertools.product(
-                (i + 1, i - 1)[: 1 + (i > 0)], ("quarter", "month")
-            ):
+            beside = (i + 1, i - 1)[: 1 + (i > 0)]
+            for part, form in itertools.product(beside, ("quarter", "month")):
                 yield Clock((i, part), form)
             yield Clock((i, i + 1, i + 2))
         yield Clock((i,), "fraction")
@@ -80,9 +75,8 @@ def _run(clock: Clock, times: Sequence[Time]) -> int:
     dates = [value for kind, value in times if kind == "D"]
     if dates:
         # Beside a year and a month, a number is a day if it is fixed or the months repeat.
-        days = len({date.day for date in dates}) == 1 or len({date[:2] for date in dates}) < len(
-            dates
-        )
+        months_repeat = len({date[:2] for date in dates}) < len(dates)
+        days = len({date.day for date in dates}) == 1 or months_repeat
         steps = np.sign(np.diff([np.dot(date[:3], [372, 31, 1]) for date in dates]))
         steps = steps if days or len(clock.columns) == 1 else 0 * steps
     else:
@@ -111,9 +105,8 @@ def _merit(clock: Clock, rows: Sequence[Row]) -> tuple[bool, int, int, int]:
 def _find_clock(rows: Sequence[Row]) -> tuple[Clock | None, int]:
     """Return the likeliest time columns, and how many of these rows have a time and a value."""
     rows = [row for row in rows if not _is_comment(row) and len(row.cells) > 1]
-    values = [
-        [is_number(cell) or cell.lower() in MISSING for cell in row.cells[:40]] for row in rows
-    ]
+    leading = [row.cells[:40] for row in rows]
+    values = [[is_number(cell) or cell.lower() in MISSING for cell in cells] for cells in leading]
     rows = [row for row, flags in zip(rows, values, strict=True) if any(flags)]
     merits = {clock: _merit(clock, rows) for clock in _clocks(rows)}
     best = max(merits, key=merits.__getitem__, default=None)
@@ -212,9 +205,8 @@ def find_table(all_rows: list[Row], delimiter: str, notes: list[str]) -> Table:
 
     def is_data(i: int) -> bool:
         if clock is None:
-            return solid[0] <= i <= solid[-1] or (
-                i > solid[0] and all(c.lower() in MISSING for c in rest[i])
-            )
+            is_blank = all(cell.lower() in MISSING for cell in rest[i])
+            return solid[0] <= i <= solid[-1] or (i > solid[0] and is_blank)
         # "1 Provisional" is a footnote, but "1980-12, 3.1p" is an observation to complain about.
         if (time := times[i]) is None:
             return False
@@ -229,28 +221,20 @@ def find_table(all_rows: list[Row], delimiter: str, notes: list[str]) -> Table:
                 "others; correct it."
             )
         if numeric[i] and i > data[-1]:
-            notes.append(
-                f"Line {rows[i].line} was taken for a footnote: {' '.join(rows[i].cells)[:40]!r}."
-            )
+            opening = " ".join(rows[i].cells)[:40]
+            notes.append(f"Line {rows[i].line} was taken for a footnote: {opening!r}.")
     chosen = [rows[i] for i in data]
     sample, width = chosen[:: len(chosen) // _SAMPLE + 1], max(len(row.cells) for row in chosen)
-    columns = [
-        i
-        for i in range(width)
-        if i not in used and _holds_values([row.get(i) for row in sample], bool(clock))
-    ]
+    unused = [i for i in range(width) if i not in used]
+    columns = [i for i in unused if _holds_values([row.get(i) for row in sample], bool(clock))]
     header = _header([row for row in all_rows if row.line < chosen[0].line], columns, clock, width)
     if delimiter == " " and header and len(header.cells) != width:
         shift = width - len(header.cells)
         header = Row(header.line, [""] * shift + header.cells) if 0 < shift <= len(used) else None
     _check_widths(chosen, header, delimiter, len(used))
     names = {i: header.get(i) if header else "" for i in columns}
-    if (
-        clock
-        and len(names) > 1
-        and names.get(0) == ""
-        and [row.get(0) for row in chosen[:3]] in (["0", "1", "2"], ["1", "2", "3"])
-    ):
+    is_numbered = [row.get(0) for row in chosen[:3]] in (["0", "1", "2"], ["1", "2", "3"])
+    if clock and len(names) > 1 and names.get(0) == "" and is_numbered:
         del names[0]  # The row numbers that R and pandas write.
     if clock is None:
         _check_undated(chosen, columns, notes)
@@ -261,11 +245,8 @@ def find_table(all_rows: list[Row], delimiter: str, notes: list[str]) -> Table:
 def _holds_values(cells: list[str], dated: bool) -> bool:
     present = [cell for cell in cells if cell.lower() not in MISSING]
     numbers = sum(map(is_number, present))
-    return (
-        numbers > 0
-        and 2 * numbers >= len(present)
-        and not (dated and len(from_fractions(present[:_SAMPLE])) == len(present[:_SAMPLE]))
-    )
+    are_times = dated and len(from_fractions(present[:_SAMPLE])) == len(present[:_SAMPLE])
+    return numbers > 0 and 2 * numbers >= len(present) and not are_times
 
 
 def _check_undated(rows: Sequence[Row], columns: Sequence[int], notes: list[str]) -> None:

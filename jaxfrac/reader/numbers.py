@@ -75,10 +75,8 @@ def _suspect(values: np.ndarray) -> float | None:
     for code, others in (distinct[0], distinct[1:]), (distinct[-1], distinct[:-1]):
         gap = np.abs(others - code).min() / np.ptp(others)
         only_negative = code < 0 <= others[0]
-        nines = (
-            re.fullmatch(r"9{2,}0*|327(67|68)", f"{abs(code):.10g}".replace(".", ""))
-            or abs(code) >= 1e20
-        )
+        digits = f"{abs(code):.10g}".replace(".", "")
+        nines = re.fullmatch(r"9{2,}0*|327(67|68)", digits) or abs(code) >= 1e20
         if nines and (gap > 1 or only_negative or (gap > 0.2 and (values == code).sum() > 1)):
             return float(code)
         if code in (-1, -9) and only_negative and (values == code).sum() > 2:

@@ -25,11 +25,8 @@ def _column(table: layout.Table, column: str | int | None) -> int:
     if column is None and len(names) == 1:
         return next(iter(names))
     wanted = " ".join(str(column).lower().split())
-    matches = [
-        i
-        for i, name in names.items()
-        if isinstance(column, str) and name and " ".join(name.lower().split()) == wanted
-    ]
+    plain = {i: " ".join(name.lower().split()) for i, name in names.items() if name}
+    matches = [i for i, name in plain.items() if isinstance(column, str) and name == wanted]
     exact = [i for i in matches if names[i] == column]
     matches = exact or matches or [i for i in names if str(i) == wanted]
     if len(matches) == 1:
@@ -38,9 +35,9 @@ def _column(table: layout.Table, column: str | int | None) -> int:
         raise ValueError(
             "No column of the file is mostly numbers; check its values and its delimiter."
         )
+    top = table.rows[0]
     listed = [
-        f"{i}: {name!r}" if name else f"{i} (starts {table.rows[0].get(i)})"
-        for i, name in names.items()
+        f"{i}: {name!r}" if name else f"{i} (starts {top.get(i)})" for i, name in names.items()
     ]
     problem = f"column={column!r} does not pick out one column"
     problem = "The file has several value columns" if column is None else problem
@@ -57,12 +54,8 @@ def _of_frequency(table: layout.Table, frequency: str | None) -> layout.Table:
     if len(kinds) == 1:
         return table
     if frequency not in kinds:
-        first = {
-            kind: next(
-                row.line for row, t in zip(table.rows, table.times, strict=True) if t[0] == kind
-            )
-            for kind in kinds
-        }
+        timed = list(zip(table.rows, table.times, strict=True))
+        first = {kind: next(row.line for row, t in timed if t[0] == kind) for kind in kinds}
         raise ValueError(
             "The file mixes "
             f"{', '.join(f'{_KINDS[k]} (from line {line})' for k, line in first.items())}; "
@@ -194,9 +187,8 @@ def read_series(
     workbooks.refuse_formulas(table.rows, None if column is None else position)
     if stacked and missing is None:
         missing = wide.declared_code(rows, stacked, notes)
-    values = numbers.parse_column(
-        [row.get(position) for row in table.rows], numbered, delimiter, decimal, missing
-    )
+    written = [row.get(position) for row in table.rows]
+    values = numbers.parse_column(written, numbered, delimiter, decimal, missing)
     index = table.times and times.make_index(table.times, table.texts, dayfirst, notes)
     y = _in_order(pd.Series(values, index, name=table.columns[position] or None), numbered, notes)
     found = y.index.freqstr[0] if isinstance(y.index, pd.PeriodIndex) else table.times and "D"
@@ -205,10 +197,8 @@ def read_series(
             f"frequency={frequency!r} only picks rows, and the file has no "
             f"{_KINDS[str(frequency)]}; leave it out."
         )
-    bounds = [
-        None if v is None else _bound(y.index, name, v)
-        for name, v in (("start", start), ("end", end))
-    ]
+    ends = ("start", start), ("end", end)
+    bounds = [None if value is None else _bound(y.index, name, value) for name, value in ends]
     if (kept := y.loc[bounds[0] : bounds[1]]).isna().all():
         raise ValueError(
             f"No values are left: the file runs from {show(y.index[0])} to {show(y.index[-1])}. "

@@ -20,23 +20,14 @@ def from_fractions(cells: Sequence[str]) -> dict[str, str]:
     cells = [cell for cell in cells if re.fullmatch(r"[12]\d{3}([.,]\d+)?", cell)]
     values = np.array([float(cell.replace(",", ".")) for cell in cells])
     years, rest = np.divmod(values, 1)
-    readings = [
-        ("Q", rest * 10),
-        ("M", rest * 100),
-        *((f, np.floor(rest * PER_YEAR[f] + 0.1) + 1) for f in "QM"),
-    ]
+    readings = [("Q", rest * 10), ("M", rest * 100)]
+    readings += [(f, np.floor(rest * PER_YEAR[f] + 0.1) + 1) for f in "QM"]
     for frequency, parts in readings if len(cells) > 4 and rest.any() else []:
-        whole = (
-            np.allclose(parts, parts.round())
-            and 1 <= parts.round().min() <= parts.round().max() <= PER_YEAR[frequency]
-        )
-        if (
-            whole
-            and np.mean(np.abs(np.diff(years * PER_YEAR[frequency] + parts.round())) == 1) > 0.9
-        ):
-            return {
-                c: f"{y:.0f}{frequency}{p:.0f}" for c, y, p in zip(cells, years, parts, strict=True)
-            }
+        numbers, most = parts.round(), PER_YEAR[frequency]
+        whole = np.allclose(parts, numbers) and 1 <= numbers.min() <= numbers.max() <= most
+        if whole and np.mean(np.abs(np.diff(years * most + numbers)) == 1) > 0.9:
+            written = zip(cells, years, parts, strict=True)
+            return {c: f"{y:.0f}{frequency}{p:.0f}" for c, y, p in written}
     return {}
 
 
@@ -85,9 +76,8 @@ def complete(index: pd.Index) -> pd.Index:
     if (index.asi8[-1] - index.asi8[0]) // step > _MOST_PERIODS:
         raise _irregular(index)
     if isinstance(index, pd.PeriodIndex):
-        return pd.PeriodIndex.from_ordinals(
-            np.arange(index.asi8[0], index.asi8[-1] + 1, step), freq=index.freq
-        )
+        ordinals = np.arange(index.asi8[0], index.asi8[-1] + 1, step)
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq)
     gap = pd.Timedelta(step, unit=index.unit)
     weekdays = gap == pd.Timedelta(days=1) and (index.day_of_week < 5).all()
     return pd.date_range(index[0], index[-1], freq="B" if weekdays else gap, unit=index.unit)
@@ -97,10 +87,8 @@ def _date_index(
     dates: list[Date], cells: Sequence[str], dayfirst: bool | None, notes: list[str]
 ) -> pd.Index:
     dates = _centuries(dates, notes)
-    readings = {
-        order: as_dates(dates, order)
-        for order in ((False, True) if dayfirst is None else (dayfirst,))
-    }
+    orders = (False, True) if dayfirst is None else (dayfirst,)
+    readings = {order: as_dates(dates, order) for order in (orders)}
     valid = {order: _calendar(stamps) for order, stamps in readings.items() if not stamps.hasnans}
     if not valid:
         bad = int(np.argmax(min((stamps.isna() for stamps in readings.values()), key=np.sum)))
@@ -110,11 +98,8 @@ def _date_index(
         )
     if len(valid) == 1 or valid[False].equals(valid[True]):
         return next(iter(valid.values()))
-    regular = [
-        o
-        for o, index in valid.items()
-        if len(complete(index.unique().sort_values())) < 1.2 * len(index)
-    ]
+    spans = {order: len(complete(index.unique().sort_values())) for order, index in valid.items()}
+    regular = [order for order, span in spans.items() if span < 1.2 * len(dates)]
     example = cells[int(np.argmax(readings[False] != readings[True]))]
     if len(regular) != 1:
         raise ValueError(

@@ -39,9 +39,8 @@ def _by_column(row: Row, full: Row, lines: Sequence[str]) -> Row | None:
     """Put each value of a short row of text columns under the full row's that ends there."""
     ends = [field.end() for field in _FIELD.finditer(lines[full.line - 1])]
     placed = {field.end(): field[0] for field in _FIELD.finditer(lines[row.line - 1])}
-    return (
-        Row(row.line, [placed.get(end, "") for end in ends]) if set(placed) <= set(ends) else None
-    )
+    is_aligned = set(placed) <= set(ends)
+    return Row(row.line, [placed.get(end, "") for end in ends]) if is_aligned else None
 
 
 def _filled(years: list[Row], lines: Sequence[str], count: int) -> list[Row]:
@@ -50,9 +49,8 @@ def _filled(years: list[Row], lines: Sequence[str], count: int) -> list[Row]:
     rows = []
     for row in years:
         placed = _by_column(row, full, lines) if len(row.cells) < len(full.cells) else row
-        so_far = (
-            row.cells[0] == max(each.cells[0] for each in years) and len(full.cells) == count + 1
-        )
+        latest = max(each.cells[0] for each in years)
+        so_far = row.cells[0] == latest and len(full.cells) == count + 1
         if placed is None and not so_far and len(row.cells) <= len(full.cells) - 1:
             raise ValueError(
                 f"Line {row.line} has fewer values than the others, and which months they belong "
@@ -80,13 +78,11 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
     if delimiter == " ":
         rows = [Row(row.line, _FIELD.findall(lines[row.line - 1]) or [""]) for row in rows]
     # A mark may follow a year that is provisional.
-    rows = [
-        Row(r.line, [re.sub(r"^(\d{4}) ?[*#p]+$", r"\1", r.cells[0]), *r.cells[1:]]) for r in rows
-    ]
+    marked = re.compile(r"^(\d{4}) ?[*#p]+$")
+    rows = [Row(row.line, [marked.sub(r"\1", row.cells[0]), *row.cells[1:]]) for row in rows]
     headers = [(row, found) for row in rows[:200] if (found := _header(row))]
-    years = [
-        row for row in rows if _is_year(row) and (not headers or row.line > headers[0][0].line)
-    ]
+    header_line = headers[0][0].line if headers else -1
+    years = [row for row in rows if _is_year(row) and row.line > header_line]
     if headers:
         frequency, start = headers[0][1]
         # A header may leave out the name of the years' column, or have a mark in front.
@@ -108,9 +104,9 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
         return None
     used = {row.line for row in years}
     for row in rows:
+        left_out = row.line > years[0].line and row.line not in used
         if (
-            row.line > years[0].line
-            and row.line not in used
+            left_out
             and re.match(r"\d{4}\D", row.cells[0])
             and sum(map(is_number, row.cells)) >= count
         ):
@@ -121,12 +117,10 @@ def stack(rows: list[Row], lines: Sequence[str], delimiter: str, notes: list[str
     parts = "month" if count == 12 else "quarter"
     notes += [f"The file was read as a row for each year and a column for each {parts}.", *guesses]
     stacked = [(row, part) for row in years for part in range(1, count + 1)]
-    return Table(
-        [Row(row.line, ["" if _BLANK.fullmatch(row.get(i)) else row.get(i)]) for row, i in stacked],
-        [(frequency, ordinal(frequency, int(row.cells[0]), part)) for row, part in stacked],
-        [f"{row.cells[0]}{frequency}{part}" for row, part in stacked],
-        {0: ""},
-    )
+    values = [Row(r.line, ["" if _BLANK.fullmatch(r.get(i)) else r.get(i)]) for r, i in stacked]
+    times = [(frequency, ordinal(frequency, int(row.cells[0]), part)) for row, part in stacked]
+    written = [f"{row.cells[0]}{frequency}{part}" for row, part in stacked]
+    return Table(values, times, written, {0: ""})
 
 
 def declared_code(rows: list[Row], table: Table, notes: list[str]) -> str | None:

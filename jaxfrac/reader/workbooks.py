@@ -56,10 +56,8 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
         with warnings.catch_warnings():
             # It warns of styles and extensions that it drops, and only the values are wanted.
             warnings.filterwarnings("ignore", module="openpyxl")
-            stored, written = (
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-                for only in (True, False)
-            )
+            stored = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            written = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
             names = [each.title for each in stored.worksheets]
             wanted = [str(sheet)] if str(sheet) in names else names
             sheets = {name: _rows(stored[name], written[name]) for name in wanted}

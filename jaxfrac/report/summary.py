@@ -24,9 +24,8 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
         return pvalue(float(value)) if column == "pvalue" else number(value)
 
     shown = table.head(MOST_ROWS)
-    text = pd.DataFrame(
-        {printable(str(name)): [cell(v, name) for v in shown[name]] for name in shown}
-    )
+    columns = {printable(str(name)): [cell(v, name) for v in shown[name]] for name in shown}
+    text = pd.DataFrame(columns)
     return text.set_axis([printable(str(label)) for label in shown.index])
 
 
@@ -47,15 +46,11 @@ class Summary:
 
     def _parts(self) -> list[tuple[pd.DataFrame, bool, str]]:
         more = "... {:,} more rows in to_frame()"
-        return [
-            (
-                _as_text(table),
-                not isinstance(table.index, pd.RangeIndex),
-                more.format(len(table) - MOST_ROWS) if len(table) > MOST_ROWS else "",
-            )
-            for table in self.tables
-            if len(table)
-        ]
+        parts = []
+        for table in filter(len, self.tables):
+            hidden = more.format(len(table) - MOST_ROWS) if len(table) > MOST_ROWS else ""
+            parts.append((_as_text(table), not isinstance(table.index, pd.RangeIndex), hidden))
+        return parts
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0) + 2
@@ -75,10 +70,8 @@ class Summary:
     def html(self) -> str:
         """Return the summary as a fragment of a web page."""
         left = ' style="text-align:left"'
-        facts = "".join(
-            f"<tr><th{left}>{html.escape(name)}</th><td{left}>{html.escape(text)}</td></tr>"
-            for name, text in self.facts.items()
-        )
+        row = f"<tr><th{left}>{{}}</th><td{left}>{{}}</td></tr>"
+        facts = "".join(row.format(*map(html.escape, fact)) for fact in self.facts.items())
         tables = "".join(
             table.rename_axis(None).to_html(index=labelled, border=0)
             + (f"<p>{more}</p>" if more else "")

@@ -94,14 +94,12 @@ def map_batch(
         return _reshape(Compiled(kernel, users_code=users_code)(*flat), 0, shape)
     if total == 1:
         alone = Compiled(kernel, quick=quick, users_code=users_code)
-        only = _reshape(
-            jax.tree.map(np.array, Halving(1).attempt(lambda size: alone(*flat))), 0, shape
-        )
+        found = Halving(1).attempt(lambda size: alone(*flat))
+        only = _reshape(jax.tree.map(np.array, found), 0, shape)
         only = pick(only, ())
         return only if order is None or len(order) else cast(R, jax.tree.map(blank, only))
-    compiled: Compiled[R] = Compiled(
-        Bound(_vectorised, kernel, axes), quick=quick, users_code=users_code
-    )
+    over_batch = Bound(_vectorised, kernel, axes)
+    compiled: Compiled[R] = Compiled(over_batch, quick=quick, users_code=users_code)
     positions = [
         np.broadcast_to(
             np.arange(count).reshape(given.shape) if given.lookup is None else given.lookup, shape
@@ -110,10 +108,8 @@ def map_batch(
     ]
 
     def take(chosen: slice | np.ndarray) -> list[object]:
-        return [
-            value if axis is None else pick(value, at.flat[chosen])
-            for value, axis, at in zip(flat, axes, positions, strict=True)
-        ]
+        each = zip(flat, axes, positions, strict=True)
+        return [value if axis is None else pick(value, at.flat[chosen]) for value, axis, at in each]
 
     if traced:
         flat = jax.tree.map(jnp.asarray, as_views(flat))
@@ -124,18 +120,15 @@ def map_batch(
 
     def task(start: int, size: int, device: jax.Device | None) -> R:
         chosen = np.minimum(np.arange(start, start + size), wanted - 1)
-        return compiled(
-            *take(chosen if order is None or not len(order) else order[chosen]), device=device
-        )
+        chosen = chosen if order is None or not len(order) else order[chosen]
+        return compiled(*take(chosen), device=device)
 
     return _reshape(collect(task, wanted, block, "series", order, total), 1, shape)
 
 
 def _order(arguments: tuple[Batched, ...], shape: Shape) -> np.ndarray | None:
     """Return the flat positions to compute, in turn; None for all of them as they come."""
-    priorities = next(
-        (given.priorities for given in arguments if given.priorities is not None), None
-    )
+    priorities = next((x.priorities for x in arguments if x.priorities is not None), None)
     if priorities is None:
         return None
     flat = np.broadcast_to(priorities, shape).ravel()

@@ -14,9 +14,8 @@ def gather(message: bytes) -> list[bytes]:
 
     # As bytes, values cross unchanged whatever the caller's precision.
     def exchange(data: bytes) -> list[bytes]:
-        return [
-            row.tobytes() for row in np.asarray(process_allgather(np.frombuffer(data, np.uint8)))
-        ]
+        gathered = np.asarray(process_allgather(np.frombuffer(data, np.uint8)))
+        return [row.tobytes() for row in gathered]
 
     sizes = [int.from_bytes(size) for size in exchange(len(message).to_bytes(8))]
     # Rounded sizes keep the number of compilations small.

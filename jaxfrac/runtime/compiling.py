@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxfrac.runtime import disk_cache
 from jaxfrac.runtime.blocks import usable_devices
-from jaxfrac.runtime.closures import trace_in_this_precision
 from jaxfrac.runtime.fingerprint import is_ours
-from jaxfrac.runtime.precision import is_traced
+from jaxfrac.runtime.precision import is_traced, trace_in_this_precision
 from jaxfrac.runtime.pytrees import Tree
 
 R = TypeVar("R")
@@ -146,16 +145,15 @@ class Compiled(Generic[R]):
         options = (_QUICK if self._quick else _THOROUGH) if device.platform == "cpu" else ()
         key = signature, options, jax.dtypes.canonicalize_dtype(float)
         users_code = self._users_code
-        return self._programs.get(
-            (key, device),
-            lambda: disk_cache.load_or_compile(
-                None if users_code else key,
-                device,
-                lambda: _compile(
-                    kernel, structure, shapes, options, device, users_code or not is_ours(key)
-                ),
-            ),
-        )
+
+        def compile_now() -> jax.stages.Compiled:
+            return _compile(
+                kernel, structure, shapes, options, device, users_code or not is_ours(key)
+            )
+
+        name = None if users_code else key
+        load = functools.partial(disk_cache.load_or_compile, name, device, compile_now)
+        return self._programs.get((key, device), load)
 
 
 def _sharding_on(device: jax.Device) -> jax.sharding.Sharding:

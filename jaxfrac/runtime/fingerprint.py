@@ -94,9 +94,8 @@ def is_ours(key: object) -> bool:
 
 def environment() -> str:
     """Return a digest of the package's source and its libraries' versions."""
-    return hashlib.sha256(
-        repr((_SOURCE, _source_digest(), _versions(), jax.default_backend())).encode()
-    ).hexdigest()
+    parts = (_SOURCE, _source_digest(), _versions(), jax.default_backend())
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def fingerprint(key: object) -> str | None:

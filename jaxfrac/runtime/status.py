@@ -59,19 +59,14 @@ def raise_if_failed(status: Array, one_series: bool, what: str = "y cannot be te
 def describe_failures(status: Array) -> list[str]:
     """Return a sentence for each kind of failure in a batch."""
     codes = np.asarray(status)
-    failures = [
-        f"{count:,} of {codes.size:,} failed: {reason}."
-        for code, reason in REASONS.items()
-        if (count := int((codes == code).sum()))
-    ]
+    counts = {reason: int((codes == code).sum()) for code, reason in REASONS.items()}
+    failures = [f"{n:,} of {codes.size:,} failed: {reason}." for reason, n in counts.items() if n]
     skipped = int((codes == Status.NO_DATA).sum())
-    return failures + (
-        [f"{skipped:,} of {codes.size:,} had no data, and were skipped."] if skipped else []
-    )
+    without_data = f"{skipped:,} of {codes.size:,} had no data, and were skipped."
+    return failures + ([without_data] if skipped else [])
 
 
 def status_names(status: Array) -> np.ndarray:
     """Return the codes as words, flattened."""
-    return np.asarray(
-        np.array([code.name.lower().replace("_", " ") for code in Status])[np.ravel(status)]
-    )
+    words = np.array([code.name.lower().replace("_", " ") for code in Status])
+    return np.asarray(words[np.ravel(status)])

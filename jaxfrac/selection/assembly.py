@@ -34,10 +34,8 @@ T = TypeVar("T")
 def _stacked(trees: list[T | None], shape: Shape) -> T:
     """Return a batch of this shape, with blanks for what is None."""
     empty = jax.tree.map(lambda x: blank(np.asarray(x)), next(t for t in trees if t is not None))
-    stacked: T = jax.tree.map(
-        lambda *leaves: np.reshape(leaves, shape + np.shape(leaves[0]))[()],
-        *(empty if tree is None else tree for tree in trees),
-    )
+    filled = [empty if tree is None else tree for tree in trees]
+    stacked: T = jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0]))[()], *filled)
     return stacked
 
 
@@ -55,10 +53,8 @@ def _space(member: Member, model: Model, exog: int) -> Space:
     noise = dynamics_of(large)
     if isinstance(own, ARMA) and isinstance(large, ARMA):
         noise = padded_to(own, large)
-    directions, nowhere = (
-        tuple((i,) for i in range(len(model.filter))),
-        Point(None, (), np.zeros(0)),
-    )
+    directions = tuple((i,) for i in range(len(model.filter)))
+    nowhere = Point(None, (), np.zeros(0))
     return Space(noise, nowhere, directions, projector=np.linalg.pinv(tied) @ tied)
 
 
@@ -100,9 +96,7 @@ def assembled(menu: Menu, series: Series, exog: Aligned, outcomes: list[Outcome 
     directions = tuple((i,) for i in range(len(model.filter)))
     setting = FitSetting(model, "conditional", True, data.labels, data.exog, directions)
     setting = replace(setting, penalised=menu.penalised, choice=findings)
-    return replace(
-        as_fit(_stacked(nested, shape), np.ones(model.noise.size), data, setting),
-        _estimated=np.reshape([each.rows[0].parameters if each else 0 for each in outcomes], shape),
-        _logs=logs,
-        _blend=_blend(menu, model, outcomes, shape, given),
-    )
+    fitted = as_fit(_stacked(nested, shape), np.ones(model.noise.size), data, setting)
+    sizes = np.reshape([each.rows[0].parameters if each else 0 for each in outcomes], shape)
+    blend = _blend(menu, model, outcomes, shape, given)
+    return replace(fitted, _estimated=sizes, _logs=logs, _blend=blend)

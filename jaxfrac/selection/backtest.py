@@ -80,9 +80,9 @@ class Backtest(Report):
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each origin, series and step."""
         *shape, steps = self.mean.shape
-        series = self._labels.frame(tuple(shape)) if self._labels.shape else {}
+        series = self._labels.frame(tuple(shape), steps) if self._labels.shape else {}
         table = {"origin": pd.Index(self.origins, tupleize_cols=False).repeat(self.mean[0].size)}
-        table |= {k: np.repeat(v, steps) for k, v in series.items() if k not in ("start", "end")}
+        table |= {k: v for k, v in series.items() if k not in ("start", "end")}
         columns = {"step": np.broadcast_to(np.arange(1, steps + 1), self.mean.shape)}
         values = columns | {"actual": self.actual, "mean": self.mean, "error": self.errors}
         values |= self._by_level("lower", self.lower) | self._by_level("upper", self.upper)
@@ -147,9 +147,8 @@ def _regressors(exog: ExogLike | None, series: Series, spare: int) -> np.ndarray
     whole = replace(labels, first=labels.start, count=labels.stop - labels.start)
     unused = np.isnan(np.asarray(series.raw)).all(tuple(range(len(labels.shape))))
     rows = as_regressors(exog, whole, unused[labels.start : labels.stop]).rows
-    return np.pad(
-        np.nan_to_num(rows.T), [(labels.start, labels.length - labels.stop + spare), (0, 0)]
-    )
+    after = labels.length - labels.stop + spare
+    return np.pad(np.nan_to_num(rows.T), [(labels.start, after), (0, 0)])
 
 
 def _fitted(
@@ -216,9 +215,8 @@ def backtest(
     padded = np.pad(values, [(0, 0)] * len(labels.shape) + [(0, steps)], constant_values=np.nan)
     actual = np.take_along_axis(padded[None], times, -1)
     # A window that ends in a gap has further to look.
-    ends = np.broadcast_to(windows.labels.first + windows.labels.count, actual.shape[:-1])[
-        ..., None
-    ]
+    stops = windows.labels.first + windows.labels.count
+    ends = np.broadcast_to(stops, actual.shape[:-1])[..., None]
     late = np.where(np.isnan(actual).all(-1, keepdims=True), 0, np.maximum(starts - ends, 0))
     reach = steps + int(late.max())
     rows = _regressors(exog, series, reach)

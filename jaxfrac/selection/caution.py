@@ -42,9 +42,8 @@ def suits_logarithms(values: np.ndarray) -> bool:
 
 def _in_doubt(outcome: Outcome, residuals: np.ndarray) -> bool:
     winner = outcome.winner
-    memory = np.concatenate(
-        [memory_loadings(m.model.filter) @ m.estimates.point.memory for m in outcome.members]
-    )
+    each = [memory_loadings(m.model.filter) @ m.estimates.point.memory for m in outcome.members]
+    memory = np.concatenate(each)
     return bool(
         winner.estimates.nobs < _FEWEST
         or np.abs(residuals).max() > _OUTLYING * np.sqrt(np.mean(residuals**2))

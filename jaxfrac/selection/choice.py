@@ -134,6 +134,5 @@ def without_innovations(found: Outcome) -> Outcome:
 def on_menu(candidate: Candidate, menu: Menu) -> Candidate:
     """Return a short series' candidate, with nothing at the periods that it was not offered."""
     spare = (0,) * (len(menu.periods) - len(candidate.harmonics))
-    return candidate._replace(
-        harmonics=candidate.harmonics + spare, memories=candidate.memories + spare
-    )
+    harmonics, memories = candidate.harmonics + spare, candidate.memories + spare
+    return candidate._replace(harmonics=harmonics, memories=memories)

@@ -103,9 +103,8 @@ def _change(winner: Candidate, other: Candidate, row: pd.Series, best: pd.Series
         changes.append("a trend" if other.trend == "ct" else "no trend")
     if (other.dummies, other.harmonics) != (winner.dummies, winner.harmonics):
         waves = sum(other.harmonics)
-        terms = (["dummies"] if other.dummies else []) + (
-            [f"{waves} seasonal {text.plural('wave', waves)}"] if waves else []
-        )
+        terms = ["dummies"] if other.dummies else []
+        terms += [f"{waves} seasonal {text.plural('wave', waves)}"] if waves else []
         changes.append(" and ".join(terms) or "no fixed seasons")
     if other.cycle_waves != winner.cycle_waves and other.cycles:
         changes.append("fixed waves" if other.cycle_waves else "no fixed waves")
@@ -180,10 +179,8 @@ class Findings:
             return self._of_batch(fit, plain)
         if fit.params.sigma2 == 0:
             return replace(plain, title="Chosen model")
-        facts = {
-            "Data": plain.facts["Data"]
-            + (", in logarithms" if outcome.winner.candidate.logs else "")
-        }
+        scale = ", in logarithms" if outcome.winner.candidate.logs else ""
+        facts = {"Data": plain.facts["Data"] + (scale)}
         facts |= _memory_facts(fit) | _season_fact(outcome) | _cycle_fact(outcome)
         facts |= {name: fact for name, fact in plain.facts.items() if name != "Data"}
         facts["Chosen"] = f"from {len(outcome.rows)} candidates; the last table has the best"
@@ -198,23 +195,18 @@ class Findings:
         return Summary("Chosen model", facts, tables, notes)
 
     def _of_batch(self, fit: FitFields, plain: Summary) -> Summary:
-        rows: list[dict[str, object]] = []
+        rows: list[dict[str, str | float]] = []
         for each in self.outcomes:
             if each is None:
                 rows.append({})
                 continue
             candidate, model, estimates, _ = each.winner
             periods = 2 * math.pi / np.asarray(estimates.point.frequencies)
-            rows.append(
-                {
-                    "transform": "log" if candidate.logs else "none",
-                    "long-run d": each.rows[0].d,
-                    "trend": candidate.trend,
-                    "seasons": _brief_seasons(candidate),
-                    "cycles": ", ".join(map(text.number, periods)) or "none",
-                    "noise": dynamics_of(model.noise).description.removesuffix(" noise"),
-                }
-            )
+            row = {"transform": "log" if candidate.logs else "none", "long-run d": each.rows[0].d}
+            row |= {"trend": candidate.trend, "seasons": _brief_seasons(candidate)}
+            row["cycles"] = ", ".join(map(text.number, periods)) or "none"
+            row["noise"] = dynamics_of(model.noise).description.removesuffix(" noise")
+            rows.append(row)
         table = pd.concat([self._series(), pd.DataFrame(rows)], axis=1)
         if np.any(fit.status):
             table["status"] = status_names(fit.status)
@@ -226,7 +218,6 @@ class Findings:
 
 
 def _brief_seasons(candidate: Candidate) -> str:
-    parts = (["dummies"] if candidate.dummies else []) + (
-        ["waves"] if any(candidate.harmonics) else []
-    )
+    parts = ["dummies"] if candidate.dummies else []
+    parts += ["waves"] if any(candidate.harmonics) else []
     return ", ".join(parts + (["memory"] if any(candidate.memories) else [])) or "none"

@@ -30,9 +30,8 @@ class _RoughlyScaled(Conditional):
         waves, expected = self.sample.design.waves, self.expected_curvature(point_at, x)
         if waves is None:
             return expected
-        guess = jnp.pad(
-            waves.in_use * self.sample.window.n**2 / 100, (len(x) - len(waves.in_use), 0)
-        )
+        of_waves = waves.in_use * self.sample.window.n**2 / 100
+        guess = jnp.pad(of_waves, (len(x) - len(waves.in_use), 0))
         return expected + jnp.diag(guess)
 
 

@@ -78,36 +78,28 @@ class Menu:
         """Where a search begins: the terms that a series is likely to need, and white noise."""
         places = range(len(self.periods))
         harmonics = tuple(min(2, self._harmonics(place)[-1]) for place in places)
-        return Candidate(
-            bool(self.logs),
-            self.trend or "ct",
-            self._has_dummies,
-            _with(harmonics, 0, 0) if self._has_dummies else harmonics,
-            tuple(min(ONE_MEMORY, self._memories(place)[-1]) for place in places),
-            0 if self.filter is None else len(unknown_cycles(self.filter)),
-        )
+        harmonics = _with(harmonics, 0, 0) if self._has_dummies else harmonics
+        memories = tuple(min(ONE_MEMORY, self._memories(place)[-1]) for place in places)
+        cycles = 0 if self.filter is None else len(unknown_cycles(self.filter))
+        logs, trend = bool(self.logs), self.trend or "ct"
+        return Candidate(logs, trend, self._has_dummies, harmonics, memories, cycles)
 
     @property
     def plainest(self) -> Candidate:
         nothing = (0,) * len(self.periods)
-        return self.start._replace(
-            trend=self.trend or "c", dummies=False, harmonics=nothing, memories=nothing
+        return Candidate(
+            bool(self.logs), self.trend or "c", False, nothing, nothing, self.start.cycles
         )
 
     def fullest(self, cycles: bool) -> Candidate:
         """Return the model that holds every other, or every one that has no further cycles."""
         places, count = range(len(self.periods)), self.start.cycles
         count = MOST_CYCLES if cycles and self.filter is None else count
-        return self.start._replace(
-            harmonics=tuple(self._harmonics(place)[-1] for place in places),
-            memories=tuple(self._memories(place)[-1] for place in places),
-            cycles=count,
-            cycle_waves=count > 0,
-            p=_MOST_AR,
-            q=_MOST_MA,
-            seasonal_p=int(bool(self.periods)),
-            seasonal_q=int(bool(self.periods)),
-        )
+        harmonics = tuple(self._harmonics(place)[-1] for place in places)
+        memories = tuple(self._memories(place)[-1] for place in places)
+        orders = _MOST_AR, _MOST_MA, int(bool(self.periods)), int(bool(self.periods))
+        logs, trend, dummies, *_ = self.start
+        return Candidate(logs, trend, dummies, harmonics, memories, count, count > 0, *orders)
 
     def _filter(self, candidate: Candidate) -> Filter:
         factors = [Filter("1-L")]
@@ -121,9 +113,8 @@ class Menu:
     def _waves(self, candidate: Candidate) -> list[float | Literal["estimated"]]:
         """Return the waves. A harmonic of a shorter period belongs to that one."""
         waves: list[float | Literal["estimated"]] = []
-        for place, (period, count) in enumerate(
-            zip(self.periods, candidate.harmonics, strict=True)
-        ):
+        counts = zip(self.periods, candidate.harmonics, strict=True)
+        for place, (period, count) in enumerate(counts):
             for harmonic in range(1, count + 1):
                 turns = [shorter * harmonic / period for shorter in self.periods[:place]]
                 if all(abs(each - round(each)) > 1e-9 for each in turns):
@@ -136,16 +127,12 @@ class Menu:
     def build(self, candidate: Candidate) -> Model:
         """Return what `model` does, without its cache."""
         season = round(self.periods[0]) if self.periods else 2
-        orders = ARMA(
-            candidate.p, candidate.q, (candidate.seasonal_p, candidate.seasonal_q, season)
-        )
-        return Model(
-            self._filter(candidate) if self.filter is None else self.filter,
-            orders if self.noise is None else self.noise,
-            candidate.trend,
-            season if candidate.dummies else None,
-            waves=self._waves(candidate),
-        )
+        seasonal_orders = (candidate.seasonal_p, candidate.seasonal_q, season)
+        orders = ARMA(candidate.p, candidate.q, seasonal_orders)
+        filter = self._filter(candidate) if self.filter is None else self.filter
+        noise = orders if self.noise is None else self.noise
+        seasons = season if candidate.dummies else None
+        return Model(filter, noise, candidate.trend, seasons, waves=self._waves(candidate))
 
     def _scales(self, at: Candidate) -> list[Candidate]:
         return [at._replace(logs=not at.logs)] if self.logs is None else []
@@ -155,13 +142,10 @@ class Menu:
 
     def _patterns(self, place: int, at: Candidate) -> list[Candidate]:
         bare = at._replace(dummies=at.dummies and place > 0)
-        options = [
-            bare._replace(harmonics=_with(at.harmonics, place, count))
-            for count in self._harmonics(place)
-        ]
-        return options + (
-            [options[0]._replace(dummies=True)] if self._has_dummies and (not place) else []
-        )
+        counts = self._harmonics(place)
+        options = [bare._replace(harmonics=_with(at.harmonics, place, count)) for count in counts]
+        with_dummies = options[0]._replace(dummies=True)
+        return [*options, with_dummies] if self._has_dummies and not place else options
 
     def _seasons(self, place: int, at: Candidate) -> list[Candidate]:
         return [at._replace(memories=_with(at.memories, place, m)) for m in self._memories(place)]
@@ -173,10 +157,9 @@ class Menu:
         if self.noise is not None:
             return []
         steps = [(at.p + p, at.q + q) for p in (-1, 0, 1) for q in (-1, 0, 1)]
+        pairs = steps if at.p + at.q else _FIRST_ORDERS
         return [
-            at._replace(p=p, q=q)
-            for p, q in (steps if at.p + at.q else _FIRST_ORDERS)
-            if 0 <= p <= _MOST_AR and 0 <= q <= _MOST_MA
+            at._replace(p=p, q=q) for p, q in pairs if 0 <= p <= _MOST_AR and 0 <= q <= _MOST_MA
         ]
 
     def _seasonal_orders(self, at: Candidate) -> list[Candidate]:
@@ -190,15 +173,10 @@ class Menu:
     def choices(self) -> list[Callable[[Candidate], list[Candidate]]]:
         """For each choice in turn, a function from a candidate to its alternatives."""
         places = range(len(self.periods))
-        return [
-            self._scales,
-            self._cycle_waves,
-            self._orders,
-            *(functools.partial(self._seasons, place) for place in places),
-            *(functools.partial(self._patterns, place) for place in places),
-            self._trends,
-            self._seasonal_orders,
-        ]
+        seasons = [functools.partial(self._seasons, place) for place in places]
+        patterns = [functools.partial(self._patterns, place) for place in places]
+        first = self._scales, self._cycle_waves, self._orders
+        return [*first, *seasons, *patterns, self._trends, self._seasonal_orders]
 
 
 _model = functools.lru_cache(4096)(Menu.build)

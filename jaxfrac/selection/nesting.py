@@ -90,9 +90,7 @@ def nesting(small: Model, large: Model, exog: int) -> Nesting:
     """Return how one model lies in a larger one. `exog` counts the user's regressors."""
     terms, noise = _terms(large, exog), large.noise.names
     cycles = [len(unknown_cycles(model.filter)) for model in (small, large)]
-    return Nesting(
-        memory_map(small.filter, large.filter),
-        np.eye(cycles[0], cycles[1]),
-        selection_matrix([noise.index(name) for name in small.noise.names], len(noise)),
-        selection_matrix([terms.index(name) for name in _terms(small, exog)], len(terms)),
-    )
+    of_noise = selection_matrix([noise.index(name) for name in small.noise.names], len(noise))
+    of_beta = selection_matrix([terms.index(name) for name in _terms(small, exog)], len(terms))
+    memory = memory_map(small.filter, large.filter)
+    return Nesting(memory, np.eye(cycles[0], cycles[1]), of_noise, of_beta)

@@ -102,9 +102,8 @@ class Search:
 
     def _peak(self, trial: Trial) -> Peak:
         terms = regressors_of(trial.model)
-        fixed = np.r_[
-            terms.periods, (terms.seasons or 1) / np.arange(1, (terms.seasons or 0) // 2 + 1)
-        ]
+        harmonics = np.arange(1, (terms.seasons or 0) // 2 + 1)
+        fixed = np.r_[terms.periods, (terms.seasons or 1) / harmonics]
         taken = np.r_[poles(trial.model.filter), trial.point.frequencies, 2 * math.pi / fixed]
         return highest_peak(np.asarray(trial.fit.residuals), taken)
 
@@ -124,10 +123,8 @@ class Search:
         if peak.pvalue > LEVEL or self.fitter.needs(candidate) > self.fitter.n:
             return None
         _, cycles, tau, _ = parent.point
-        starts = [
-            Point(np.append(parent.point.memory, _CYCLE_MEMORY), np.append(cycles, frequency), tau)
-            for frequency in peak.frequencies
-        ]
+        memory = np.append(parent.point.memory, _CYCLE_MEMORY)
+        starts = [Point(memory, np.append(cycles, each), tau) for each in peak.frequencies]
         return self._improve(self._fit(candidate, starts))
 
     def run(self, frequencies: np.ndarray) -> list[Trial]:

@@ -187,9 +187,8 @@ class Fitter:
         y = self._logarithms if candidate.logs else self._y
         equation = replace(equation, layout=replace(equation.layout, gaps=self._data.gaps))
         series = Arguments(Batched(y), Batched(z), self._data.arguments.window, Batched(equation))
-        return series, Batched(
-            Point(to_own.memory @ point.memory, frequencies, to_own.noise @ point.tau)
-        )
+        padded_point = Point(to_own.memory @ point.memory, frequencies, to_own.noise @ point.tau)
+        return series, Batched(padded_point)
 
     def _cost(self, room_for_cycles: bool) -> int:
         """Inflate the cost past `SMALL`, so that `map_batch` compiles optimised code. Many fits
@@ -206,11 +205,9 @@ class Fitter:
 
         point = padded.to_own.point(fit.point)
         log_jacobian = np.nansum(self._logarithms) if candidate.logs else 0
-        fit = fit._replace(
-            point=_longest_cycle_first(point) if menu.filter is None else point,
-            loglik=fit.loglik - log_jacobian,
-            residuals=fit.residuals[: self.length],
-        )
+        point = _longest_cycle_first(point) if menu.filter is None else point
+        residuals = fit.residuals[: self.length]
+        fit = fit._replace(point=point, loglik=fit.loglik - log_jacobian, residuals=residuals)
         collinear = len(regressors_of(model)) + k_exog - int(fit.rank)
         return Trial(candidate, model, fit, _parameters(model, k_exog) - collinear)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxfrac.model.filters.filter import Filter, factors_of
-from jaxfrac.simulation.innovations import OwnSampler
+from jaxfrac.simulation.randomness import OwnSampler
 
 
 class _Function(dict[str, list[str]]):

@@ -27,10 +27,9 @@ from jaxfrac.runtime.blocks import (
     run_blocks,
     workers,
 )
-from jaxfrac.runtime.closures import trace_in_this_precision
 from jaxfrac.runtime.compiling import Compiled, as_views
 from jaxfrac.runtime.fingerprint import is_ours
-from jaxfrac.runtime.precision import is_traced, scope
+from jaxfrac.runtime.precision import is_traced, scope, trace_in_this_precision
 from jaxfrac.runtime.pytrees import Array, Bound, Shape, Tree
 from jaxfrac.simulation import checkpoint as checkpoints
 from jaxfrac.simulation import kernels
@@ -73,13 +72,10 @@ class Plan:
         reps: int, seed: SeedLike, dtype: Precision, block: int | None, checkpoint: FilePath | None
     ) -> "Plan":
         name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
-        return Plan(
-            checks.whole("reps", reps, 1),
-            np.array(as_seed(seed)),
-            checks.choice("dtype", name, ("float64", "float32")),
-            None if block is None else checks.whole("block", block, 1),
-            checkpoint,
-        )
+        reps, key = checks.whole("reps", reps, 1), np.array(as_seed(seed))
+        name = checks.choice("dtype", name, ("float64", "float32"))
+        block = None if block is None else checks.whole("block", block, 1)
+        return Plan(reps, key, name, block, checkpoint)
 
 
 def refuse_tracers(function: str, *arguments: object) -> None:
@@ -127,11 +123,8 @@ class Run(Generic[R]):
             together = even_share(count, block_size(size * fewest, count, held * fewest))
         width = block_size(size * together, plan.reps, held * together)
         width = min(plan.block, plan.reps) if plan.block else width
-        chunks = (
-            1
-            if plan.block
-            else max(1, min(_CHUNKS // ((count + 7) * cost), round_up(plan.reps) // (8 * width)))
-        )
+        most = min(_CHUNKS // ((count + 7) * cost), round_up(plan.reps) // (8 * width))
+        chunks = 1 if plan.block else max(1, most)
         # A block that was not asked for is halved if it does not fit.
         least = width if plan.block else 1
         check_storable(64 * least * shocks.length, "one block", "Use a smaller block.")
@@ -145,9 +138,8 @@ class Run(Generic[R]):
             return Compiled(draw, quick=quick, users_code=shocks.users_code)
 
         self._drawing = drawing
-        self.apply: Compiled[R] = Compiled(
-            Bound(kernels.apply_job, job, count, together), quick=quick, users_code=users_code
-        )
+        apply = Bound(kernels.apply_job, job, count, together)
+        self.apply: Compiled[R] = Compiled(apply, quick=quick, users_code=users_code)
         flat = jax.tree.map(functools.partial(_by_cell, self.shape), cells.value)
         with scope(self.x64):
             inputs = flat, shared
@@ -161,9 +153,8 @@ class Run(Generic[R]):
             raise ValueError(
                 "The function returned no numbers; return an array or a tuple of them."
             )
-        self.outputs = [
-            [jax.tree_util.keystr(p), x.dtype.name, list(x.shape[2:])] for p, x in named
-        ]
+        keystr = jax.tree_util.keystr
+        self.outputs = [[keystr(path), x.dtype.name, list(x.shape[2:])] for path, x in named]
         each = sum(x.dtype.itemsize * math.prod(x.shape[2:]) for _, x in named)
         check_storable(
             float(each) * count * plan.reps,
@@ -195,9 +186,8 @@ class Run(Generic[R]):
         return [leaf[:, : self.step] for leaf in self._halving(part, axis=1)]
 
     def _span(self, start: int, stop: int | None = None) -> list[np.ndarray]:
-        return [
-            array[:, start : start + self.step if stop is None else stop] for array in self.stored
-        ]
+        stop = start + self.step if stop is None else stop
+        return [array[:, start:stop] for array in self.stored]
 
     def _compute(self, starts: range) -> Iterator[int]:
         """Fill in the blocks at these starts, yielding each start when it is done."""
@@ -215,9 +205,8 @@ class Run(Generic[R]):
         per_round = count * _ROUND * max(map(int, cluster.gather(b"%d" % len(workers()))))
         for first in range(0, len(starts), per_round):
             batch = starts[first : first + per_round]
-            mine = [
-                a for s in self._compute(batch[jax.process_index() :: count]) for a in self._span(s)
-            ]
+            computed = self._compute(batch[jax.process_index() :: count])
+            mine = [a for s in computed for a in self._span(s)]
             for rank, message in enumerate(cluster.gather(cluster.pack(mine))):
                 cluster.unpack(message, [a for s in batch[rank::count] for a in self._span(s)])
             yield min(batch[-1] + self.step, self.plan.reps)
@@ -226,9 +215,8 @@ class Run(Generic[R]):
         done = 0
         for start, stop, data in checkpoint.blocks():
             if start < self.plan.reps:
-                block = [
-                    np.empty((len(a), stop - start, *a.shape[2:]), a.dtype) for a in self.stored
-                ]
+                length = stop - start
+                block = [np.empty((len(a), length, *a.shape[2:]), a.dtype) for a in self.stored]
                 cluster.unpack(data, block)
                 done = min(stop, self.plan.reps)
                 for target, saved in zip(self._span(start, done), block, strict=True):
@@ -245,10 +233,8 @@ class Run(Generic[R]):
         for saved in self._span(0, done)[:_PROBED_OUTPUTS]:
             others = (0, *range(2, saved.ndim))
             if saved.size and saved.dtype.kind != "c":
-                ends = (
-                    np.fmax.reduce(saved, others).argmax(),
-                    np.fmin.reduce(saved, others).argmin(),
-                )
+                highest, lowest = np.fmax.reduce(saved, others), np.fmin.reduce(saved, others)
+                ends = highest.argmax(), lowest.argmin()
                 starts |= {int(end) // self.step * self.step for end in ends}
         return sorted(starts)
 
@@ -258,9 +244,8 @@ class Run(Generic[R]):
         tolerance, starts = 1e-6 if self.x64 else 1e-2, self._probed(done)
         numbers = np.add.outer(starts, np.arange(self.step)).ravel()
         blocks = run_blocks(self.block, starts, self.x64)
-        again = [
-            np.concatenate(leaves, 1)[:, numbers < done] for leaves in zip(*blocks, strict=True)
-        ]
+        by_output = zip(*blocks, strict=True)
+        again = [np.concatenate(leaves, 1)[:, numbers < done] for leaves in by_output]
         saved = [array[:, numbers[numbers < done]] for array in self.stored]
         # On another device an optimiser may now and then end on another peak, but a changed
         # threshold must be seen even if it moves one rare result.
@@ -281,9 +266,8 @@ class Run(Generic[R]):
                 drawn = kernels.draw(self._shocks, (1, 1), self.plan.dtype, seed, seed[0])
                 return kernels.apply_job(self._job, math.prod(self.shape), 1, *drawn, cells, shared)
 
-            traced = trace_in_this_precision(
-                lambda: jax.jit(lambda *given: one(*given)).trace(self.plan.seed, cells, shared)
-            )
+            given = self.plan.seed, cells, shared
+            traced = trace_in_this_precision(lambda: jax.jit(lambda *x: one(*x)).trace(*given))
             return hashlib.sha256(traced.lower().as_text().encode()).hexdigest()
 
     def _save(self, checkpoint: Checkpoint, saved: int, done: int) -> int:
@@ -320,9 +304,8 @@ class Run(Generic[R]):
             raise ValueError(done)
         for start in range(0, done, 64 * self.step):
             span = self._span(start, min(start + 64 * self.step, done))
-            cluster.unpack(
-                cluster.gather(cluster.pack(span if jax.process_index() == 0 else []))[0], span
-            )
+            packed = cluster.pack(span if jax.process_index() == 0 else [])
+            cluster.unpack(cluster.gather(packed)[0], span)
         return int(done)
 
     def execute(self, identity: Callable[[], dict[str, object]]) -> R:

@@ -15,13 +15,13 @@ from jaxfrac.model.equation import Equation, Point, equation_of
 from jaxfrac.model.model import Model, ModelLike, as_model, placed_regressors
 from jaxfrac.model.params import Params, check_params
 from jaxfrac.numerics.fourier import convolve
+from jaxfrac.runtime import precision
 from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.blocks import check_storable
-from jaxfrac.runtime.closures import tracers_in
-from jaxfrac.runtime.precision import is_traced, precise, usual_settings, with_known_options
+from jaxfrac.runtime.precision import is_traced, precise, usual_settings
 from jaxfrac.runtime.pytrees import Array, Bound, Scalar, pick, record, static
-from jaxfrac.simulation.innovations import AS_MODELLED, Innovations, OwnSampler, Sampler, as_sampler
-from jaxfrac.simulation.randomness import MAX_REPS, SHOCKS, as_seed, key_for
+from jaxfrac.simulation import randomness
+from jaxfrac.simulation.randomness import AS_MODELLED, Innovations, Sampler, as_seed, key_for
 from jaxfrac.simulation.stationary import Embedding, embedding, shocks_needed
 
 
@@ -34,7 +34,7 @@ class Shocks:
     length: int
 
     def __call__(self, seed: Array, number: Array, theta: Array | tuple[()] = ()) -> jax.Array:
-        return self.from_key(key_for(seed, SHOCKS, number), theta)
+        return self.from_key(key_for(seed, randomness.SHOCKS, number), theta)
 
     def from_key(self, key: jax.Array, theta: Array | tuple[()]) -> jax.Array:
         if not isinstance(self.sampler, Density):
@@ -52,7 +52,7 @@ class Shocks:
 
 @record
 class Source:
-    """A process as kernels take it. A series is `convolve(shocks, sigma * response)[burn:] + mean`."""
+    """A process for kernels. A series is `convolve(shocks, sigma * response)[burn:] + mean`."""
 
     equation: Equation
     #: The regressors; none if they have no coefficients.
@@ -110,9 +110,8 @@ def _series(
 ) -> Array:
     if exact is not None:
         return exact.series(shocks(seed, number), source.length) + source.mean(params)
-    x = convolve(
-        shocks(seed, number, params.density), source.sigma(params) * source.response(params)
-    )
+    response = source.sigma(params) * source.response(params)
+    x = convolve(shocks(seed, number, params.density), response)
     return x[source.burn :] + source.mean(params)
 
 
@@ -130,7 +129,7 @@ def check_process(
     check_storable(64 * (n + burn), f"one series of {n + burn:,} and its FFTs", "Use a smaller n.")
     model = as_model(model)
     regressors, names = as_regressors(exog, Labels(n, 0, n))
-    sampler, stationary = as_sampler(innovations), checks.flag("stationary", stationary)
+    sampler, stationary = randomness.as_sampler(innovations), checks.flag("stationary", stationary)
     if modelled := model.density is not None and innovations is AS_MODELLED:
         sampler = model.density
     if stationary and burn:
@@ -150,7 +149,7 @@ def require_effect(exog: ExogLike | None, params: Params) -> None:
         raise ValueError("exog has no effect while beta is None; give Params(beta=...).")
 
 
-@with_known_options
+@precision.with_known_options
 def simulate(
     model: ModelLike,
     params: Params,
@@ -192,11 +191,14 @@ def simulate(
         >>> jf.simulate(jf.seasonal(4), jf.Params(d=[1, 0.3, 0.3]), n=120, reps=5).shape
         (5, 120)
     """
-    sampler, length = as_sampler(innovations), checks.whole("n", n, 1) + checks.whole("burn", burn)
+    sampler, length = (
+        randomness.as_sampler(innovations),
+        checks.whole("n", n, 1) + checks.whole("burn", burn),
+    )
     tracers = []
-    if isinstance(sampler, OwnSampler):
+    if isinstance(sampler, randomness.OwnSampler):
         with usual_settings():
-            tracers = tracers_in(Shocks(sampler, length), as_seed(0), np.uint32(0))
+            tracers = precision.tracers_in(Shocks(sampler, length), as_seed(0), np.uint32(0))
     return _simulate(model, params, n, reps, seed, innovations, burn, stationary, exog, tracers)
 
 
@@ -215,14 +217,13 @@ def _simulate(
 ) -> Array:
     """Simulate. The sampler has closed over the `tracers`, and as an argument they make this a
     traced call."""
-    process, cells, regressors = check_process(
-        model, params, n, burn, innovations, exog, stationary
-    )
+    given = model, params, n, burn, innovations, exog, stationary
+    process, cells, regressors = check_process(*given)
     require_effect(exog, params)
     exact = process.embedding(cells)
     numbers = Batched(np.uint32(0))
     if reps is not None:
-        reps = checks.whole("reps", reps, 1, MAX_REPS)
+        reps = checks.whole("reps", reps, 1, randomness.MAX_REPS)
         size = 8 * reps * process.n * np.prod(cells.shape, dtype=float)
         check_storable(
             size, "these series", "Use replicate(), which keeps only a function of each."
@@ -234,9 +235,8 @@ def _simulate(
         )
     shocks, source = process.shocks, Batched(process.source(params, regressors))
     arguments = source, cells, exact, Batched(as_seed(seed)), numbers, Batched(tracers)
-    y = map_batch(
-        Bound(_series, shocks), *arguments, cost=shocks.length, users_code=shocks.users_code
-    )
+    kernel = Bound(_series, shocks)
+    y = map_batch(kernel, *arguments, cost=shocks.length, users_code=shocks.users_code)
     if not is_traced(y) and not np.isfinite(y).all():
         raise ValueError("The series overflowed; use a d nearer to zero, and finite innovations.")
     return y

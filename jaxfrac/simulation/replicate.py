@@ -14,23 +14,18 @@ from jaxfrac.runtime.batching import Batched, map_batch
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Array
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
-from jaxfrac.simulation.innovations import AS_MODELLED, Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Process, check_process, require_effect
+from jaxfrac.simulation.randomness import AS_MODELLED, Innovations
 
 R = TypeVar("R")
 
 
 def identity(process: Process, params: Params, exog: Array) -> dict[str, object]:
     """Return what the simulated series depend on, apart from the seed."""
-    return {
-        "generating model": process.model,
-        "true parameters": params,
-        "n": process.n,
-        "burn": process.burn,
-        "innovations": process.shocks.sampler,
-        "exog": exog,
-    } | ({"stationary": True} if process.stationary else {})
+    facts = {"generating model": process.model, "true parameters": params, "n": process.n}
+    facts |= {"burn": process.burn, "innovations": process.shocks.sampler, "exog": exog}
+    return facts | ({"stationary": True} if process.stationary else {})
 
 
 @precise
@@ -82,9 +77,8 @@ def replicate(
     if not callable(fn):
         raise ValueError(f"fn must be a function of one series, not {fn!r:.60}.")
     plan = Plan.of(reps, seed, dtype, block, checkpoint)
-    process, cells, regressors = check_process(
-        model, params, n, burn, innovations, exog, stationary
-    )
+    given = model, params, n, burn, innovations, exog, stationary
+    process, cells, regressors = check_process(*given)
     require_effect(exog, params)
 
     def job(shocks: Spectra, cell: Recipe, shared: None, seed: jax.Array) -> R:
@@ -92,11 +86,8 @@ def replicate(
         return result
 
     source = Batched(process.source(params, regressors))
-    recipes = Batched(
-        map_batch(recipe, source, cells, process.embedding(cells), cost=process.shocks.length),
-        cells.shape,
-    )
-    run = Run(
-        process.shocks, plan, job, recipes, None, cost=1, users_code=True, theta=cells.value.density
-    )
+    table = map_batch(recipe, source, cells, process.embedding(cells), cost=process.shocks.length)
+    recipes = Batched(table, cells.shape)
+    theta = cells.value.density
+    run = Run(process.shocks, plan, job, recipes, None, cost=1, users_code=True, theta=theta)
     return run.execute(lambda: {"function": fn, **identity(process, cells.value, regressors)})

@@ -45,15 +45,13 @@ class Bounds(Generic[P]):
 
     def _each(self, x: jax.Array, free: _Map, one_sided: _Map, two_sided: _Map) -> jax.Array:
         """Apply to each run of x the map for its number of bounds."""
-        lower, upper = (
-            np.hstack([*map(np.ravel, jax.tree.leaves(b))]) for b in (self.lower, self.upper)
-        )
+        leaves = map(jax.tree.leaves, (self.lower, self.upper))
+        lower, upper = (np.hstack([*map(np.ravel, each)]) for each in leaves)
         counts = np.isfinite(lower).astype(int) + np.isfinite(upper)
         starts = np.flatnonzero(np.diff(counts, prepend=-1)).tolist()
         runs, maps = map(slice, starts, [*starts[1:], len(x)]), (free, one_sided, two_sided)
-        return jnp.concatenate(
-            [maps[counts[r.start]](x[r], lower[r], upper[r]) for r in runs] or [x]
-        )
+        parts = [maps[counts[r.start]](x[r], lower[r], upper[r]) for r in runs]
+        return jnp.concatenate(parts or [x])
 
     def parameters(self, x: jax.Array) -> P:
         """Return the parameters at any coordinates."""

@@ -117,9 +117,8 @@ class Descent:
             return evaluate(self.start + self.root @ x)[0]
 
         memory = jax.tree.unflatten(structure, state.memory)
-        step, memory = optimizer.update(
-            gradient, memory, x, value=value, grad=gradient, value_fn=loss
-        )
+        for_line_search = {"value": value, "grad": gradient, "value_fn": loss}
+        step, memory = optimizer.update(gradient, memory, x, **for_line_search)
         moved = State(x, value, gradient, details, step, jax.tree.leaves(memory), *state[-2:])
         if self.options.optimizer is None:
             moved = self._with_backtracking(state, moved, empty)

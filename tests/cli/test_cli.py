@@ -222,3 +222,15 @@ def test_a_fit_with_noise_has_its_profile_intervals(command):
     assert_allclose(found["interval"]["main"], expected.main, 1e-6)
     table = pd.read_csv(io.StringIO(command("fit y.csv --filter 1-L^4 --ar 1 --csv")[1]))
     assert_allclose(table.upper, jf.fit(Y, model).interval().upper, 1e-6)
+
+
+def test_a_density(command, tmp_path):
+    model = jf.Model("1-L", density=jf.GARCH())
+    fitted = json.loads(command("fit y.csv --density garch --json --plot v.svg")[1])
+    assert_allclose(fitted["params"]["density"], jf.fit(Y, model).params.density, rtol=1e-6)
+    assert "twice the volatility" in (tmp_path / "v.svg").read_text()
+    tested = json.loads(command("test y.csv --density garch --d 0.2 --json")[1])
+    assert_allclose(tested["statistic"], jf.lm_test(Y, model, 0.2).statistic, rtol=1e-6)
+    code, _, error = command("power --density t --d 0.2 --n 100")
+    assert code == 1
+    assert "--theta needs the density's true df" in error

@@ -371,3 +371,20 @@ def test_what_cannot_be_done_is_refused(call, words):
 def test_a_forecast_does_not_draw_the_parameters(garch):
     with pytest.raises(ValueError, match="normal shocks"):
         garch.forecast(2, uncertainty="parameters")
+
+
+@pytest.mark.slow
+def test_a_cycle_a_backtest_and_a_set_with_noise(y, fitted):
+    model = jf.Model(jf.cycle(period=10), density=jf.StudentT())
+    cyclic = jf.simulate(model, jf.Params(0.4, density=4), 600)
+    found = jf.fit(cyclic, jf.Model(jf.cycle(), density=jf.StudentT()))
+    # The true frequency is one of those that the search could have chosen.
+    assert found.loglik >= jf.fit(cyclic, model).loglik - 0.5
+    assert abs(found.params.frequencies[0] - np.pi / 5) < 4 * np.pi / 600
+
+    tried = jf.backtest(y, T_MODEL, 2, origins=[N - 2])
+    assert_allclose(tried.mean[0], jf.fit(y[:-2], T_MODEL).forecast(2).mean, rtol=1e-3)
+
+    grid = fitted.params.d[0] + np.array([-0.6, 0, 0.6])
+    expected = jf.lm_test(y, T_MODEL, grid[:, None]).statistic
+    assert_allclose(jf.confidence_set(y, T_MODEL, grid=grid).statistics, expected, rtol=1e-3)

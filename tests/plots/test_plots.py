@@ -119,3 +119,13 @@ def test_impulse_responses_and_the_memory_at_each_frequency():
     assert np.array_equal(jf.plots.memory(memory).lines[-1].get_ydata(), memory.estimate)
     with pytest.raises(ValueError, match=r"fit\.memory"):
         jf.plots.memory(response)
+
+
+def test_the_volatility_is_a_band_around_the_innovations():
+    model = jf.Model("1-L", density=jf.GARCH(0.2, 0.7))
+    fitted = jf.fit(Y, model)
+    ax = jf.plots.volatility(fitted)
+    assert_allclose(line(ax, "innovations")[:, 1], fitted.residuals)
+    assert_allclose(
+        ax.collections[0].get_paths()[0].vertices[:, 1].max(), 2 * fitted.volatility.max()
+    )

@@ -37,9 +37,8 @@ class Date360:
         seconds = 3600 * self.hour + 60 * self.minute + self.second + round(gap.total_seconds())
         days, seconds = divmod(seconds, 86_400)
         year, day = divmod(self.toordinal() + days, 360)
-        return Date360(
-            year, day // 30 + 1, day % 30 + 1, seconds // 3600, seconds // 60 % 60, seconds % 60
-        )
+        time = seconds // 3600, seconds // 60 % 60, seconds % 60
+        return Date360(year, day // 30 + 1, day % 30 + 1, *time)
 
     def __str__(self) -> str:
         time = f"{self.hour:02}:{self.minute:02}:{self.second:02}"
@@ -65,8 +64,9 @@ def _wall(times: pd.DatetimeIndex) -> np.ndarray:
 
 def _dated(wall: np.ndarray, like: pd.DatetimeIndex) -> pd.Index:
     dates = pd.DatetimeIndex(wall.astype("datetime64[us]")).as_unit(like.unit)
+    in_summer = np.ones
     return dates.tz_localize(
-        like.tz, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward"
+        like.tz, ambiguous=in_summer(len(dates), bool), nonexistent="shift_forward"
     )
 
 
@@ -177,9 +177,8 @@ class ModelTime(Clock):
     """Time as it passes in a climate model's own calendar."""
 
     def count(self, times: pd.Index) -> np.ndarray:
-        return np.array(
-            [((t.toordinal() * 24 + t.hour) * 60 + t.minute) * 60 + t.second for t in times]
-        )
+        seconds = [((t.toordinal() * 24 + t.hour) * 60 + t.minute) * 60 + t.second for t in times]
+        return np.array(seconds)
 
     def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:
         gaps = (counts - self.count(like[-1:])).tolist()
@@ -264,9 +263,8 @@ class Offsets(Clock):
 
     def count(self, times: pd.Index) -> np.ndarray | None:
         first, last = min(times.min(), self.origin), max(times.max(), self.origin)
-        *places, origin = pd.date_range(first, last, freq=self.offset).get_indexer(
-            times.append(pd.Index([self.origin]))
-        )
+        every = pd.date_range(first, last, freq=self.offset)
+        *places, origin = every.get_indexer(times.append(pd.Index([self.origin])))
         return None if min(*places, origin) < 0 else np.array(places) - origin
 
     def label(self, counts: np.ndarray, like: pd.Index) -> pd.Index:

@@ -7,16 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.calendars import written
-from jaxfrac.data.calendars.clocks import (
-    Clock,
-    Months,
-    Numbers,
-    Weekdays,
-    clocks_for,
-    model_calendar,
-    months_of,
-)
+from jaxfrac.data.calendars import clocks, written
+from jaxfrac.data.calendars.clocks import Clock, Months, Weekdays, model_calendar, months_of
 
 _MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 _DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()  # noqa: SIM905
@@ -48,13 +40,15 @@ def _from_text(labels: list[str]) -> pd.Index | None:
     return min(valid, key=lambda dates: timeline(dates.unique().sort_values()).flaws, default=None)
 
 
+def _first_named(levels: dict[str, pd.Index], names: Collection[str]) -> pd.Index | None:
+    return next((levels[name] for name in names if name in levels), None)
+
+
 def _without_coarser(levels: list[pd.Index]) -> list[pd.Index]:
-    """Return a quarter says nothing beside the month of the year, nor either of them beside its
-    week. A week says nothing beside a month and its day."""
+    """Drop the levels that say nothing: a quarter beside the month of the year, either of them
+    beside its week, and a week beside a month and its day."""
     named = {str(level.name).lower(): level for level in levels}
-    month, week = (
-        next((named[n] for n in names if n in named), None) for names in (_MONTHS, WEEK_NAMES)
-    )
+    month, week = _first_named(named, _MONTHS), _first_named(named, WEEK_NAMES)
     spare = set() if month is None else {name for name, kind in _PARTS.items() if kind == "Q"}
     if week is not None and month is not None and "day" in named:
         spare |= {*WEEK_NAMES, "weekday"}
@@ -70,9 +64,7 @@ def _in_iso_years(levels: list[pd.Index]) -> list[pd.Index]:
     """Return the ISO years of weeks. Beside a calendar's year and month, the first week may begin
     in the December before, and the last end in the January after."""
     named = {str(level.name).lower(): level for level in levels}
-    month, week = (
-        next((named[n] for n in names if n in named), None) for names in (_MONTHS, WEEK_NAMES)
-    )
+    month, week = _first_named(named, _MONTHS), _first_named(named, WEEK_NAMES)
     if "year" not in named or "day" in named or month is None or week is None:
         return levels
     if week.dtype.kind not in "iu" or week.hasnans or week.max() <= 6:
@@ -105,13 +97,12 @@ def _from_weeks(year: pd.Index, week: pd.Index) -> pd.Index | None:
 def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
     """Return a year with its month, quarter or day; or one level of times beside labels that never
     vary."""
-    levels = _without_coarser(
-        _in_iso_years([index.get_level_values(i) for i in range(index.nlevels)])
-    )
+    given = [index.get_level_values(i) for i in range(index.nlevels)]
+    levels = _without_coarser(_in_iso_years(given))
     named = {str(level.name).lower(): level for level in levels}
     year = next((level for level in levels if are_years(level)), None)
     rest = [level for level in levels if level is not year]
-    week = next((named[name] for name in WEEK_NAMES if name in named), None)
+    week = _first_named(named, WEEK_NAMES)
     weeks = None if year is None or week is None or rest[1:] else _from_weeks(year, week)
     if weeks is not None:
         return weeks
@@ -119,14 +110,12 @@ def _from_levels(index: pd.MultiIndex) -> pd.Index | None:
         part = next((named[name] for name in _PARTS if name in named), rest[0])
         numbers = [written.month_number(str(label).upper().removeprefix("Q")) for label in part]
         if None not in numbers and (part.name is None or str(part.name).lower() in _PARTS):
-            kind = _PARTS.get(
-                str(part.name).lower(), "Q" if max(map(int, filter(None, numbers))) <= 4 else "M"
-            )
+            guess = "Q" if max(map(int, filter(None, numbers))) <= 4 else "M"
+            kind = _PARTS.get(str(part.name).lower(), guess)
             days = [level for level in rest if level is not part]
             if not days:
-                return _from_text(
-                    [f"{y:04.0f}{kind}{n}" for y, n in zip(year, numbers, strict=True)]
-                )
+                periods = [f"{y:04.0f}{kind}{n}" for y, n in zip(year, numbers, strict=True)]
+                return _from_text(periods)
             if str(days[0].name).lower() in ("day", "none"):
                 parts = zip(year, numbers, days[0], strict=True)
                 return _from_text([f"{y:04.0f}-{m}-{d}" for y, m, d in parts])
@@ -222,9 +211,8 @@ def _comparable(times: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index] |
             return None
         if aware and not _are_months_apart(times, other):
             return times, other.tz_convert(times.tz)
-        return times, other.tz_localize(None).tz_localize(
-            times.tz, ambiguous=np.ones(len(other), bool), nonexistent="shift_forward"
-        )
+        wall, in_summer = other.tz_localize(None), np.ones(len(other), bool)
+        return times, wall.tz_localize(times.tz, ambiguous=in_summer, nonexistent="shift_forward")
     numbers = times.dtype.kind in "iuf" and other.dtype.kind in "iuf"
     same = times.dtype.kind == other.dtype.kind and model_calendar(times) == model_calendar(other)
     return (times, other) if numbers or same else None
@@ -256,9 +244,8 @@ class Timeline:
         if (pair := _comparable(self.times, other)) is None:
             return None
         if pair[0] is not self.times:
-            return (
-                None if (line := timeline(pair[0])).flaws > self.flaws else line.positions(pair[1])
-            )
+            line = timeline(pair[0])
+            return None if line.flaws > self.flaws else line.positions(pair[1])
         if (counts := self.clock.count(pair[1])) is None:
             return None
         steps = (counts - self.counts[0]) / self.step
@@ -275,7 +262,7 @@ class Timeline:
         """Return what the calendar calls the first so many periods, if they make up a year, week or
         day."""
         times = self.at(np.arange(seasons + 1))
-        if isinstance(self.clock, Numbers):
+        if isinstance(self.clock, clocks.Numbers):
             months = np.floor(np.asarray(times) * 12 + 0.1).astype(int)
             return _in_a_year(months) if are_years(self.times) else None
         if isinstance(times, pd.TimedeltaIndex):
@@ -314,7 +301,7 @@ def timeline(times: pd.Index) -> Timeline:
     """Return the times on the first clock that spaces them evenly, or else on the one that comes
     nearest."""
     lines = []
-    for clock in clocks_for(times):
+    for clock in clocks.clocks_for(times):
         if (counts := clock.count(times)) is not None:
             lines.append(Timeline(times, clock, counts, _step(counts)))
             if not lines[-1].flaws:
@@ -326,9 +313,8 @@ def marks_of(times: pd.Index) -> list[str]:
     """Return text for each time, which does not change with its type or its time zone."""
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
-    return list(
-        map(show, times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times)
-    )
+    local = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+    return list(map(show, local))
 
 
 def check_regular(name: str, index: pd.Index, resumes: Collection[str] = ()) -> None:

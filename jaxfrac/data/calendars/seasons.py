@@ -3,16 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxfrac.data.calendars import dates
-from jaxfrac.data.calendars.clocks import (
-    DaysOfMonth,
-    Months,
-    NoLeapDays,
-    Numbers,
-    Weekdays,
-    model_calendar,
-    open_days,
-)
+from jaxfrac.data.calendars import clocks, dates
+from jaxfrac.data.calendars.clocks import Months, Numbers, Weekdays, model_calendar
 
 _DAY = 86_400
 _YEAR = 365.25
@@ -35,7 +27,7 @@ def _working_days(line: dates.Timeline) -> int:
         return sum(line.clock.days)
     if isinstance(line.times, pd.TimedeltaIndex):
         return 0
-    count = sum(open_days(line.times))
+    count = sum(clocks.open_days(line.times))
     return count if 1 < count < 7 and len(line.times) >= 2 * count else 0
 
 
@@ -45,7 +37,7 @@ def _candidates(line: dates.Timeline) -> list[float]:
         return [1 / line.step] if dates.are_years(times) else []
     if isinstance(line.clock, Months):
         return [12 / line.step]
-    if isinstance(line.clock, DaysOfMonth):
+    if isinstance(line.clock, clocks.DaysOfMonth):
         return [12 * len(line.clock.days) / line.step]
     if isinstance(times, pd.PeriodIndex) and times.freqstr[0] in _PERIODS_IN_A_YEAR:
         return [_PERIODS_IN_A_YEAR[times.freqstr[0]] / line.step]
@@ -62,7 +54,7 @@ def _candidates(line: dates.Timeline) -> list[float]:
             return [float(pd.Series(times.day_of_year).value_counts().mode().iloc[0])]
     if in_a_day > 1:
         return [in_a_day, 7 * in_a_day]
-    if isinstance(line.clock, NoLeapDays):
+    if isinstance(line.clock, clocks.NoLeapDays):
         return [365 * in_a_day]
     return [7 * in_a_day, _YEAR * in_a_day] if in_a_day == 1 else [_YEAR * in_a_day]
 

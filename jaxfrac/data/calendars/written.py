@@ -121,18 +121,16 @@ def _date(text: str) -> Date | None:
             offset = int(clock[5][0] + "60") * (60 * int(clock[5][1:3]) + int(clock[5][-2:]))
     if re.fullmatch(r"[12]\d{3}[01]\d[0-3]\d", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    if not (
-        found := _PARTS.fullmatch(re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text))
-    ):
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text)
+    if not (found := _PARTS.fullmatch(text)):
         return None
     a, b, c = found.groups()
     if c is None:
         # A spreadsheet shows the first of January 1980 as Jan-80.
         year, month, day = (b, a, "1") if a.isalpha() and len(b) == 2 else ("", "", "")
     else:
-        year, month, day = (
-            (a, b, c) if len(a) == 4 and a.isdecimal() else (c, b, a) if b.isalpha() else (c, a, b)
-        )
+        year_last = (c, b, a) if b.isalpha() else (c, a, b)
+        year, month, day = (a, b, c) if len(a) == 4 and a.isdecimal() else year_last
     if not (day.isdecimal() and year.isdecimal() and len(year) in (2, 4) and 1 <= int(day) <= 31):
         return None
     either = year == c and month.isdecimal()
@@ -157,12 +155,7 @@ def as_dates(dates: Sequence[Date], dayfirst: bool) -> pd.Index:
     February, they are in the calendar of 360 days."""
     year, month, day, seconds, offset, either = np.array(dates, np.int64).T
     month, day = np.where(either & dayfirst, [day, month], [month, day])
-    if (
-        ((month == 2) & (day == 30)).any()
-        and ((month == 2) & (day == 29)).any()
-        and day.max() <= 30
-        and month.max() <= 12
-    ):
+    if {29, 30} <= set(day[month == 2].tolist()) and day.max() <= 30 and month.max() <= 12:
         fields = np.stack([year, month, day, seconds // 3600, seconds // 60 % 60, seconds % 60], -1)
         return pd.Index([Date360(*row) for row in fields.tolist()], object)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
@@ -173,6 +166,5 @@ def as_dates(dates: Sequence[Date], dayfirst: bool) -> pd.Index:
     # Where clocks change, daily data keeps to the wall and hourly data to universal time.
     gaps = [len(np.unique(np.diff(times))) for times in (wall, wall - offset)]
     local = not seconds.any() or (np.ptp(offset) and (not np.ptp(seconds) or gaps[0] < gaps[1]))
-    return pd.DatetimeIndex(
-        np.where(valid, wall if local else wall - offset, np.datetime64("NaT", "s"))
-    )
+    chosen = wall if local else wall - offset
+    return pd.DatetimeIndex(np.where(valid, chosen, np.datetime64("NaT", "s")))

@@ -91,13 +91,11 @@ def frequency_intervals(
         wanted = (which == number) & np.isfinite(np.asarray(params.frequencies)[..., cycle])
         wanted &= np.asarray(params.d)[..., unknown_cycles(setting.model.filter)[cycle]] != 0
         cells = Batched(space), Batched(point_of(params), shape), Batched(np.int32(cycle))
-        ends = map_batch(
-            kernel, data.only(wanted), *cells, Batched(tails), cost=_POINTS * data.cost
-        )
+        chosen = data.only(wanted)
+        ends = map_batch(kernel, chosen, *cells, Batched(tails), cost=_POINTS * data.cost)
         found[..., cycle, :] = np.where(wanted[..., None], ends, found[..., cycle, :])
     lower, estimate, upper = found.reshape(-1, 3).T
-    series = setting.labels.frame(shape) if shape else {}
-    table = {name: np.repeat(values, cycles) for name, values in series.items()}
+    table = setting.labels.frame(shape, cycles) if shape else {}
     table |= {"frequency": estimate, "lower": lower, "upper": upper}
     with np.errstate(divide="ignore"):
         periods = 2 * math.pi / np.array([estimate, upper, lower])

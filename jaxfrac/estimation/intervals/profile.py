@@ -1,7 +1,7 @@
 """From a fit to the ranges of some quantities: by the profile likelihood, or by Wald's method."""
 
-import functools
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jaxfrac.estimation.intervals.region import Fitted, PeakFinder, Peaks, Range
 from jaxfrac.estimation.search.space import Space
 from jaxfrac.estimation.setting import Blend, FitSetting
 from jaxfrac.likelihood.base import Likelihood
-from jaxfrac.likelihood.exports import LIKELIHOODS
+from jaxfrac.likelihood.functions import LIKELIHOODS
 from jaxfrac.model.equation import Equation, Point, equation_of, point_of
 from jaxfrac.model.params import Params
 from jaxfrac.model.prepare import Data, prepare
@@ -85,7 +85,7 @@ class Profile:
     def _likelihood(self) -> type[Likelihood]:
         return LIKELIHOODS[self.setting.likelihood]
 
-    @functools.cached_property
+    @cached_property
     def _problem(self) -> _Problem:
         model = self.setting.model if self.blend is None else self.blend.model
         # A comb would bring back the regressors that one of `auto`'s candidates leaves out.
@@ -132,25 +132,20 @@ class Profile:
         lone = not self.shape and data.cost <= SMALL // 2 and data.equation.density is None
         cost = data.cost if lone else _BLOCK_DIVISOR * 2 * data.cost
         is_users = isinstance(getattr(kernel, "quantities", None), UsersFunction)
-        run = functools.partial(
-            map_batch,
-            kernel,
-            series,
-            cost=cost,
-            footprint=2 * data.footprint(),
-            users_code=is_users,
-        )
+        held = 2 * data.footprint()
+        run = partial(map_batch, kernel, series, cost=cost, footprint=held, users_code=is_users)
         given = space, fitted, *arguments
         if not lone or self.blend is None or is_users:
             return run(*given)
         # The winner has far more to search for than the other candidates, which would wait for it.
+        numbers = range(len(self.blend.weights))
         each = [
             run(*(Batched(pick(x.value, number)) if x.shape else x for x in given))
-            for number in range(len(self.blend.weights))
+            for number in numbers
         ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
-    @functools.cached_property
+    @cached_property
     def _all_peaks(self) -> Peaks | None:
         if not len(self._problem.space.value.free_noise):
             return None
@@ -173,12 +168,10 @@ class Profile:
         dynamics = self.to_own[:size, : k + q]
 
         def as_own(point: Point) -> Point:
-            cycles = self.xp.asarray(point.frequencies)[
-                ..., : np.shape(self.params.frequencies)[-1]
-            ]
-            return Point(
-                point.memory @ dynamics[:own, :k].T, cycles, point.tau @ dynamics[own:, k:].T
-            )
+            count = np.shape(self.params.frequencies)[-1]
+            cycles = self.xp.asarray(point.frequencies)[..., :count]
+            memory = point.memory @ dynamics[:own, :k].T
+            return Point(memory, cycles, point.tau @ dynamics[own:, k:].T)
 
         places, highest = as_own(found.places), as_own(found.highest)
         covariances = dynamics @ found.covariances @ dynamics.T

@@ -95,9 +95,8 @@ def parameter_intervals(
     normal = estimate[..., None, :, None] + margin
     ranges = Ranges(normal, xp.isinf(normal), estimate)
     if method == "profile":
-        found = _weighted(
-            profile, np.eye(profile.covariance.shape[-1])[: len(names)], level, method
-        )
+        each = np.eye(profile.covariance.shape[-1])[: len(names)]
+        found = _weighted(profile, each, level, method)
         # The profile holds each frequency still, while the standard error of its wave allows for
         # its drift. A regressor that is collinear with others has no profile at all.
         place = np.arange(len(names)) - len(model.filter) - model.noise.size
@@ -144,9 +143,8 @@ def memory_intervals(profile: Profile, level: float) -> Interval:
     filter, xp = profile.setting.model.filter, profile.xp
     loadings, cycles = memory_loadings(filter), unknown_cycles(filter)
     weights = np.pad(loadings, [(0, 0), (0, profile.covariance.shape[-1] - len(filter))])
-    ranges = _weighted(profile, weights, level, "profile")._replace(
-        estimate=profile.params.d @ loadings.T
-    )
+    totals = profile.params.d @ loadings.T
+    ranges = _weighted(profile, weights, level, "profile")._replace(estimate=totals)
     known = np.broadcast_to(poles(filter), (*profile.shape, len(poles(filter))))
     names = *map(write_frequency, poles(filter)), *(f"g{i + 1}" for i in range(len(cycles)))
     frequencies = xp.concatenate([known, profile.params.frequencies], -1)

@@ -182,9 +182,8 @@ class PeakFinder:
         own, count = region.loss_at(estimate), region.likelihood.count
         reference, free = jnp.minimum(own, losses[0]), losses.at[0].set(jnp.inf)
         numbers, others = _distinct(estimate, peaks, free)
-        places = jax.tree.map(
-            lambda first, rest: jnp.vstack([first[None], rest[numbers]]), estimate, peaks
-        )
+        others_at = pick(peaks, numbers)
+        places = jax.tree.map(lambda a, rest: jnp.vstack([a[None], rest]), estimate, others_at)
         heights, gain = (reference - jnp.append(own, others)) * count, (own - free.min()) * count
         covariances = jax.lax.map(lambda point: _covariance(region, point), places)
         return Peaks(places, heights, covariances, pick(peaks, free.argmin()), gain, reference)
@@ -227,11 +226,8 @@ class RangeFinder:
                 with a negative depth are skipped.
         """
         region = _Region.of(self.kind, self.restricted, raw, space, fitted)
-        estimate, count, whole = (
-            fitted.estimate,
-            region.likelihood.count,
-            region.in_all_parameters(),
-        )
+        estimate, count = fitted.estimate, region.likelihood.count
+        whole = region.in_all_parameters()
         if peaks is None:
             places = pick(estimate, None)
             heights = jnp.zeros(1)
@@ -254,6 +250,5 @@ class RangeFinder:
         wanted = (heights[:, None] >= floors) & (depths >= 0)
         starts = jax.vmap(whole.space.free_of)(places)
         ends, at_edge = profile_ranges(problem, starts, reference - floors / count, wanted)
-        return Ranges(
-            ends, at_edge, self.quantities(raw.equation, estimates, estimate.frequencies, given)
-        )
+        at_estimate = self.quantities(raw.equation, estimates, estimate.frequencies, given)
+        return Ranges(ends, at_edge, at_estimate)

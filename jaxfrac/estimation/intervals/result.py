@@ -38,9 +38,8 @@ def joined(ranges: Ranges, noise: Array) -> Pieces:
     # Both ends are kept as distances outwards, so that the wider is always the greater.
     reach, at_edge = ranges.ends * signs, ranges.at_edge
     is_first = np.arange(count)[:, None, None] == 0
-    reach = xp.where(
-        is_first, xp.maximum(reach, ranges.estimate[..., None, :, None] * signs), reach
-    )
+    to_estimate = ranges.estimate[..., None, :, None] * signs
+    reach = xp.where(is_first, xp.maximum(reach, to_estimate), reach)
     for _ in range(count):
         ours, theirs = reach[..., :, None, :, :], reach[..., None, :, :, :]
         overlaps = (ours + theirs[..., ::-1] >= 0).all(-1, keepdims=True)
@@ -132,8 +131,7 @@ class Interval(Report):
         """Return a row for each quantity, and each series of a batch. `lower` and `upper` span the
         pieces, and `main_lower` and `main_upper` are the ends of the one around the estimate."""
         shape, count = self.estimate.shape[:-1], len(self.names)
-        series = self._setting.labels.frame(shape) if shape else {}
-        table = {name: np.repeat(values, count) for name, values in series.items()}
+        table = self._setting.labels.frame(shape, count) if shape else {}
         if self.frequencies is not None:
             with np.errstate(divide="ignore"):
                 table["period"] = 2 * np.pi / np.ravel(self.frequencies)
@@ -235,9 +233,8 @@ class ImpulseResponse(Interval):
     def _last_crossing(self, size: Array) -> Array:
         xp, steps = self._xp, size.shape[-1]
         last = xp.where(size >= 0.5, np.arange(steps), 0).max(-1, keepdims=True)
-        before, after = (
-            xp.take_along_axis(size, xp.minimum(last + i, steps - 1), -1)[..., 0] for i in (0, 1)
-        )
+        lags = last, xp.minimum(last + 1, steps - 1)
+        before, after = (xp.take_along_axis(size, lag, -1)[..., 0] for lag in lags)
         with np.errstate(divide="ignore", invalid="ignore"):
             crossing = last[..., 0] + (before - 0.5) / (before - after)
         crossing = xp.where(last[..., 0] + self._period < steps, crossing, np.inf)
@@ -263,10 +260,8 @@ class ImpulseResponse(Interval):
         plain = super().summary()
         facts = dict(plain.facts)
         if not np.ndim(self.half_life):
-            life, low, high = (
-                "beyond the steps shown" if np.isinf(value) else text.number(value)
-                for value in (self.half_life, *self.half_life_interval)
-            )
+            lives, beyond = (self.half_life, *self.half_life_interval), "beyond the steps shown"
+            life, low, high = (beyond if np.isinf(x) else text.number(x) for x in lives)
             facts["Half-life"] = life if low == high else f"{life} ({low} to {high})"
         title = "Cumulative impulse response" if self.cumulative else "Impulse response"
         return Summary(title, facts, plain.tables, plain.notes)

@@ -93,21 +93,17 @@ def _scan(space: Space, likelihood: Likelihood, shifts: jax.Array, cycles: jax.A
     shape = jnp.broadcast_shapes(shifts.shape[:-1], cycles.shape[:-1])
     count = math.prod(shape)
     cost = len(likelihood.sample.y) * (1 + len(likelihood.sample.design.rows))
-    width = max(
-        w for w in range(1, count + 1) if count % w == 0 and (w == 1 or w * cost <= SCANNED_AT_ONCE)
-    )
-    blocks = [
-        jnp.broadcast_to(a, (*shape, a.shape[-1])).reshape(count // width, width, a.shape[-1])
-        for a in (shifts, cycles)
-    ]
+    divisors = [w for w in range(1, count + 1) if count % w == 0]
+    width = max(w for w in divisors if w == 1 or w * cost <= SCANNED_AT_ONCE)
+    spread = [jnp.broadcast_to(a, (*shape, a.shape[-1])) for a in (shifts, cycles)]
+    blocks = [a.reshape(count // width, width, a.shape[-1]) for a in spread]
 
     def fit(shift: jax.Array, frequencies: jax.Array) -> _Scan:
         return _rough_fit(space, likelihood, Point(shift, frequencies, space.origin.tau))
 
     x, loss = jax.lax.map(lambda block: jax.vmap(fit)(*block), blocks)
-    return _Scan(
-        x.reshape(count, space.size), jnp.where(jnp.isnan(loss), jnp.inf, loss).reshape(shape)
-    )
+    loss = jnp.where(jnp.isnan(loss), jnp.inf, loss)
+    return _Scan(x.reshape(count, space.size), loss.reshape(shape))
 
 
 def _regions(shape: tuple[int, ...]) -> np.ndarray:
@@ -152,11 +148,8 @@ def _frequencies(residuals: jax.Array) -> jax.Array:
     peaks = _cycle_scores(power, n)
     dips = -_cycle_scores(jnp.log(power + 1e-3 * jnp.median(power)), n)
     bands = jnp.pad(peaks, (0, -len(peaks) % eighth), "edge").reshape(eighth, -1)
-    certain = [
-        jax.lax.top_k(power[1:-1], 2 * eighth)[1],
-        jax.lax.top_k(dips, 3 * eighth)[1],
-        jnp.arange(eighth) * bands.shape[1] + bands.argmax(1),
-    ]
+    highest, deepest = jax.lax.top_k(power[1:-1], 2 * eighth)[1], jax.lax.top_k(dips, 3 * eighth)[1]
+    certain = [highest, deepest, jnp.arange(eighth) * bands.shape[1] + bands.argmax(1)]
     chosen = jax.lax.top_k(peaks.at[jnp.concatenate(certain)].set(jnp.inf), 8 * eighth)[1]
     return (jnp.sort(chosen) + 1) * (math.pi / steps)
 
@@ -195,9 +188,8 @@ def trading_memory(
     The spectra are compared at the `kept` Fourier frequencies, where the filter has these `gains`.
     """
     window, starts, weights = likelihood.sample.window, space.with_noise(x, noises), jnp.sqrt(kept)
-    spectra = jax.vmap(lambda x: space.noise.log_spectrum(window.frequencies, space.point(x).tau))(
-        jnp.vstack([x, starts])
-    )
+    taus = jax.vmap(lambda x: space.point(x).tau)(jnp.vstack([x, starts]))
+    spectra = jax.vmap(lambda tau: space.noise.log_spectrum(window.frequencies, tau))(taus)
     basis = space.basis if space.projector is None else space.projector @ space.basis
     slopes = jnp.vstack([2 * basis @ gains, jnp.ones_like(weights)]) * weights
     changes, root = (spectra[1:] - spectra[0]) * weights, inverse_root(slopes @ slopes.T)
@@ -214,9 +206,8 @@ def _trades(space: Space, likelihood: Likelihood, x: jax.Array) -> list[Starts]:
     if len(space.directions) < 2 or space.held:
         return []
     window, filter = likelihood.sample.window, likelihood.sample.equation.filter
-    noises, possible = space.noise.near_roots(
-        filter.angles(space.point(x).frequencies) / filter.stride
-    )
+    angles = filter.angles(space.point(x).frequencies) / filter.stride
+    noises, possible = space.noise.near_roots(angles)
     if not len(noises):
         return []
     starts, near = trading_memory(space, likelihood, x, noises, window.kept, window.gains)

@@ -174,9 +174,8 @@ class Space:
         noise = noise[self.free_noise] if self.held else noise
         frequencies = jnp.asarray(point.frequencies) if self.cycles else nothing
         # A point that has no values for the nuisance gets the usual start.
-        nuisance = (
-            point.nuisance if len(point.nuisance) else [start for _, start, _ in self.nuisance]
-        )
+        usual = [start for _, start, _ in self.nuisance]
+        nuisance = point.nuisance if len(point.nuisance) else usual
         return Free(moves, noise, frequencies, jnp.asarray(nuisance) if self.nuisance else nothing)
 
     def point(self, x: jax.Array) -> Point:

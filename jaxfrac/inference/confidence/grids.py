@@ -68,9 +68,8 @@ def survey(surface: Surface, axes: Sequence[np.ndarray], factorwise: bool = Fals
     statistics, pvalues = surface.on_grid(axes, factorwise)
     accepted = surface.accepts(pvalues).squeeze()
     accepted = accepted.reshape(accepted.shape or (1,))
-    labels = ndimage.label(
-        accepted, ndimage.generate_binary_structure(accepted.ndim, min(accepted.ndim, 3))
-    )[0]
+    adjacent = ndimage.generate_binary_structure(accepted.ndim, min(accepted.ndim, 3))
+    labels = ndimage.label(accepted, adjacent)[0]
     inside = np.flatnonzero(accepted)
     owner = labels.ravel()[inside]
     found = np.split(inside[np.argsort(owner, kind="stable")], np.cumsum(np.bincount(owner))[1:-1])
@@ -78,10 +77,8 @@ def survey(surface: Surface, axes: Sequence[np.ndarray], factorwise: bool = Fals
     # A thin, slanted set falls apart on a grid, so check whether the gaps are real.
     pieces: list[np.ndarray] = []
     for number, piece in enumerate(found):
-        near = [
-            number < _MOST_PIECES and _joined(surface, nodes(axes, piece), nodes(axes, other))
-            for other in pieces
-        ]
+        here, is_large = nodes(axes, piece), number < _MOST_PIECES
+        near = [is_large and _joined(surface, here, nodes(axes, other)) for other in pieces]
         merged = np.concatenate([piece, *itertools.compress(pieces, near)])
         pieces = [other for other, close in zip(pieces, near, strict=True) if not close] + [merged]
     return Grid(tuple(axes), statistics, pvalues, pieces)
@@ -91,9 +88,8 @@ def _round_axis(span: np.ndarray, count: int) -> np.ndarray:
     """Return at least `count` round numbers that cover a range."""
     low, high = span
     power = 10.0 ** math.floor(math.log10((high - low) / count))
-    step = power * max(
-        s for s in (1, 2, 2.5, 4, 5, 8) if s * power <= (high - low) / count * 1.000001
-    )
+    longest = (high - low) / count * 1.000001
+    step = power * max(s for s in (1, 2, 2.5, 4, 5, 8) if s * power <= longest)
     return (np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step).round(12)
 
 
@@ -114,9 +110,8 @@ def automatic(
     count = len(limits)
     coarse = np.linspace(limits[:, 0], limits[:, 1], _COARSE[count])
     steps = np.linspace(-4, 4, 33 if count == 1 else 9)
-    around = [
-        np.clip(centres[:, i, None] + stderr[i] * steps, *limits[i]).ravel() for i in range(count)
-    ]
+    near = np.clip(centres[..., None] + stderr[:, None] * steps, limits[:, :1], limits[:, 1:])
+    around = [near[:, i].ravel() for i in range(count)]
     grid = survey(surface, [np.union1d(coarse[:, i], around[i]) for i in range(count)])
     for _ in range(5):
         if not grid.pieces:
@@ -124,18 +119,16 @@ def automatic(
         pieces = sorted(grid.pieces, key=len, reverse=True)
         boxes = [_surround(grid, piece, limits) for piece in pieces]
         across = max(4, _ACROSS[count] // min(len(boxes), count))
-        axes = [
-            np.concatenate([_round_axis(box[i], across) for box in boxes]) for i in range(count)
-        ]
+        by_axis = np.swapaxes(boxes, 0, 1)
+        axes = [np.concatenate([_round_axis(span, across) for span in spans]) for spans in by_axis]
         finer = survey(surface, [np.unique(np.clip(axes[i], *limits[i])) for i in range(count)])
         if len(finer.pieces) < len(pieces):
             # A piece too small for round numbers must not be lost; keep a node of each.
             best = nodes(grid.axes, [piece[grid.pvalues.flat[piece].argmax()] for piece in pieces])
             finer = survey(surface, [np.union1d(finer.axes[i], best[:, i]) for i in range(count)])
         grid, ends = finer, np.array([axis[[0, -1]] for axis in finer.axes])
-        if not any(
-            ((node_bounds(grid, piece) == ends) & (ends != limits)).any() for piece in grid.pieces
-        ):
+        at_ends = (node_bounds(grid, piece) == ends for piece in grid.pieces)
+        if not any((at_end & (ends != limits)).any() for at_end in at_ends):
             break
     return grid
 
@@ -159,9 +152,8 @@ def refined_bounds(
         place = np.searchsorted(axis, starts[:, i])
         frames[:, i, i] = np.minimum(np.minimum(gaps[place], gaps[place + 1]), 1)
         # An axis may have two nodes almost together, and the search would then only creep.
-        frames[:, i, i] = np.maximum(
-            frames[:, i, i], np.median(np.diff(axis)) / 2 if len(axis) > 1 else 0
-        )
+        least = np.median(np.diff(axis)) / 2 if len(axis) > 1 else 0
+        frames[:, i, i] = np.maximum(frames[:, i, i], least)
     ends = outermost(surface, starts, goals, frames, limits, 1e-7 if count == 1 else 4e-3)
     return np.asarray((ends * np.abs(goals)).sum(1).reshape(count, 2))
 

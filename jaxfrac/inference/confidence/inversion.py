@@ -20,7 +20,7 @@ from jaxfrac.inference.confidence.troughs import NullLikelihood
 from jaxfrac.inference.memory.lm import lm_test
 from jaxfrac.inference.memory.robinson import robinson_test
 from jaxfrac.inference.shared.callers import TestCall, TestFunction
-from jaxfrac.likelihood.exports import LikelihoodName
+from jaxfrac.likelihood.functions import LikelihoodName
 from jaxfrac.model.describe import Case
 from jaxfrac.model.filters.filter import require_known
 from jaxfrac.model.model import Model, ModelLike, as_model, settled
@@ -108,13 +108,10 @@ def _without_grid(
     for centre in centres[surface.accepts(surface(centres)[1])]:
         bounds = projection_bounds(surface, centre, root, limits)
         # Two boxes that overlap along every axis are reported as one.
-        if (
-            pieces
-            and (np.maximum(bounds, pieces[0])[:, 0] <= np.minimum(bounds, pieces[0])[:, 1]).all()
-        ):
-            bounds = np.stack(
-                [np.minimum(bounds, pieces[0])[:, 0], np.maximum(bounds, pieces.pop())[:, 1]], -1
-            )
+        both = np.stack([bounds, *pieces[:1]])
+        if pieces and (both[..., 0].max(0) <= both[..., 1].min(0)).all():
+            pieces.pop()
+            bounds = np.stack([both[..., 0].min(0), both[..., 1].max(0)], -1)
         pieces.append(bounds)
     return pieces
 
@@ -187,18 +184,16 @@ def confidence_set(
         estimated = tuple((i,) for i in np.flatnonzero(free).tolist())
         likelihood = NullLikelihood(data, model.noise, basis, estimated, peaks[0])
     screened = not checks.flag("troughs", troughs) and plan and plan.procedure.is_score_test
-    surface = Surface(
-        y, exog, caller, plan, basis, level, peaks[0], likelihood if screened else None
-    )
+    screen = likelihood if screened else None
+    surface = Surface(y, exog, caller, plan, basis, level, peaks[0], screen)
     stderr = np.linalg.norm(root, axis=1)
 
     limits = reach = (np.round(peaks[0], 1)[:, None] + np.array([-_REACH, _REACH])).round(1)
     if roots is not None:
         # The exact likelihood ends where a parameter takes a root to a memory of 1/2.
         whole = np.zeros(len(model.filter)) if roots.prefilter is None else roots.prefilter
-        bound = (
-            basis @ whole / basis.sum(1) + 0.5 / (roots.multiplicities @ basis.T).max(0) - 0.002
-        ).round(3)
+        room = 0.5 / (roots.multiplicities @ basis.T).max(0)
+        bound = (basis @ whole / basis.sum(1) + room - 0.002).round(3)
         if (np.count_nonzero(roots.multiplicities, axis=1) == 1).all():
             limits[:, 1] = np.minimum(limits[:, 1], bound)
     missed = False
@@ -234,9 +229,8 @@ def confidence_set(
         pvalue = found.pvalues[at]
     else:
         pvalue = surface(estimate[None])[1][0]
-    inside = (
-        centres if found is None else nodes(found.axes, np.concatenate([[0], *found.pieces])[1:])
-    )
+    accepted = np.concatenate([[0], *(found.pieces if found else ())])[1:]
+    inside = centres if found is None else nodes(found.axes, accepted)
     pieces.sort(key=lambda bounds: np.abs(estimate - np.clip(estimate, *bounds.T)).sum())
     if roots is not None and any((piece[:, 1] >= limits[:, 1]).any() for piece in pieces):
         notes.append(

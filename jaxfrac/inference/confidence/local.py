@@ -27,9 +27,8 @@ def least_rejected(
     No step exceeds about one standard error (a column of `root`), so the search cannot jump to a
     far-off null that the test also happens to accept.
     """
-    moves = np.concatenate(
-        [scale * sign * root.T for scale in (1, 1 / 4, 1 / 16) for sign in (1, -1)]
-    )
+    scales = (1, 1 / 4, 1 / 16)
+    moves = np.concatenate([scale * sign * root.T for scale in scales for sign in (1, -1)])
     lengths = np.repeat([1, 1 / 4, 1 / 16], 2 * len(root))
     finest = 1 / 64
     if (half := _half_width(surface.spare_points(plain=True) - 2 * len(moves), len(root))) > 1:
@@ -84,14 +83,12 @@ def outermost(
         trials = best[live, None] + scale[live, None, None] * offsets @ frames[live]
         trials = np.clip(trials, *limits.T)
         statistics, pvalues = surface(trials)
-        reach = np.where(
-            surface.accepts(pvalues), np.einsum("jtm,jm->jt", trials, goals[live]), -np.inf
-        )
+        along = np.einsum("jtm,jm->jt", trials, goals[live])
+        reach = np.where(surface.accepts(pvalues), along, -np.inf)
         # Among the furthest, the least rejected leans towards the tip of the set.
         choice = np.where(reach == reach.max(1, keepdims=True), statistics, np.inf).argmin(1)
-        chosen = np.where(
-            np.isfinite(reach.max(1))[:, None], trials[np.arange(len(live)), choice], best[live]
-        )
+        furthest = trials[np.arange(len(live)), choice]
+        chosen = np.where(np.isfinite(reach.max(1))[:, None], furthest, best[live])
         gain = np.einsum("jm,jm->j", chosen - best[live], goals[live])
         full = np.abs(np.einsum("jfm,jm->jf", frames[live], goals[live])).max(1) * scale[live]
         scale[live] /= np.where(gain > 0.99 * full, 1, half)

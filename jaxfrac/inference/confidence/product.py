@@ -173,17 +173,15 @@ class _PlaneTester:
             return jax.vmap(at_null)(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), nulls))
 
         def block_of_penultimate(block: Tree) -> Tree:
-            return jax.lax.map(
-                functools.partial(pair_of_blocks, block), (last.values, last.coordinates)
-            )
+            blocks = (last.values, last.coordinates)
+            return jax.lax.map(functools.partial(pair_of_blocks, block), blocks)
 
         # After this each form has the axes (block, last basis filter, place in the block, ...).
         forms = self._by_basis_pairs(rows, penultimate, last).combined(penultimate.coordinates)
         forms = jax.tree.map(lambda form: form.swapaxes(1, 2), forms)
-        statistics, pvalues = (
-            found.reshape(len(found), last.values.size, -1).swapaxes(1, 2)
-            for found in jax.lax.map(block_of_penultimate, (penultimate.values, forms))
-        )
+        found = jax.lax.map(block_of_penultimate, (penultimate.values, forms))
+        size = last.values.size
+        statistics, pvalues = (x.reshape(len(x), size, -1).swapaxes(1, 2) for x in found)
         return statistics, pvalues
 
     def __call__(self, earlier_ds: jax.Array, *shared: Tree) -> Results:
@@ -223,14 +221,13 @@ def with_shared_filters(
     def call(number: int, size: int, device: jax.Device | None) -> Results:
         chosen, part = planes[number // len(parts)], parts[number % len(parts)]
         earlier_ds = nodes(axes[:-2], chosen) if earlier else np.zeros((1, 0))
-        return compiled(
-            earlier_ds, earlier, penultimate.take(part), *on_device(device), device=device
-        )
+        blocks = penultimate.take(part)
+        return compiled(earlier_ds, earlier, blocks, *on_device(device), device=device)
 
-    statistics, pvalues = (
-        np.reshape(found, (planes.size, -1, last.values.size))[
-            :plane_count, : shape[-2], : shape[-1]
-        ]
-        for found in collect(call, len(planes) * len(parts), 1, "blocks of nulls")
+    results = collect(call, len(planes) * len(parts), 1, "blocks of nulls")
+    padded, real = (
+        (planes.size, -1, last.values.size),
+        np.s_[:plane_count, : shape[-2], : shape[-1]],
     )
+    statistics, pvalues = (np.reshape(found, padded)[real] for found in results)
     return statistics.reshape(shape), pvalues.reshape(shape)

@@ -82,9 +82,8 @@ def _push_each(
     compiled = surface.compiled(Bound(_push, surface.plain_kernel, surface.plan is None))
 
     def task(i: int, size: int, device: jax.Device | None) -> jax.Array:
-        return compiled(
-            starts[i], goals[i], thresholds[i], root, limits, surface.data, device=device
-        )
+        own = starts[i], goals[i], thresholds[i]
+        return compiled(*own, root, limits, surface.data, device=device)
 
     return np.asarray(collect(task, len(starts), 1, "bounds"))
 
@@ -102,10 +101,8 @@ def _to_boundary(
 ) -> np.ndarray:
     """Move each point along its ray from the centre to the nearest edge of the set."""
     rays = np.nan_to_num(points - centre)
-    trials = np.clip(
-        centre + np.array([1, 0.999, 0.99, 0.95, 0.9, 0.8, 0.6, 0.3, 0])[:, None] * rays[:, None],
-        *limits.T,
-    )
+    shares = np.array([1, 0.999, 0.99, 0.95, 0.9, 0.8, 0.6, 0.3, 0])[:, None]
+    trials = np.clip(centre + shares * rays[:, None], *limits.T)
     inside = surface.accepts(surface(trials)[1])
     inside[:, -1] = True
     starts = trials[np.arange(len(rays)), inside.argmax(1)]

@@ -77,9 +77,8 @@ class ConfidenceSet(Report):
     @property
     def at_edge(self) -> np.ndarray:
         """Which ends of `intervals` are only the edge of the search."""
-        return np.asarray(
-            (self.intervals == self.limits) & (self.limits[:, :1] < self.limits[:, 1:])
-        )
+        varied = self.limits[:, :1] < self.limits[:, 1:]
+        return np.asarray((self.intervals == self.limits) & (varied))
 
     @precise
     def contains(self, d: ArrayLike) -> np.ndarray:
@@ -140,9 +139,7 @@ class ConfidenceSet(Report):
             table = factor_table(model.filter).loc[list(self.names)].join(table)
         tables = [table]
         if len(self.pieces) > 1:
-            ranges = [
-                [f"{text.number(a)} to {text.number(b)}" for a, b in piece] for piece in self.pieces
-            ]
+            ranges = [[" to ".join(map(text.number, ends)) for ends in p] for p in self.pieces]
             labels = [f"piece {i + 1}" for i in range(len(ranges))]
             shown = pd.DataFrame(ranges[:_MOST_SHOWN], labels[:_MOST_SHOWN], list(self.names))
             tables.append(shown.T)

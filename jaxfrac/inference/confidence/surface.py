@@ -94,9 +94,8 @@ class Surface:
             self.data = basis, series.values, (plan.seed, *plan.inputs)
             self.kernel = Bound(_built_in, plan.kernel)
             self.plain_kernel = Bound(_built_in, replace(plan.kernel, method=Method("asymptotic")))
-            self.title = plan.procedure.title + (
-                "" if method.is_asymptotic else f", {method} p-values"
-            )
+            self.title = plan.procedure.title
+            self.title += "" if method.is_asymptotic else f", {method} p-values"
         searches = plan is None or plan.procedure.searches
         self._is_light = series.cost * (1 + series.regressors) <= _SHORT and not searches
         self._compiled: dict[object, Compiled[Tree]] = {}

@@ -92,9 +92,8 @@ class LagrangeMultiplier(Procedure):
         """Return the statistic of another density. The dynamics' scores have mean zero whatever
         its parameters, its scale and the coefficients are, so those need not be partialled out."""
         k, no_regressors = len(weights), weights[:0]
-        information = likelihood.linearised(
-            null, evaluation, weights, no_regressors
-        ).outer_product()
+        local = likelihood.linearised(null, evaluation, weights, no_regressors)
+        information = local.outer_product()
         slope = jax.grad(lambda moves: likelihood.loss(self.hypothesis.moved(null, moves)))
         score = -likelihood.count * slope(jnp.zeros(k))
         return quadratic_form(score, information[:k, :k], self.hypothesis.df)

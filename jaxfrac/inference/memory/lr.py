@@ -16,8 +16,7 @@ from jaxfrac.inference.shared.procedure import Alternative, Outcome, Procedure, 
 from jaxfrac.inference.shared.pvalues import PValue
 from jaxfrac.likelihood.base import Likelihood
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
-from jaxfrac.likelihood.exports import LIKELIHOODS
-from jaxfrac.likelihood.functions import check_prefilter
+from jaxfrac.likelihood.functions import LIKELIHOODS, check_prefilter
 from jaxfrac.likelihood.joint import with_density
 from jaxfrac.likelihood.martingale import scores_of
 from jaxfrac.likelihood.score import Statistic
@@ -131,9 +130,8 @@ def lr_test(
     request = Request(y, model, d, alternative, rigid, exog)
     kind, whole = checks.option("likelihood", likelihood, TimeDomain), None
     if prefilter is not None:
-        whole = tuple(
-            checks.plain("prefilter", check_prefilter(request.model, prefilter)).ravel().tolist()
-        )
+        checked = checks.plain("prefilter", check_prefilter(request.model, prefilter))
+        whole = tuple(checked.ravel().tolist())
     restricted = request.restricts(restricted)
     procedure = LikelihoodRatio(request.hypothesis, kind, whole, restricted=restricted)
     return request.plan(procedure, pvalue, reps, seed)

@@ -77,9 +77,8 @@ class Robinson(Procedure):
         periodogram, fit = _periodogram(sample, x)
         window, noise = sample.window, sample.equation.noise
         kept = Whittle.of_periodogram(sample, periodogram, window.kept)
-        everything = replace(
-            Whittle.of_periodogram(sample, periodogram, window.counts), log_term=False
-        )
+        everything = Whittle.of_periodogram(sample, periodogram, window.counts)
+        everything = replace(everything, log_term=False)
         fitted = kept if self.centred else everything
         if not self.centred and noise.is_autoregression:
             products = lagged_products(window.clip(x - x.sum() / window.n))
@@ -88,17 +87,14 @@ class Robinson(Procedure):
         else:
             null, converged = estimate_noise(fitted)
             tau = jnp.asarray(null.tau)
-        sigma2 = fitted.density(Point(None, (), tau)).sigma2 * (
-            1 if self.centred else 1 - 1 / window.n
-        )
+        sigma2 = fitted.density(Point(None, (), tau)).sigma2
+        sigma2 *= 1 if self.centred else 1 - 1 / window.n
         unit = replace(kept, periodogram=periodogram / sigma2, log_term=self.centred)
         value, z, status = self._score(unit, tau)
-        empty = sample.is_rounding_error(
-            2 * jnp.pi * kept.weights @ periodogram, fit + periodogram.sum()
-        )
-        status = first_failure(
-            (empty, Status.DEGENERATE), (~converged, Status.NOT_CONVERGED), status
-        )
+        left = 2 * jnp.pi * kept.weights @ periodogram
+        empty = sample.is_rounding_error(left, fit + periodogram.sum())
+        failures = (empty, Status.DEGENERATE), (~converged, Status.NOT_CONVERGED)
+        status = first_failure(*failures, status)
         return Outcome(Statistic(value, z, status), tau)
 
     def periodogram_weights(self, window: Window) -> tuple[jax.Array, jax.Array, jax.Array]:

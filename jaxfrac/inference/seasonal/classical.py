@@ -11,10 +11,9 @@ from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series, require_length, require_variation
 from jaxfrac.data.types import SeedLike, SeriesLike
 from jaxfrac.inference.seasonal import brownian
-from jaxfrac.inference.seasonal.brownian import UnitRoot
-from jaxfrac.inference.seasonal.null_tables import Null, choose_null, null_draws
+from jaxfrac.inference.seasonal.brownian import STEPS, UnitRoot
 from jaxfrac.inference.seasonal.result import SeasonalResult
-from jaxfrac.inference.shared.distributions import critical_value, upper_tail
+from jaxfrac.inference.shared.distributions import critical_value, sorted_draws, upper_tail
 from jaxfrac.inference.shared.lags import LagRegression, Lags, LagsLike
 from jaxfrac.model.regressors.terms import Regressors, Trend
 from jaxfrac.numerics.fourier import lag
@@ -24,6 +23,61 @@ from jaxfrac.runtime.precision import is_traced
 from jaxfrac.runtime.pytrees import Array, Bound, epsilon
 from jaxfrac.runtime.status import Status, first_failure, raise_if_failed
 from jaxfrac.simulation.randomness import as_seed
+
+# In the units of `work`: the longest that the usual simulation may take, and what a smaller one
+# aims for. They are constants, so that a p-value does not depend on the machine.
+_MOST_WORK, _REDUCED_WORK = 2e10, 4e9
+_FEWER = (1999, 999, 499, 199)
+
+
+class _Usual(int):
+    """A default that can be told from the same number when a user gives it."""
+
+
+USUAL_REPS: int = _Usual(9999)
+
+
+@dataclass(frozen=True)
+class Null:
+    """So many draws of the statistics, from series of length n; or if that is None, the limit."""
+
+    reps: int
+    n: int | None
+
+    def __str__(self) -> str:
+        if not self.reps:
+            return "none, because reps=0"
+        source = "Gaussian series under the null"
+        if self.n is None:
+            source = "draws of the limiting distribution"
+        return f"from {self.reps:,} {source}"
+
+
+def choose_null(test: "SeasonalTest", n: int, reps: int) -> Null:
+    """Choose how to simulate the null. Any `reps` that the user gave are simulated at full length.
+    So are the usual ones, unless that would be slow."""
+    if reps is not USUAL_REPS:
+        none = checks.whole("reps", reps, 0, 10**7) == 0
+        return Null(0 if none else checks.whole("reps, unless it is 0,", reps, 19), n)
+    if reps * test.work(n) <= _MOST_WORK:
+        return Null(int(reps), n)
+    if test.is_near_limit(n):
+        return Null(int(reps), None)
+    return Null(next((few for few in _FEWER if few * test.work(n) <= _REDUCED_WORK), _FEWER[-1]), n)
+
+
+def _draw(test: "SeasonalTest", n: int | None, key: jax.Array) -> jax.Array:
+    if n is None:
+        return test.limit(key)
+    return test.run(test.under_null(jax.random.normal(key, (n,))))[0]
+
+
+def null_draws(test: "SeasonalTest", null: Null, seed: tuple[int, ...]) -> np.ndarray:
+    """Return a sorted row for each statistic."""
+    cost = max(null.n, test.seasons**2) if null.n else STEPS * test.seasons
+    footprint = (null.n or 0) * test.seasons // 4
+    return sorted_draws(Bound(_draw, test, null.n), cost, footprint, null.reps, seed)
+
 
 MAX_SEASONS = 400
 
@@ -177,14 +231,9 @@ def _observed(test: SeasonalTest, y: jax.Array, table: jax.Array | None) -> dict
     if table is not None:
         pvalues = jnp.asarray(jax.vmap(upper_tail)(table, statistics * _signs(test)))
         critical = jnp.asarray(critical_value(table) * _signs(test))
-    return {
-        "statistics": jnp.where(status == 0, statistics, jnp.nan),
-        "pvalues": jnp.where(status == 0, pvalues, jnp.nan),
-        "critical_values": critical,
-        "lags": lags,
-        "nobs": jnp.asarray(len(y)),
-        "status": status,
-    }
+    statistics, pvalues = (jnp.where(status == 0, x, jnp.nan) for x in (statistics, pvalues))
+    fields = {"statistics": statistics, "pvalues": pvalues, "critical_values": critical}
+    return fields | {"lags": lags, "nobs": jnp.asarray(len(y)), "status": status}
 
 
 def run_seasonal(test: SeasonalTest, y: SeriesLike, reps: int, seed: SeedLike) -> SeasonalResult:
@@ -222,6 +271,5 @@ def run_seasonal(test: SeasonalTest, y: SeriesLike, reps: int, seed: SeedLike) -
             f"no p-value can be under {1 / (1 + fewest):g}; the simulation is slow at this size, "
             "and reps= makes it larger"
         )
-    return SeasonalResult(
-        **fields, _names=test.named(labels), _facts=tuple(facts.items()), _labels=labels
-    )
+    names = test.named(labels)
+    return SeasonalResult(**fields, _names=names, _facts=tuple(facts.items()), _labels=labels)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxfrac.data.datasets import Dataset, dataset
 from jaxfrac.data.labels import Labels
@@ -52,9 +51,7 @@ class SeasonalResult(Report):
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each series and statistic."""
         shape, count = np.shape(self.status), len(self.names)
-        table: dict[str, ArrayLike] = {
-            k: np.repeat(v, count) for k, v in self._labels.frame(shape).items()
-        }
+        table = self._labels.frame(shape, count)
         table["name"] = np.tile(self.names, np.size(self.status))
         table["statistic"] = np.ravel(self.statistics)
         table["pvalue"] = np.ravel(self.pvalues)

@@ -110,27 +110,21 @@ class WithInput(Augmented):
     def estimated_gap(self, sample: Sample, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Estimate the gap by local Whittle on the residuals, pooled over the factor's roots."""
         window = sample.window
-        band = window.kept * (
-            window.distance <= jnp.floor(window.n**_BANDWIDTH_EXPONENT + ON_GRID) + ON_GRID
-        )
+        width = jnp.floor(window.n**_BANDWIDTH_EXPONENT + ON_GRID) + ON_GRID
+        band = window.kept * (window.distance <= width)
         log_distance = jnp.log(jnp.maximum(window.distance, 1))
         gap, converged = band_estimate(window.periodogram(x), band, log_distance)
         return jnp.clip(gap, -0.499, 1) / self.multiplicity, converged
 
     def run(self, sample: Sample, x: jax.Array, *inputs: jax.Array) -> Outcome:
-        gap, converged = (
-            (inputs[0] - sample.d[0], jnp.array(True)) if inputs else self.estimated_gap(sample, x)
-        )
+        given = inputs and (inputs[0] - sample.d[0], jnp.array(True))
+        gap, converged = given or self.estimated_gap(sample, x)
         pieces = sample.equation.filter
-        regression = self.regression(x, sample.window.mask).select(
-            self.ratio_regressor(pieces, x, gap)[None]
-        )
+        ratio = self.ratio_regressor(pieces, x, gap)
+        regression = self.regression(x, sample.window.mask).select(ratio[None])
         fitted = regression.fit(self.regressor(pieces, regression, gap)[None], self.cov)
-        status = first_failure(
-            (too_low(gap, self.multiplicity), Status.INVALID_INPUT),
-            (~converged, Status.NOT_CONVERGED),
-            fitted.status,
-        )
+        invalid = too_low(gap, self.multiplicity), Status.INVALID_INPUT
+        status = first_failure(invalid, (~converged, Status.NOT_CONVERGED), fitted.status)
         statistic = Statistic(fitted.wald, fitted.t, status)
         return self.outcome(statistic, x, lags=regression.order, d_input=sample.d[0] + gap)
 

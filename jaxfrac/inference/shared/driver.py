@@ -19,6 +19,7 @@ from jaxfrac.data import checks
 from jaxfrac.data.matching import by_series
 from jaxfrac.data.series import as_series, refuse_gaps, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, MemoryLike, SeedLike, SeriesLike
+from jaxfrac.inference.shared import pvalues
 from jaxfrac.inference.shared.procedure import (
     Alternative,
     Hypothesis,
@@ -26,14 +27,7 @@ from jaxfrac.inference.shared.procedure import (
     coefficients,
     evaluate,
 )
-from jaxfrac.inference.shared.pvalues import (
-    Draws,
-    Method,
-    PValue,
-    bootstrap_in_stages,
-    choose_method,
-    find_pvalue,
-)
+from jaxfrac.inference.shared.pvalues import Draws, Method, PValue
 from jaxfrac.inference.shared.result import Setting, TestResult
 from jaxfrac.likelihood.base import choose_restricted
 from jaxfrac.model.filters.filter import check_null, require_known
@@ -62,7 +56,7 @@ class Kernel:
         procedure = self.procedure
         tested = evaluate(procedure, sample, *inputs)
         value, z, status = tested.outcome.statistic
-        pvalue = find_pvalue(procedure, self.method, tested, seed, *inputs)
+        pvalue = pvalues.find_pvalue(procedure, self.method, tested, seed, *inputs)
         beta, stderr, sigma2 = coefficients(tested)
         return {
             "statistic": value,
@@ -117,9 +111,8 @@ class TestPlan:
 
             if not method.reps or traced:
                 return compute(self.seed)
-            return bootstrap_in_stages(
-                compute, self.seed, method.reps, width, self.procedure.searches
-            )
+            slow = self.procedure.searches
+            return pvalues.bootstrap_in_stages(compute, self.seed, method.reps, width, slow)
 
         if traced := is_traced(data.arguments, self.d, self.seed, extra):
             fields = with_method(method)
@@ -177,7 +170,10 @@ class Request:
                 "This test needs a value of d for every factor. To leave some free, use "
                 "robinson_test, lm_test or lr_test."
             )
-        method, data = choose_method(procedure.has_ratio(self.model), pvalue, reps, seed), self.data
+        method, data = (
+            pvalues.choose_method(procedure.has_ratio(self.model), pvalue, reps, seed),
+            self.data,
+        )
         if not procedure.takes_density:
             require_normal(self.model, "This test")
         if not procedure.takes_gaps:

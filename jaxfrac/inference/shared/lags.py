@@ -38,9 +38,8 @@ class Lags:
         rules = "schwert", "aic", "bic"
         rule = checks.choice("lags", lags, rules) if isinstance(lags, str) else None
         if rule in ("aic", "bic"):
-            return Lags(
-                schwert(lengths) if max_lags is None else checks.whole("max_lags", max_lags), rule
-            )
+            most = schwert(lengths) if max_lags is None else checks.whole("max_lags", max_lags)
+            return Lags(most, rule)
         if max_lags is not None:
             raise ValueError("max_lags only limits lags='aic' and lags='bic'; leave it out.")
         return Lags(schwert(lengths) if rule else checks.whole("lags", lags))
@@ -79,9 +78,8 @@ class LagRegression:
     def _columns(self, *blocks: jax.Array | None) -> tuple[jax.Array, jax.Array]:
         """Return the blocks (None for the lags) and x on the rows in use, and count those."""
         most, n = self.lags.most, len(self.x)
-        past = (
-            jnp.stack([lag(self.x, j) for j in range(1, most + 1)]) if most else jnp.zeros((0, n))
-        )
+        lagged = [lag(self.x, j) for j in range(1, most + 1)]
+        past = jnp.stack(lagged) if most else jnp.zeros((0, n))
         if self.used is not None:
             past *= (jnp.arange(most) < self.used)[:, None]
         rows = jnp.arange(n) >= jnp.maximum(most if self.used is None else self.used, self.skip)
@@ -123,13 +121,11 @@ class LagRegression:
             scores = root[:, first:].T @ columns[:-1] * (columns[-1] - beta @ columns[:-1])
             meat = scores @ scores.T
             covariance, wald = tested @ meat @ tested.T, ((effects @ inverse_root(meat)) ** 2).sum()
-        status = first_failure(
-            (full[-1, -1] == 0, Status.DEGENERATE), (~is_full_rank(tested), Status.SINGULAR)
-        )
+        degenerate = (full[-1, -1] == 0, Status.DEGENERATE)
+        status = first_failure(degenerate, (~is_full_rank(tested), Status.SINGULAR))
         ratio = rows * jnp.log1p(effects @ effects / residual)
-        return Fitted(
-            beta[first:], covariance, wald, ratio, beta[first - self.lags.most : first], status
-        )
+        ar = beta[first - self.lags.most : first]
+        return Fitted(beta[first:], covariance, wald, ratio, ar, status)
 
     def prewhiten(self, regressor: jax.Array) -> jax.Array:
         """Filter a regressor by the autoregression that fits x."""

@@ -89,9 +89,8 @@ def outcome_at(
     status = first_failure((~converged, Status.NOT_CONVERGED), statistic.status)
     details = None
     if likelihood.nuisance:
-        details = {
-            "density": jnp.asarray(likelihood.completed(null, likelihood.evaluate(null)).theta)
-        }
+        theta = likelihood.completed(null, likelihood.evaluate(null)).theta
+        details = {"density": jnp.asarray(theta)}
     return Outcome(statistic._replace(status=status), jnp.asarray(null.tau), details)
 
 

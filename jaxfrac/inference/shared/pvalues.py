@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfrac.data import checks
 from jaxfrac.data.types import SeedLike
-from jaxfrac.inference.shared import imhof
+from jaxfrac.inference.shared import distributions
 from jaxfrac.inference.shared.distributions import asymptotic_pvalue, extremeness
 from jaxfrac.inference.shared.procedure import Procedure, Tested, evaluate, innovations, with_series
 from jaxfrac.model.densities import Normal, draw
@@ -51,9 +51,8 @@ class Method:
     def cost(self, n: int, footprint: int = 0) -> int:
         """Return how many tests' worth of memory it holds: a bootstrap's draws in a block."""
         if self.name in BOOTSTRAPS:
-            return even_share(
-                self.reps, min(block_size(n, self.reps, footprint), self.at_once or self.reps)
-            )
+            most = min(block_size(n, self.reps, footprint), self.at_once or self.reps)
+            return even_share(self.reps, most)
         return 1 if self.is_asymptotic else _EXACT_COST
 
     def within_memory(self, n: int, footprint: int, compute: Callable[["Method"], T]) -> T:
@@ -79,9 +78,8 @@ def choose_method(
     """Check the options for the p-value."""
     checks.option("pvalue", pvalue, PValue)
     if pvalue in BOOTSTRAPS:
-        return Method(
-            pvalue, checks.whole("reps", DEFAULT_REPS if reps is None else reps, 1, 10**8)
-        )
+        reps = checks.whole("reps", DEFAULT_REPS if reps is None else reps, 1, 10**8)
+        return Method(pvalue, reps)
     if reps is not None or seed is not None:
         warnings.warn(
             f"reps and seed have no effect with pvalue={pvalue!r}; they belong to "
@@ -105,8 +103,10 @@ def _exact(procedure: Procedure, tested: Tested) -> jax.Array:
     signs = jnp.array({"two-sided": [1.0, -1.0], "less": [-1.0], "greater": [1.0]}[alternative])
     threshold = extremeness(jnp.abs(z), z, alternative)
     weights = signs[:, None] * numerator - threshold * denominator
-    tails = jax.lax.map(lambda row: imhof.probability_positive(row, basis, sample.window), weights)
-    return jnp.clip(tails.sum(), imhof.FLOOR, 1)
+    tails = jax.lax.map(
+        lambda row: distributions.probability_positive(row, basis, sample.window), weights
+    )
+    return jnp.clip(tails.sum(), distributions.FLOOR, 1)
 
 
 def _bootstrap(
@@ -137,10 +137,8 @@ def _bootstrap(
         drawn = with_series(sample, procedure.likelihood.draw_noise(modelled, tau, shocks))
         return evidence(evaluate(procedure, drawn, *inputs))
 
-    width = method.cost(
-        len(sample.y),
-        footprint(len(sample.y), sample.design.size, sample.equation, procedure.searches),
-    )
+    held = footprint(len(sample.y), sample.design.size, sample.equation, procedure.searches)
+    width = method.cost(len(sample.y), held)
     observed = evidence(tested)
 
     def tally(block: jax.Array, counts: jax.Array) -> jax.Array:

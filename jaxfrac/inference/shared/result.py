@@ -143,9 +143,8 @@ class TestResult(Report):
         variables = {name: getattr(self, name) for name in ("statistic", "pvalue", "z")}
         if not isinstance(setting, Setting):
             tested = "parameter", setting.tested
-            return dataset(
-                None, self.status, variables | {"factor_z": self.factor_z}, "test", tested
-            )
+            variables["factor_z"] = self.factor_z
+            return dataset(None, self.status, variables, "test", tested)
         variables |= {"d": self.d, "factor_z": self._z_by_factor(setting)}
         variables |= self._estimates(setting)
         variables |= {name: getattr(self, name) for name in ("sigma2", "nobs", "lags", "d_input")}
@@ -214,13 +213,10 @@ class TestResult(Report):
         facts["Model"] = ", ".join([str(setting.model), *setting.exog_names])
         facts["Null"] = "d as in each row"
         if single:
-            values = [
-                "free" if f else text.number(v)
-                for v, f in zip(self.d, hypothesis.free, strict=True)
-            ]
-            facts["Null"] = (
-                f"d = {values[0] if len(values) == 1 else '(' + ', '.join(values) + ')'}"
-            )
+            pairs = zip(self.d, hypothesis.free, strict=True)
+            values = ["free" if f else text.number(v) for v, f in pairs]
+            listed = ", ".join(values)
+            facts["Null"] = f"d = {listed}" if len(values) == 1 else f"d = ({listed})"
         side = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
         together = ", by the same amount in each factor" if len(hypothesis.tested[0]) > 1 else ""
         facts["Alternative"] = f"the memory {side[self.alternative]} the null{together}"

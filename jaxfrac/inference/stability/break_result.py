@@ -80,9 +80,7 @@ class BreakResult(Report):
         return self._setting.labels.restore(self._path)
 
     def _by_factor(self) -> dict[str, Array]:
-        stderr = {
-            f"{side}_stderr": self._stderr[..., i, :] for i, side in enumerate(("before", "after"))
-        }
+        stderr = {"before_stderr": self._stderr[..., 0, :], "after_stderr": self._stderr[..., 1, :]}
         sides = {"before": self.before, "after": self.after}
         return sides | stderr | {"factor_pvalue": self.factor_pvalues}
 
@@ -94,9 +92,8 @@ class BreakResult(Report):
         table["date"] = self._named.array
         for name, values in self._by_factor().items():
             table |= text.columns(name, setting.model.filter.names, values)
-        return pd.DataFrame(
-            table | {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
-        )
+        table |= {"nobs": np.ravel(self.nobs), "status": status_names(self.status)}
+        return pd.DataFrame(table)
 
     def to_xarray(self) -> Dataset:
         """Return the results over the series' coordinates: maps, for a grid."""
@@ -109,20 +106,17 @@ class BreakResult(Report):
         setting, title = self._setting, "Test for a break in memory"
         model, searched = setting.model, setting.critical is not None
         dates_tried = f"in the middle {100 - 200 * setting.trim:g}%" if searched else "given"
-        facts = {
-            "Data": setting.labels.span(),
-            "Model": ", ".join([str(model), *setting.exog_names]),
-            "Null": "the memory is constant",
-            "Alternative": f"it changes once, at a date {dates_tried}",
-        }
+        facts = {"Data": setting.labels.span()}
+        facts["Model"] = ", ".join([str(model), *setting.exog_names])
+        facts["Null"] = "the memory is constant"
+        facts["Alternative"] = f"it changes once, at a date {dates_tried}"
         if setting.cov == "ols":
             facts["Assumes"] = "a constant variance; otherwise use cov='white'"
         law = f"chi-square({len(model.filter)})"
         method = f"asymptotic, {'sup-' if searched else ''}{law}"
         count = len(regressors_of(model)) + len(setting.exog_names)
-        notes = describe_failures(self.status) + past_notes(
-            Case(model, setting.labels.shortest, count, self._d)
-        )
+        case = Case(model, setting.labels.shortest, count, self._d)
+        notes = describe_failures(self.status) + past_notes(case)
         if np.any(self.pvalue <= 0.05):
             notes.append(
                 "A change in the noise or in the mean can also look like one in the memory."

@@ -13,12 +13,8 @@ from jaxfrac.data.series import as_series, skips_short_series, too_short
 from jaxfrac.data.types import ExogLike, SeriesLike
 from jaxfrac.estimation.search.peaks import FOR_TESTS, search
 from jaxfrac.estimation.search.space import Space, whole_space
-from jaxfrac.inference.shared.distributions import (
-    chi_square_tail,
-    critical_value,
-    sorted_draws,
-    upper_tail,
-)
+from jaxfrac.inference.shared import distributions
+from jaxfrac.inference.shared.distributions import chi_square_tail, upper_tail
 from jaxfrac.inference.shared.lags import Covariance
 from jaxfrac.inference.stability.break_result import BreakResult, BreakSetting
 from jaxfrac.likelihood.conditional import Conditional, lag_weights
@@ -107,9 +103,8 @@ def _kernel(cov: Covariance, raw: RawSeries, span: jax.Array) -> dict[str, Array
     both = jnp.where(tried[:, None], jnp.column_stack([joint, t**2]), jnp.nan)
     dates = jnp.nan_to_num(both, nan=-1).argmax(0)
     largest = both[dates, jnp.arange(k + 1)]
-    memory, stderr, converged = _each_side(
-        *jax.lax.stop_gradient((space, likelihood, best.x)), dates[0]
-    )
+    held = jax.lax.stop_gradient((space, likelihood, best.x))
+    memory, stderr, converged = _each_side(*held, dates[0])
     status = first_failure(
         (sample.is_perfectly_fitted(), Status.DEGENERATE),
         (~(best.converged & converged), Status.NOT_CONVERGED),
@@ -132,7 +127,7 @@ def _supremum(df: int, steps: int, key: jax.Array, trim: Array) -> jax.Array:
 
 def _null_draws(df: int, n: int, trim: float) -> np.ndarray:
     steps = min(round_up(n * 2 // 3), _MOST_SIMULATED)
-    return sorted_draws(Bound(_supremum, df, steps), df * steps, given=(trim,))
+    return distributions.sorted_draws(Bound(_supremum, df, steps), df * steps, given=(trim,))
 
 
 def _span(labels: Labels, date: Hashable, trim: float, fewest: int) -> np.ndarray:
@@ -210,9 +205,8 @@ def memory_break_test(
     span = _span(labels, date, trim, fewest)
     arguments = data.with_spare_regressors().arguments, Batched(span, span.shape[:-1])
     footprint = data.footprint(True) + data.size * k * (k + model.noise.size)
-    found: dict[str, Array] = dict(
-        map_batch(Bound(_kernel, cov), *arguments, cost=2 * data.cost, footprint=footprint)
-    )
+    kernel, cost = Bound(_kernel, cov), 2 * data.cost
+    found: dict[str, Array] = dict(map_batch(kernel, *arguments, cost=cost, footprint=footprint))
     status = labels.marked(found["status"])
     raise_if_failed(status, not data.shape)
     largest, critical = found["largest"], None
@@ -220,7 +214,7 @@ def memory_break_test(
     if date is None:
         joint, single = (_null_draws(df, labels.longest, trim) for df in (k, 1))
         pvalue, each = upper_tail(joint, largest[..., 0]), upper_tail(single, largest[..., 1:])
-        critical = float(critical_value(joint))
+        critical = float(distributions.critical_value(joint))
     return BreakResult(
         statistic=largest[..., 0][()],
         pvalue=pvalue,

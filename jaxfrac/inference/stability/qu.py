@@ -96,16 +96,14 @@ class QuResult(Report):
         title, notes = "Qu's test", describe_failures(self.status) + self._notes()
         if np.ndim(self.status):
             facts["p-values"] = f"from {REPS:,} draws under the null; critical values at 5%"
-            table = self.to_frame().drop(
-                columns=["nobs"] + ([] if np.any(self.status) else ["status"])
-            )
+            unwanted = ["nobs"] + ([] if np.any(self.status) else ["status"])
+            table = self.to_frame().drop(columns=unwanted)
             table["frequency"] = table["frequency"].map(write_frequency, na_action="ignore")
             return Summary(title, facts, [table], notes)
         facts["Band"] = f"{self.m} Fourier steps from frequency {write_frequency(float(at))}"
         facts["Memory"] = f"d = {text.number(self.d)}, by local Whittle"
-        facts["Statistic"] = (
-            f"{text.number(self.statistic)}; 5% critical value {self.critical_value:.3f}"
-        )
+        critical = f"5% critical value {self.critical_value:.3f}"
+        facts["Statistic"] = f"{text.number(self.statistic)}; {critical}"
         facts["p-value"] = text.verdict(self.pvalue, f"{REPS:,} draws under the null")
         return Summary(title, facts, [], notes)
 
@@ -201,10 +199,8 @@ def _usual_band(labels: Labels, frequency: np.ndarray, seasons: int | None) -> n
     """Apply Qu's rule to the steps up to the next frequency that may well have a pole."""
     spacing = 2 * math.pi / (seasons or 2)
     multiple = frequency / spacing
-    room = (
-        np.where(np.isclose(multiple, multiple.round()), 1, np.abs(multiple - multiple.round()))
-        * spacing
-    )
+    nearest = multiple.round()
+    room = np.where(np.isclose(multiple, nearest), 1, np.abs(multiple - nearest)) * spacing
     edge = np.minimum(frequency, math.pi - frequency)
     room = np.where(edge > 0, np.minimum(room, edge), room)
     share = np.where((frequency == 0) & (seasons is None), 1, room / (2 * math.pi))
@@ -226,15 +222,11 @@ def _short_run(series: Series, frequency: np.ndarray, seasons: int | None) -> Ar
     xp = jnp if is_traced(fits) else np
     loadings = memory_loadings(filter).T
     # A unit root beside a moving average is a wandering level, which is the rival story itself.
-    criteria = [
-        xp.where(q * (each.params.d @ loadings).max(-1) > 0.5, np.inf, each.bic)
-        for each, (_, q) in zip(fits, orders, strict=True)
-    ]
+    most = [(each.params.d @ loadings).max(-1) for each in fits]
+    pairs = list(zip(fits, orders, most, strict=True))
+    criteria = [xp.where(q * d > 0.5, np.inf, each.bic) for each, (_, q), d in pairs]
     best = xp.nan_to_num(xp.stack(criteria), nan=np.inf).argmin(0)
-    values = [
-        each.params.noise @ np.eye(2)[np.array(o, bool)]
-        for each, o in zip(fits, orders, strict=True)
-    ]
+    values = [each.params.noise @ np.eye(2)[np.array(order, bool)] for each, order, _ in pairs]
     chosen: Array = xp.take_along_axis(xp.stack(values), best[None, ..., None], 0)[0]
     return chosen
 
@@ -307,20 +299,16 @@ def qu_test(
     at = np.vectorize(as_frequency, otypes=[float])(checks.finite("frequency", frequency))
     model = Model("1-L", seasons=_seasons(seasons, series.labels, at))
     data = prepare(series, model, None, batches={"frequency": Batched(at, at.shape)})
-    steps = (
-        _usual_band(data.labels, at, model.seasons)
-        if m is None
-        else checked_band(m, data.labels, at)
-    )
+    labels = data.labels
+    steps = _usual_band(labels, at, model.seasons) if m is None else checked_band(m, labels, at)
     checks.whole("m", int(steps.min()), _FEWEST_STEPS)
     sides = np.where((at > 0) & (at < math.pi), 2.0, 1.0)
     kernel = Bound(_kernel, min(round_up(int(steps.max())), data.size // 2))
     prewhiten = checks.flag("prewhiten", prewhiten)
     given = [Batched(x, x.shape) for x in (at, steps, sides, np.array(trim))]
     given.append(rows(_short_run(series, at, model.seasons)) if prewhiten else Batched(None))
-    fields: dict[str, Array] = dict(
-        map_batch(kernel, data.arguments, *given, cost=data.size, footprint=data.footprint())
-    )
+    found = map_batch(kernel, data.arguments, *given, cost=data.size, footprint=data.footprint())
+    fields: dict[str, Array] = dict(found)
     fields["status"] = data.labels.marked(fields["status"])
     raise_if_failed(fields["status"], not data.shape)
     fields |= _simulated_pvalues(fields["statistic"], steps, sides, trim)

@@ -147,21 +147,18 @@ def local_power(
     hypothesis, cells = Hypothesis(free, rigid, alternative), check_params(model, truth)
     sizes = np.vectorize(lambda value: checks.whole("n", value, 1), otypes=[int])(n)
     inputs = checks.finite("d_input", 0 if d_input is None else d_input)
-    shape = checks.common_shape(
-        d=nulls.shape[:-1], truth=cells.shape, n=sizes.shape, d_input=inputs.shape
-    )
+    shapes = {"d": nulls.shape[:-1], "truth": cells.shape, "n": sizes.shape}
+    shape = checks.common_shape(**shapes, d_input=inputs.shape)
     arguments = cells, rows(nulls), Batched(np.broadcast_to(sizes, shape), shape)
-    out, truth = map_batch(
-        Bound(_limit, hypothesis), Batched(equation_of(model)), *arguments, cost=_LAGS // 64
-    )
+    equation = Batched(equation_of(model))
+    out, truth = map_batch(Bound(_limit, hypothesis), equation, *arguments, cost=_LAGS // 64)
     scale = 1.0 if d_input is None else _efficiency(model, inputs - nulls[..., 0])
     noncentrality, df = out["noncentrality"] * scale**2, hypothesis.df
     if alternative == "two-sided":
         power = stats.ncx2.sf(stats.chi2.isf(level, df), df, noncentrality)
     else:
-        power = stats.norm.sf(
-            stats.norm.isf(level) + (1 if alternative == "less" else -1) * scale * out["z"]
-        )
+        sign = 1 if alternative == "less" else -1
+        power = stats.norm.sf(stats.norm.isf(level) + (sign) * scale * out["z"])
     drift = out["drift"] * scale if df == 1 else None
     test = f"{100 * level:g}%, {alternative}" + (", rigid" if hypothesis.rigid else "")
     shown = np.where(free, np.nan, out["d"])

@@ -31,9 +31,9 @@ from jaxfrac.runtime.blocks import check_storable
 from jaxfrac.runtime.precision import precise
 from jaxfrac.runtime.pytrees import Array, Bound, Shape
 from jaxfrac.simulation.engine import Plan, Precision, Run, refuse_tracers
-from jaxfrac.simulation.innovations import AS_MODELLED, Innovations
 from jaxfrac.simulation.kernels import Recipe, recipe
 from jaxfrac.simulation.process import Source, check_process
+from jaxfrac.simulation.randomness import AS_MODELLED, Innovations
 from jaxfrac.simulation.replicate import identity
 from jaxfrac.simulation.stationary import Embedding
 
@@ -214,9 +214,8 @@ def monte_carlo(
     source = model if generator is None else generator, Params(nulls) if truth is None else truth
     process, cells, regressors = check_process(*source, n, burn, innovations, exog, stationary)
     inputs = _per_cell(options, cells.value)
-    caller = TestCall.of(
-        test, model, free, options | ({} if pvalue_reps is None else {"reps": pvalue_reps})
-    )
+    options |= {} if pvalue_reps is None else {"reps": pvalue_reps}
+    caller = TestCall.of(test, model, free, options)
     input_shape = np.shape(inputs.get("d_input", 0))
     shape = checks.common_shape(truth=cells.shape, d=nulls.shape[:-1], d_input=input_shape)
     z = placed_regressors(model, Labels(n, 0, n)).beside(regressors)

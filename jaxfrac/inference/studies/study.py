@@ -13,8 +13,8 @@ from jaxfrac.report import text
 from jaxfrac.report.summary import Report, Summary
 from jaxfrac.runtime.batching import Batched
 from jaxfrac.runtime.pytrees import Array, record, static
-from jaxfrac.simulation.innovations import OwnSampler
 from jaxfrac.simulation.process import Process
+from jaxfrac.simulation.randomness import OwnSampler
 
 
 def _share(hits: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -99,9 +99,8 @@ class Study(Report):
             return None
         count = int(np.prod(np.shape(self.statistics)[:-1]))
         truth, d = np.reshape(self.truth.d, (count, -1)), np.reshape(self.d, (count, -1))
-        others = [
-            np.reshape(x, (count, np.size(x) // count)) for x in jax.tree.leaves(self.truth)[1:]
-        ]
+        leaves = jax.tree.leaves(self.truth)[1:]
+        others = [np.reshape(x, (count, np.size(x) // count)) for x in leaves]
         null = np.where(np.isnan(d), truth, d)
         if self.d_input is not None:
             # An input that follows the truth is the null's own value in the null cell.
@@ -136,23 +135,20 @@ class Study(Report):
                 "No cell makes the null true with the same other parameters. Add the null to "
                 "truth, or pass null=, a study in which it is true."
             )
-        return _share(
-            self._evidence > threshold[..., None], self._valid & ~np.isnan(threshold)[..., None]
-        )
+        valid = self._valid & ~np.isnan(threshold)[..., None]
+        return _share(self._evidence > threshold[..., None], valid)
 
     def _cells(self) -> dict[str, np.ndarray]:
         model, truth = self._process.model, self.truth
         table = text.columns("d", self._model.filter.names, self.d)
         table |= text.columns("true_d", model.filter.names, truth.d)
         table |= text.columns("", model.noise.names, truth.noise)
-        table |= text.columns(
-            "", list(parameters_of(model.density))[: np.shape(truth.density)[-1]], truth.density
-        )
+        of_density = list(parameters_of(model.density))[: np.shape(truth.density)[-1]]
+        table |= text.columns("", of_density, truth.density)
         for name, values in ("g", truth.frequencies), ("beta", truth.beta):
             if values is not None:
-                table |= text.columns(
-                    "", [f"{name}{i + 1}" for i in range(values.shape[-1])], values
-                )
+                headings = [f"{name}{i + 1}" for i in range(values.shape[-1])]
+                table |= text.columns("", headings, values)
         scalars = {"sigma2": truth.sigma2, "d_input": self.d_input}
         return table | {name: np.ravel(x) for name, x in scalars.items() if x is not None}
 

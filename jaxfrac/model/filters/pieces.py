@@ -89,9 +89,8 @@ def _spread_out(angles: np.ndarray) -> np.ndarray:
     if len(angles) > _MOST_FOR_LEJA:
         # Its cost is quadratic. Ranks in the order of their reversed bits are spread out too.
         ranks = np.arange(len(angles))
-        reversed_bits = sum(
-            ((ranks >> bit) & 1) / 2**bit for bit in range(len(angles).bit_length())
-        )
+        bits = range(len(angles).bit_length())
+        reversed_bits = sum(((ranks >> bit) & 1) / 2**bit for bit in bits)
         return np.argsort(angles)[np.argsort(reversed_bits)]
     x = np.cos(angles)
     order, distance = [], -np.abs(x)
@@ -113,9 +112,7 @@ def pieces_of(factors: Factors) -> Pieces:
     owner, stride, power, paired, angle = np.array(rows, float).T
     groups = np.flatnonzero(paired == 0), np.flatnonzero(paired)
     order = np.concatenate([group[_spread_out(angle[group])] for group in groups])
-    return Pieces(
-        np.stack([owner, stride, power, power * (1 + paired), order, angle]),
-        len(groups[0]),
-        tuple(bool(0.0 in factor.roots()[0]) for factor in factors),
-        tuple(i for i, factor in enumerate(factors) if factor.unknown),
-    )
+    table = np.stack([owner, stride, power, power * (1 + paired), order, angle])
+    at_zero = tuple(bool(0.0 in factor.roots()[0]) for factor in factors)
+    unknown = tuple(i for i, factor in enumerate(factors) if factor.unknown)
+    return Pieces(table, len(groups[0]), at_zero, unknown)

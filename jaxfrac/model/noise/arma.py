@@ -11,14 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac.data import checks
+from jaxfrac.model.noise import dynamics
 from jaxfrac.model.noise.autoregression import from_partial, partial_autocorrelations, to_partial
-from jaxfrac.model.noise.dynamics import (
-    Autocovariances,
-    Dynamics,
-    Noise,
-    dynamics_of,
-    unconstrained,
-)
+from jaxfrac.model.noise.dynamics import Autocovariances, Dynamics, Noise, dynamics_of
 from jaxfrac.numerics.fourier import Circle, convolve, lag
 from jaxfrac.runtime.precision import usual_settings
 from jaxfrac.runtime.pytrees import Array, record, static
@@ -88,11 +83,9 @@ def _parts(noise: ARMA) -> tuple[_Part, ...]:
     ar, ma, period = noise.seasonal or (0, 0, 1)
     ends = list(itertools.accumulate([0, noise.p, noise.q, ar, ma]))
     kinds = ("ar", 1, -1), ("ma", 1, 1), ("sar", period, -1), ("sma", period, 1)
-    return tuple(
-        _Part(name, slice(start, stop), stride, sign)
-        for (name, stride, sign), (start, stop) in zip(kinds, itertools.pairwise(ends), strict=True)
-        if stop > start
-    )
+    spans = zip(kinds, itertools.pairwise(ends), strict=True)
+    parts = (_Part(name, slice(*span), stride, sign) for (name, stride, sign), span in spans)
+    return tuple(part for part in parts if part.where.stop > part.where.start)
 
 
 @record
@@ -208,7 +201,7 @@ class _Polynomials(Dynamics):
         return (jnp.abs(jnp.concatenate(ar)) <= 1).all() if ar else True
 
     def unconstrain(self, tau: Array) -> jax.Array:
-        return unconstrained(self.position(tau))
+        return dynamics.unconstrained(self.position(tau))
 
     def guess(self, autocovariances: Autocovariances) -> jax.Array:
         """Take Yule-Walker's estimate of each autoregression, and no moving average."""
@@ -218,7 +211,7 @@ class _Polynomials(Dynamics):
                 return jnp.zeros(len(part.lags))
             return partial_autocorrelations(autocovariances(np.r_[0, part.lags]))
 
-        return unconstrained(self._each(partial))
+        return dynamics.unconstrained(self._each(partial))
 
     def other_starts(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Start at a moving-average root near one, part cancelled by an autoregressive root."""
@@ -237,7 +230,7 @@ class _Polynomials(Dynamics):
         if not self.noise.p:
             return super().near_roots(frequencies)
         partials, last = _near_unit_roots(self.noise.p, frequencies)
-        free = jnp.pad(unconstrained(partials), [(0, 0), (0, self.size - self.noise.p)])
+        free = jnp.pad(dynamics.unconstrained(partials), [(0, 0), (0, self.size - self.noise.p)])
         return free, jnp.asarray(self.in_use[last] > 0)
 
     def alternatives(self, free: jax.Array, angles: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -245,7 +238,7 @@ class _Polynomials(Dynamics):
         for part in self.parts:
             order = len(part.lags)
             partials, last = _near_unit_roots(order, angles * part.stride)
-            own = unconstrained(jnp.vstack([partials, jnp.zeros(order)]))
+            own = dynamics.unconstrained(jnp.vstack([partials, jnp.zeros(order)]))
             rows.append(jnp.broadcast_to(free, (len(own), self.size)).at[:, part.where].set(own))
             needed.append(part.where.start + np.append(last, 0))
         return jnp.vstack(rows), jnp.asarray(self.in_use[np.concatenate(needed)] > 0)

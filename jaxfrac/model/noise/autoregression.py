@@ -18,9 +18,10 @@ def _reflect(ar: jax.Array, order: int | jax.Array) -> jax.Array:
 def from_partial(partial: jax.Array) -> jax.Array:
     """Return AR coefficients from partial autocorrelations (Durbin-Levinson)."""
     if len(partial) > _WRITTEN_OUT:
-        return jnp.asarray(
-            jax.lax.fori_loop(1, len(partial), lambda k, ar: ar - ar[k] * _reflect(ar, k), partial)
+        found = jax.lax.fori_loop(
+            1, len(partial), lambda k, ar: ar - ar[k] * _reflect(ar, k), partial
         )
+        return jnp.asarray(found)
     ar = partial[:1]
     for k in range(1, len(partial)):
         last = partial[k : k + 1]

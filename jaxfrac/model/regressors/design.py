@@ -14,13 +14,8 @@ import jax.numpy as jnp
 
 from jaxfrac.model.filters.weights import Frequencies
 from jaxfrac.model.regressors.terms import sinusoids
-from jaxfrac.numerics.linalg import (
-    LeastSquares,
-    diagonal,
-    half_log_determinant,
-    inverse_root,
-    regress,
-)
+from jaxfrac.numerics import linalg
+from jaxfrac.numerics.linalg import LeastSquares, diagonal, inverse_root, regress
 from jaxfrac.runtime.pytrees import Array, record, static
 
 T = TypeVar("T")
@@ -183,7 +178,7 @@ class Projection:
         the impulses always are, and the restricted likelihood does the same for the regressors.
         """
         root = self.fit.root if restricted else self.gap_root
-        return 2 * half_log_determinant(root) if len(root) else 0.0
+        return 2 * linalg.half_log_determinant(root) if len(root) else 0.0
 
     def fitted(self, x: jax.Array) -> jax.Array:
         """Return the part of each row of x that the design explains."""

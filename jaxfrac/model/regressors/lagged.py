@@ -179,9 +179,8 @@ class LaggedDesign(Design):
         others = slice(gaps, parts - period)
         comb = slice(parts - period, None)
         with_others = self._with_parts(self.rows[:-2])
-        gram = (
-            jnp.zeros((parts, parts)).at[others].set(with_others).at[:, others].set(with_others.T)
-        )
+        gram = jnp.zeros((parts, parts)).at[others].set(with_others)
+        gram = gram.at[:, others].set(with_others.T)
         if gaps:
             width = length // _CUTS + 1
             own = _gram_of_lags(self.rows[-1], self.positions, n, width * jnp.arange(_CUTS), width)
@@ -210,9 +209,8 @@ class LaggedDesign(Design):
 
     def with_regressors(self, extra: jax.Array) -> Self:
         old, count = self.mixing, len(extra)
-        spaced = jnp.hstack(
-            [old[:, : self.gaps], jnp.zeros((len(old), count)), old[:, self.gaps :]]
-        )
+        blank = jnp.zeros((len(old), count))
+        spaced = jnp.hstack([old[:, : self.gaps], blank, old[:, self.gaps :]])
         mixing = jnp.vstack([spaced, jnp.eye(count, spaced.shape[1], self.gaps)])
         return replace(self, rows=jnp.vstack([extra, self.rows]), mixing=mixing, waves=None)
 
@@ -220,9 +218,8 @@ class LaggedDesign(Design):
         if not self.gaps:
             return Design(self.rows[:0])
         mixing = jnp.zeros((0, self.gaps))
-        return replace(
-            self, rows=self.rows[-2:], mixing=mixing, period=0, waves=None, to_original=None
-        )
+        combs = self.rows[-2:]
+        return replace(self, rows=combs, mixing=mixing, period=0, waves=None, to_original=None)
 
     def dense(self) -> Design:
         waves = self.waves

@@ -79,16 +79,14 @@ class Regressors:
             words.append(f"dummies for {self.seasons} seasons")
         if self.periods:
             periods = few([number(period) for period in self.periods])
-            words.append(
-                f"waves of periods {periods}" if self.periods[1:] else f"wave of period {periods}"
-            )
+            kind = "waves of periods" if self.periods[1:] else "wave of period"
+            words.append(f"{kind} {periods}")
         if self.chebyshev:
             words.append(f"Chebyshev trend of order {self.chebyshev}")
         if self.breaks:
             kind = "level and slope" if self.trend == "ct" else "level"
-            words.append(
-                f"{plural('shift', len(self.breaks))} in {kind} at {', '.join(self.breaks)}"
-            )
+            shifted = plural("shift", len(self.breaks))
+            words.append(f"{shifted} in {kind} at {', '.join(self.breaks)}")
         words += [f"wave at g{i + 1}" for i in range(self.moving)]
         return ", ".join(words) or "no deterministic terms"
 
@@ -111,11 +109,8 @@ class Regressors:
     def named(self, seasons: Sequence[str] | None) -> tuple[str, ...]:
         """Return what tables call the rows, given any names for the seasons."""
         dummies = [seasons[i] if seasons else f"season{i + 1}" for i in self._dummies]
-        waves = [
-            f"{kind}[{number(period)}]"
-            for period in self.periods
-            for kind in ("cos", "sin")[: 1 + (period != 2)]
-        ]
+        kinds = {period: ("cos", "sin")[: 1 + (period != 2)] for period in self.periods}
+        waves = [f"{kind}[{number(period)}]" for period in self.periods for kind in kinds[period]]
         moving = [f"{kind}[g{i + 1}]" for i in range(self.moving) for kind in ("cos", "sin")]
         return (*_POLYNOMIALS[self.trend], *dummies, *waves, *self._placed, *moving)
 
@@ -148,9 +143,8 @@ class Regressors:
         polynomial = [math.inf] * len(_POLYNOMIALS[self.trend])
         waves = [period for period in self.periods for _ in range(1 + (period != 2))]
         dummies = [self.seasons] * len(self._dummies)
-        return np.array(
-            [*polynomial, *dummies, *waves, *[math.inf] * (len(self._placed) + 2 * self.moving)]
-        )
+        others = [math.inf] * (len(self._placed) + 2 * self.moving)
+        return np.array([*polynomial, *dummies, *waves, *others])
 
     def beside(self, exog: Array, traced: bool = False) -> Array:
         """Return the terms, then the rows of `exog`, which may be a batch."""
@@ -180,16 +174,14 @@ class Regressors:
         parts, place = [level, slope, dummies], lead + count
         for period in self.periods:
             stop = place + 1 + (period != 2)
-            parts += _phase_shifted(
-                beta[..., place:stop], 2 * math.pi * (shift % period) / period, xp
-            )
+            phase = 2 * math.pi * (shift % period) / period
+            parts += _phase_shifted(beta[..., place:stop], phase, xp)
             place = stop
         parts.append(beta[..., place : place + len(self._placed)])
         place += len(self._placed)
         for i in range(self.moving):
-            parts += _phase_shifted(
-                beta[..., place : place + 2], frequencies[..., i : i + 1] * shift, xp
-            )
+            phases = frequencies[..., i : i + 1] * shift
+            parts += _phase_shifted(beta[..., place : place + 2], phases, xp)
             place += 2
         moved: Array = xp.concatenate([*parts, beta[..., place:]], -1)
         return moved

@@ -134,10 +134,8 @@ def with_one_placed(
     best = jnp.nan_to_num(losses, nan=jnp.inf).argmin()
     likelihood = likelihood_with(dates := jnp.where(moved, dates[best], others))
     point, top = climb(space, likelihood, starts[best], ROUGHLY)
-    loglik = (
-        -(top.value + jnp.log(likelihood.sample.scale * (2 * np.pi * np.e) ** 0.5))
-        * likelihood.count
-    )
+    log_scale = jnp.log(likelihood.sample.scale * (2 * np.pi * np.e) ** 0.5)
+    loglik = -(top.value + log_scale) * likelihood.count
     if options.robust:
         observed = window.clip(1.0 - jnp.isnan(y))
         loglik += _gain_from_heavy_tails(likelihood.evaluate(point).projection.residuals, observed)

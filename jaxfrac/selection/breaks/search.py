@@ -1,6 +1,5 @@
 """Shifts in the mean: how many, and when."""
 
-import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -79,18 +78,16 @@ class _Search:
     def table(self) -> pd.DataFrame:
         criterion, shape = self.criterion, self.labels.shape
         count = criterion.shape[-1]
-        table = {k: np.repeat(v, count) for k, v in self.labels.frame(shape).items() if shape}
+        table = self.labels.frame(shape, count) if shape else {}
         table["breaks"] = np.resize(np.arange(count), criterion.size)
         frame = pd.DataFrame(table)
-        frame["dates"] = [
-            _dates(row, self.labels) for row in self.positions.reshape(criterion.size, -1)
-        ]
+        each = self.positions.reshape(criterion.size, -1)
+        frame["dates"] = [_dates(row, self.labels) for row in each]
         frame = frame.assign(**text.columns("d", self.model.filter.names, self.d))
         with np.errstate(invalid="ignore"):
             behind = criterion - criterion.min(-1, keepdims=True)
-        frame = frame.assign(
-            loglik=self.loglik.ravel(), criterion=criterion.ravel(), behind=behind.ravel()
-        )
+        frame["loglik"], frame["criterion"] = self.loglik.ravel(), criterion.ravel()
+        frame["behind"] = behind.ravel()
         order = np.lexsort((criterion.ravel(), np.arange(criterion.size) // count))
         return frame.iloc[order[np.isfinite(criterion.ravel()[order])]].reset_index(drop=True)
 
@@ -104,15 +101,11 @@ class _Search:
             tables = [chosen.reset_index(drop=True), *plain.tables]
         else:
             found = table["dates"][0] if len(table) else "none"
-            tables = [
-                *plain.tables,
-                table.drop(columns="criterion").sort_values("breaks").reset_index(drop=True),
-            ]
+            tried = table.drop(columns="criterion").sort_values("breaks").reset_index(drop=True)
+            tables = [*plain.tables, tried]
         facts = dict(plain.facts)
-        facts = {
-            "Data": facts.pop("Data"),
-            "Breaks": f"{found}, of up to {most} that were tried",
-        } | facts
+        breaks = f"{found}, of up to {most} that were tried"
+        facts = {"Data": facts.pop("Data"), "Breaks": breaks} | facts
         if not self.robust:
             facts["Assumes"] = "normal shocks of a constant variance; otherwise use robust=True"
         notes = (
@@ -121,9 +114,8 @@ class _Search:
             else []
         )
         shifts = [name.startswith("shift[") for name in fit.names[self.dynamics : -1]]
-        plain_errors, robust = (
-            np.asarray(each.beta)[..., shifts] for each in (fit.stderr, fit.sandwich_stderr)
-        )
+        plain_errors = np.asarray(fit.stderr.beta)[..., shifts]
+        robust = np.asarray(fit.sandwich_stderr.beta)[..., shifts]
         if (robust > _DOUBTFUL * plain_errors).any():
             notes.append(
                 "The series is unusually noisy around a break, as its sandwich error shows. The "
@@ -227,9 +219,10 @@ def find_breaks(
         raise ValueError(f"trim={trim} leaves no room for two regimes; use at most 0.5.")
     series, model = as_series(y, gaps=True), as_model(model)
     require_normal(model, "The search of find_breaks")
-    fit = functools.partial(
-        estimate, series, restricted=restricted, penalty=penalty, exog=exog, noiseless=True
-    )
+
+    def fit(model: Model) -> Fit:
+        return estimate(series, model, exog, "conditional", restricted, penalty, noiseless=True)
+
     pilot, robust = fit(model), checks.flag("robust", robust)
     if not most:
         return pilot

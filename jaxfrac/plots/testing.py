@@ -1,4 +1,4 @@
-"""Plots of Monte Carlo studies."""
+"""Plots of tests: the dates of a break in memory, and power."""
 
 from typing import Any
 
@@ -7,9 +7,31 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxfrac.data import checks
+from jaxfrac.inference.stability.break_result import BreakResult, path_of
 from jaxfrac.inference.studies.study import Study, rate_stderr
-from jaxfrac.plots.style import expect, legend, memory_label, tidy_axes
+from jaxfrac.plots import style
+from jaxfrac.plots.style import BLUE, RED, expect, legend, refuse_batch, tidy_axes
 from jaxfrac.report import text
+
+
+def memory_break(result: BreakResult, ax: Axes | None = None) -> Axes:
+    """Plot the statistic at each date, its largest value, and the 5% critical value of that."""
+    expect(result, BreakResult)
+    refuse_batch(np.ndim(result.statistic) > 0)
+    path, setting, best = path_of(result)
+    if setting.critical is None:
+        raise ValueError("This test was at one date; leave the date out to see them all.")
+    labels, ax = setting.labels, tidy_axes(ax)
+    times = style.times_of(labels)
+    ax.plot(times, path, color=BLUE, label="statistic")
+    ax.axhline(setting.critical, color="0.4", linestyle="--", label="5% critical value")
+    largest = style.plain_text(labels.at(labels.start + best))
+    ax.plot(times[best], path[best], "o", color=RED, label=f"largest, at {largest}")
+    ax.set(xlim=times[[0, -1]], xlabel="first observation of the new regime", ylabel="LM statistic")
+    ax.set_ylim(bottom=0)
+    legend(ax)
+    return ax
+
 
 _RESULTS = ["rejection_rate", "stderr", "size_adjusted_power", "critical_value", "failures"]
 
@@ -18,7 +40,8 @@ def _cell_label(name: str) -> str:
     kind, _, factor = name.rstrip("]").partition("[")
     if kind not in ("d", "true_d"):
         return name
-    return ("true " if kind == "true_d" else "null ") + (memory_label(factor) if factor else "$d$")
+    symbol = style.memory_label(factor) if factor else "$d$"
+    return ("true " if kind == "true_d" else "null ") + (symbol)
 
 
 def power(
@@ -50,16 +73,15 @@ def power(
     ax = tidy_axes(ax)
     if len(names) == 1:
         order = np.argsort(x := cells.iloc[:, 0].to_numpy())
-        style: dict[str, Any] = {"marker": "o", "markersize": 3, "capsize": 2, "clip_on": False}
-        ax.errorbar(x[order], rates[order], errors[order], label=label, **style)
+        look: dict[str, Any] = {"marker": "o", "markersize": 3, "capsize": 2, "clip_on": False}
+        ax.errorbar(x[order], rates[order], errors[order], label=label, **look)
         ax.axhline(level, color="grey", linewidth=0.8, linestyle="--")
         ax.set(xlabel=names[0], ylabel=quantity, ylim=(0, 1))
         if label:
             legend(ax)
         return ax
-    table = (
-        pd.Series(rates, pd.MultiIndex.from_frame(cells)).groupby(level=[0, 1]).mean().unstack(0)
-    )
+    by_cell = pd.Series(rates, pd.MultiIndex.from_frame(cells))
+    table = by_cell.groupby(level=[0, 1]).mean().unstack(0)
     image = ax.imshow(table, origin="lower", cmap="Blues", vmin=0, vmax=1, aspect="auto")
     for axis, values in (ax.xaxis, table.columns), (ax.yaxis, table.index):
         every = len(values) // 12 + 1
@@ -67,8 +89,7 @@ def power(
     for (row, column), rate in np.ndenumerate(table.to_numpy()) if max(table.shape) <= 11 else ():
         ink = "white" if rate > 0.6 else "black"
         ax.text(column, row, f"{rate:.2f}", ha="center", va="center", fontsize=8, color=ink)
-    ax.figure.colorbar(
-        image, ax=ax, label=f"{quantity}\n(95% error at most {np.nanmax(errors):.3f})"
-    )
+    scale = f"{quantity}\n(95% error at most {np.nanmax(errors):.3f})"
+    ax.figure.colorbar(image, ax=ax, label=scale)
     ax.set(xlabel=names[0], ylabel=names[1], title=label)
     return ax

@@ -1,4 +1,4 @@
-"""Canova and Hansen's tests of a stable seasonal pattern."""
+"""Tests of a fixed seasonal pattern: Canova and Hansen's, and Tam and Reinsel's."""
 
 import math
 from dataclasses import dataclass
@@ -12,14 +12,8 @@ from jaxfrac.data import checks
 from jaxfrac.data.labels import Labels
 from jaxfrac.data.series import as_series, skips_short_series
 from jaxfrac.data.types import SeedLike, SeriesLike
-from jaxfrac.inference.seasonal import brownian
-from jaxfrac.inference.seasonal.classical import (
-    MAX_SEASONS,
-    SeasonalTest,
-    run_seasonal,
-    status_of_residuals,
-)
-from jaxfrac.inference.seasonal.null_tables import USUAL_REPS
+from jaxfrac.inference.seasonal import brownian, classical
+from jaxfrac.inference.seasonal.classical import USUAL_REPS, SeasonalTest, run_seasonal
 from jaxfrac.inference.seasonal.result import SeasonalResult
 from jaxfrac.model.filters.factors import write_frequency
 from jaxfrac.numerics.linalg import diagonal, inverse_root, is_full_rank
@@ -53,11 +47,8 @@ class CanovaHansen(SeasonalTest):
 
     @property
     def facts(self) -> dict[str, str]:
-        terms = (
-            ["seasonal means"]
-            + (["trend"] if self.trend == "ct" else [])
-            + (["y[t-1]"] if self.lagged else [])
-        )
+        terms = ["seasonal means", *(["trend"] if self.trend == "ct" else [])]
+        terms += ["y[t-1]"] if self.lagged else []
         return {
             "Title": f"Canova-Hansen test, {self.seasons} seasons",
             "Null": "a fixed seasonal pattern",
@@ -97,9 +88,8 @@ class CanovaHansen(SeasonalTest):
 
     def limit(self, key: jax.Array) -> jax.Array:
         dummy = self.form == "dummy"
-        each = brownian.seasonal_bridges(
-            key, self.seasons - (not dummy), dummy and self.trend == "ct"
-        )
+        sloped = dummy and self.trend == "ct"
+        each = brownian.seasonal_bridges(key, self.seasons - (not dummy), sloped)
         pairs = jnp.pad(each, (0, len(each) % 2)).reshape(-1, 2).sum(1)
         return jnp.append(each if dummy else pairs, each.sum())
 
@@ -130,9 +120,8 @@ class CanovaHansen(SeasonalTest):
             parts = jax.vmap(_trace)(_by_frequency(sums), roots)
             sums, covariance = _contrasts(sums), _contrasts(covariance)
         root = inverse_root(covariance)
-        status = first_failure(
-            status_of_residuals(y, e.ravel()), (~is_full_rank(root), Status.SINGULAR)
-        )
+        singular = (~is_full_rank(root), Status.SINGULAR)
+        status = first_failure(classical.status_of_residuals(y, e.ravel()), singular)
         statistics = jnp.append(parts, _trace(sums, root)) / (len(y) - self.lagged)
         return statistics, jnp.asarray(self.bandwidth), status
 
@@ -167,7 +156,7 @@ def canova_hansen_test(
         reps: The size of the simulation, as in `hegy_test`.
         seed: Its seed.
     """
-    seasons = checks.whole("seasons", seasons, 2, MAX_SEASONS)
+    seasons = checks.whole("seasons", seasons, 2, classical.MAX_SEASONS)
     if lags is None:
         lags = round(seasons * (float(np.min(as_series(y).labels.count)) / 100) ** 0.25)
     terms = checks.choice("trend", trend, ("c", "ct"))
@@ -175,3 +164,80 @@ def canova_hansen_test(
     lagged, lags = checks.flag("lagged", lagged), checks.whole("lags", lags)
     test = CanovaHansen(seasons, terms, kind, lagged, lags)
     return run_seasonal(test, y, reps, seed)
+
+
+@dataclass(frozen=True)
+class TamReinsel(SeasonalTest):
+    lags: int
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {
+            "Title": f"Tam-Reinsel test, {self.seasons} seasons",
+            "Null": "a fixed seasonal pattern: a = 1 in (1 - L^s) y = (1 - a L^s) u",
+            "Alternative": "a < 1: each season's mean drifts as a random walk",
+            "Terms": "seasonal means" + (", trend" if self.trend == "ct" else ""),
+            "Assumes": "short memory, which the lags take up; long memory rejects too",
+        }
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("L",)
+
+    @property
+    def needs(self) -> int:
+        return 3 * self.seasons + 2 * self.lags + 2
+
+    def work(self, n: int) -> float:
+        return n * (45 + self.lags * (10 + self.lags / 10))
+
+    def is_near_limit(self, n: int) -> bool:
+        return n >= 100 * max(self.seasons, self.lags, 10)
+
+    def limit(self, key: jax.Array) -> jax.Array:
+        return brownian.seasonal_bridges(key, self.seasons, self.trend == "ct").mean(keepdims=True)
+
+    def run(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        e, years = self.about_seasonal_means(y, self.lags), (len(y) - self.lags) / self.seasons
+        statistic = (e.cumsum(0) ** 2).sum() / (years * (e**2).sum())
+        return statistic[None], jnp.asarray(self.lags), classical.status_of_residuals(y, e.ravel())
+
+
+@precise
+@skips_short_series
+def tam_reinsel_test(
+    y: SeriesLike,
+    seasons: int,
+    trend: Literal["c", "ct"] = "c",
+    *,
+    lags: int = 0,
+    reps: int = USUAL_REPS,
+    seed: SeedLike = 0,
+) -> SeasonalResult:
+    r"""Test $\alpha = 1$ in $(1 - L^s) y_t = (1 - \alpha L^s) u_t$, against $\alpha < 1$.
+
+    The model is that of Tam and Reinsel (1997), as quoted in Gil-Alana and Robinson (2001). Its
+    locally best invariant statistic is $w' \Omega^{-2} w / (N\, w' \Omega^{-1} w)$, with $w$ the
+    seasonal differences, $\Omega$ their covariance under the null, and $N = n/s$ years. That equals
+    $\sum_t S_t^2 / (N \sum_t e_t^2)$, with $e_t$ the residuals from the seasonal means and
+    $S_t = e_t + e_{t-s} + \dots$. The p-value comes from Gaussian white noise of the same length.
+
+    Args:
+        y: One series or many, time last.
+        seasons: The number of seasons, from 2 to 400.
+        trend: `"c"` or `"ct"`; the seasonal means are always fitted.
+        lags: Lags of `y` in the regression, for autoregressive $u_t$. They must be fewer than the
+            seasons, or they could take up the drift itself.
+        reps: The size of the simulation, as in `hegy_test`.
+        seed: Its seed.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> y = jf.simulate("1-L^4", jf.Params(d=1), n=80)
+        >>> print(jf.tam_reinsel_test(y, 4, reps=99).pvalue)
+        0.01
+    """
+    seasons = checks.whole("seasons", seasons, 2, classical.MAX_SEASONS)
+    trend = checks.choice("trend", trend, ("c", "ct"))
+    lags = checks.whole("lags", lags, 0, seasons - 1)
+    return run_seasonal(TamReinsel(seasons, trend, lags), y, reps, seed)
