@@ -5,13 +5,16 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 REPLICATIONS := hassler_rodrigues_rubia lobato_velasco gil_alana_robinson caporale_gil_alana \
 	gil_alana_seasonality
 
-.PHONY: demo test test-all test-versions lint docs bench replicate atlas selection
+.PHONY: demo test test-slow test-all test-versions lint docs bench replicate atlas selection
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/seasonal_series.py
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not long"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m "slow and not long"
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
@@ -32,6 +35,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python examples/benchmarks/run.py
 	$(BIN)/python examples/benchmarks/first_fit.py
 	$(BIN)/python examples/benchmarks/many_models.py
+	$(BIN)/python examples/benchmarks/fast_paths.py
+	$(BIN)/python examples/benchmarks/garch.py
 	$(BIN)/python examples/benchmarks/long_series.py
 	$(BIN)/python examples/benchmarks/large_grid.py
 	JAXFRAC_CACHE=off $(BIN)/python examples/benchmarks/exact.py

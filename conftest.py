@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxfrac.runtime import compiling
+from jaxfrac.runtime import compiling, disk_cache
 from jaxfrac.runtime.pytrees import Bound
 
 _QUICK_FLAGS = (
@@ -23,12 +23,16 @@ _QUICK_FLAGS = (
 
 
 def pytest_configure(config):
-    """Workers and their subprocesses share compiled code, but not with the user or a later run."""
+    """Workers and their subprocesses share compiled code, but not with the user. A later run
+    shares it too if both name a folder in JAXFRAC_TEST_CACHE."""
     # Most of the suite's time is compilation. These shorten it for the tests' own uses of jit; an
     # XLA that lacks a flag would abort, hence the version check.
     if jax.__version__.startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_FLAGS))
-    if not hasattr(config, "workerinput"):
+    if kept := os.environ.get("JAXFRAC_TEST_CACHE"):
+        os.makedirs(kept, exist_ok=True)
+        os.environ["XDG_CACHE_HOME"] = os.path.abspath(kept)
+    elif not hasattr(config, "workerinput"):
         os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp(prefix="jaxfrac-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
@@ -37,6 +41,7 @@ def pytest_configure(config):
 def compile_quickly(request, monkeypatch):
     """Most tests wait far longer for optimised code than it saves them. Those marked `optimised`,
     and every subprocess, compile as the package does."""
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 2**32)
     if not request.node.get_closest_marker("optimised"):
         monkeypatch.setattr(compiling, "_THOROUGH", compiling._QUICK)
 

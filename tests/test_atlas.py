@@ -14,6 +14,7 @@ def figures(method, designs, **options):
     return pd.DataFrame(measure(method, designs, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "designs"),
     [
@@ -32,6 +33,7 @@ def test_targets_are_met(method, designs):
     assert report.verdict(found)
 
 
+@pytest.mark.slow
 def test_a_test_that_is_off_says_so_and_its_bootstrap_mends_it():
     designs = [Design("1-L^4", "dummies", 100, memory="0.2")]
     asymptotic = figures("regression", designs)

@@ -33,6 +33,7 @@ def elsewhere(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
@@ -59,6 +60,7 @@ def test_code_blocks_run_and_print_what_is_shown(page, capsys, request, monkeypa
             assert code in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 @pytest.mark.optimised
 def test_examples(script, capsys, request, monkeypatch):
@@ -84,6 +86,7 @@ def test_replications_in_quick_mode(script, monkeypatch, capsys, request):
     assert "holds: " in printed
 
 
+@pytest.mark.slow
 def test_the_manual_builds_with_its_formulas(tmp_path):
     run("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path / "site", cwd=ROOT)
     for page in "models", "reference":
@@ -92,6 +95,7 @@ def test_the_manual_builds_with_its_formulas(tmp_path):
         assert 'class="arithmatex"' not in html
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_runs_the_readme(source, tmp_path):
     if source == "wheel":

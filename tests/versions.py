@@ -45,7 +45,7 @@ def passes(which: str) -> bool:
             [python or sys.executable, "-m", "venv", folder],
             [*install, "--editable", ".", *requirements(which == "lowest")],
             [own, "-m", "pip", "freeze", "--exclude-editable"],
-            [own, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow", *QUICK],
+            [own, "-m", "pytest", "-q", "-p", "no:cacheprovider", *QUICK],
         ]
         shown = [f"== {which}"]
         for step in steps:

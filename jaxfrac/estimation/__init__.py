@@ -1,1 +1,1 @@
-"""The optimiser loop, fits, semiparametric estimates, forecasts."""
+"""Fits, their searches and their intervals; semiparametric estimates."""

@@ -1,1 +1,1 @@
-"""Running JAX well: precision, compiled code, blocks, devices, FFTs and small algebra."""
+"""Running JAX well: precision, compiled code, blocks and devices."""

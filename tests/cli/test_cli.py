@@ -55,6 +55,7 @@ def test_column_names_stay_text(command):
     assert "=SUM(&lt;b&gt;)" in command("test y.csv --filter 1-L^4 --d 1 --html")[1]
 
 
+@pytest.mark.slow
 def test_fit_confset_power_and_hegy(command, tmp_path):
     fitted = json.loads(command("fit y.csv --filter 1-L^4 --forecast 2 --json --plot f.svg")[1])
     assert_allclose(fitted["params"]["d"], jf.fit(Y, "1-L^4").params.d)
@@ -102,6 +103,7 @@ def test_control_characters_do_not_reach_the_terminal(command):
         assert r"a\x1b[2J" in "".join(command(f"test odd.csv --d 1 {line}")[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "line", "count"),
     [
@@ -120,6 +122,7 @@ def test_real_files_with_their_gaps(command, data_folder, name, line, count):
     assert f"{count} missing, integrated out" in found["data"]
 
 
+@pytest.mark.slow
 def test_the_exact_likelihood(command):
     line = "fit gap.csv --filter 1-L^4 --likelihood exact --prefilter 1 --json"
     y = Y.mask(Y.index == Y.index[5])
@@ -169,6 +172,7 @@ def test_help_has_examples_and_loads_no_jax():
     assert not loaded & {"jax", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 def test_a_test_loads_only_what_it_needs():
     code = """import sys, jaxfrac as jf
 jf.robinson_test([i * i % 17 for i in range(60)], "1-L", 0)
@@ -177,6 +181,7 @@ print(*sys.modules)"""
     assert not heavy & set(run("-c", code).stdout.split())
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_auto_takes_the_period_from_the_dates_and_forecasts_in_the_datas_units(command):
     code, out, _ = command("auto y.csv --log --forecast 3 --level 0.8 0.95 --json --plot fan.png")
@@ -198,6 +203,7 @@ def test_bench_checks_its_answers_and_fails_if_they_are_wrong(monkeypatch, capsy
     assert "answers are wrong" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_rival_stories(tmp_path, capsys):
     (y := Y + 3 * (np.arange(120) >= 60)).to_csv(path := tmp_path / "y.csv", index_label="date")
 
@@ -215,6 +221,7 @@ def test_the_rival_stories(tmp_path, capsys):
     assert "--ar does not apply" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_fit_with_noise_has_its_profile_intervals(command):
     model = jf.Model("1-L^4", jf.ARMA(1))
     found = json.loads(command("fit y.csv --filter 1-L^4 --ar 1 --no-penalty --json")[1])
@@ -224,6 +231,7 @@ def test_a_fit_with_noise_has_its_profile_intervals(command):
     assert_allclose(table.upper, jf.fit(Y, model).interval().upper, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_density(command, tmp_path):
     model = jf.Model("1-L", density=jf.GARCH())
     fitted = json.loads(command("fit y.csv --density garch --json --plot v.svg")[1])

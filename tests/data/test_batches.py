@@ -49,6 +49,7 @@ def test_real_gaps_still_stop_a_method_that_cannot_take_them():
         jf.local_whittle(np.where(np.arange(120) == 50, np.nan, Y))
 
 
+@pytest.mark.slow
 def test_a_new_product_does_not_stop_a_backtest():
     table = pd.DataFrame(Y.T + 10)
     table.iloc[:113, 1] = np.nan
@@ -57,6 +58,7 @@ def test_a_new_product_does_not_stop_a_backtest():
     assert_array_equal(np.isnan(found.errors[..., 0]), found.status > 0)
 
 
+@pytest.mark.slow
 def test_results_keep_their_own_copies():
     y, x, axis = direct.shocks(40_000), direct.shocks(40_000, seed=1), np.linspace(-0.1, 0.1, 5)
     found = jf.confidence_set(y, "1-L", grid=axis, exog=x)

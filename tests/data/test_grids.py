@@ -107,6 +107,7 @@ def test_the_map_is_drawn(fitted):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_a_dask_array_is_read_chunk_by_chunk(fitted):
     sizes = []
     lazy = GRID.chunk(time=20, lat=2, lon=2)

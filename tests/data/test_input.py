@@ -170,6 +170,7 @@ def test_concrete_calls_are_float64_even_inside_a_float32_trace():
     assert seen == [check(Y).statistic]
 
 
+@pytest.mark.slow
 def test_no_setting_changes_and_float32_warns_once():
     code = """
 import jax, numpy as np, warnings

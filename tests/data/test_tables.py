@@ -86,6 +86,7 @@ def test_tables_that_are_refused(table, message):
         check(table)
 
 
+@pytest.mark.slow
 def test_no_other_library_is_imported_for_an_array():
     code = """
 import sys, jaxfrac as jf
@@ -137,6 +138,7 @@ def test_a_panel_is_a_batch_of_different_lengths(long):
     assert_allclose(found.statistic, [check(FRAME[k][span]).statistic for k, span in SPANS.items()])
 
 
+@pytest.mark.slow
 def test_seasonal_tests_and_forecasts_of_a_panel():
     wide, model = jf.panel(LONG.sample(frac=1), "id", "when", "x"), jf.Model("1-L", trend="ct")
     alone = wide.a.dropna()

@@ -23,6 +23,7 @@ def test_whittle_estimate_for_the_nile(real):
     assert_allclose(fitted.params.d, 0.40547, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_sunspot_cycle_is_found_without_a_start(real):
     y = real("sunspots_annual").sunspots.loc[1749:1924]
     fitted = jf.fit(y - y.mean(), jf.Model(jf.cycle(), jf.ARMA(1), "n"))
@@ -32,6 +33,7 @@ def test_the_sunspot_cycle_is_found_without_a_start(real):
     assert "frequency has no standard error" in " ".join(fitted.summary().notes)
 
 
+@pytest.mark.slow
 def test_the_frequency_search_beats_a_fine_grid():
     y = jf.simulate(jf.cycle(2.0), jf.Params(0.15), 100, 6)
     fitted = jf.fit(y, jf.cycle(), restricted=False)
@@ -43,6 +45,7 @@ def test_the_frequency_search_beats_a_fine_grid():
     assert (fitted.loglik >= jf.conditional_loglik(y, jf.cycle(), grid).max((0, 1)) - 1e-9).all()
 
 
+@pytest.mark.slow
 def test_two_unknown_cycles_beside_a_unit_root():
     f = "1-L" * jf.cycle() * jf.cycle()
     y = jf.simulate(f, jf.Params([1, 0.45, 0.4], frequencies=[0.6, 2.0]), 256)
@@ -61,6 +64,7 @@ def test_no_fit_is_worse_than_scipys():
     assert (2 * (rival - fitted.loglik) / y.shape[1]).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "tau", "likelihood"),
     [(jf.ARMA(0, 1, (1, 0, 4)), [0.5, -0.4], "conditional"), (jf.Bloomfield(1), [0.4], "whittle")],
@@ -101,6 +105,7 @@ def test_covariances_follow_from_the_derivatives_of_the_residuals():
     assert_allclose(fitted.ljung_box(9)[::2], theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "likelihood"),
     [("1-L", "conditional"), (jf.seasonal(4), "whittle"), (jf.seasonal(12), "conditional")],
@@ -114,6 +119,7 @@ def test_standard_errors_match_the_spread(f, likelihood):
     assert (np.abs(fits.params.d.std(0) / fits.stderr.d.mean(0) - 1) < 4 / np.sqrt(2 * reps)).all()
 
 
+@pytest.mark.slow
 def test_the_sandwich_allows_for_garch():
     y = jf.simulate("1-L", jf.Params(0.4), 1000, 500, innovations=jf.GARCH(0.25, 0.6))
     fits = jf.fit(y, "1-L")
@@ -123,6 +129,7 @@ def test_the_sandwich_allows_for_garch():
     assert fits.params.d.std() / fits.stderr.d.mean() > 1 + 4 / np.sqrt(1000)
 
 
+@pytest.mark.slow
 def test_the_noise_under_a_null_is_as_good_as_a_grid_search():
     model = jf.Model("1-L", jf.ARMA(1, 1), "n")
     y, axis = jf.simulate(model, jf.Params(0.7, [0.3, 0]), N, 30), np.linspace(-0.98, 0.98, 15)
@@ -132,6 +139,7 @@ def test_the_noise_under_a_null_is_as_good_as_a_grid_search():
     assert (found >= best - 1e-9).all()
 
 
+@pytest.mark.slow
 def test_fixed_parameters():
     fitted = jf.fit(
         Y, jf.Model("(1-L)(1+L)", jf.ARMA(2)), fixed={"d": [None, 0], "noise": [None, 0]}
@@ -144,6 +152,7 @@ def test_fixed_parameters():
     assert_allclose(nothing.loglik, jf.conditional_loglik(Y, "1-L", jf.Params(1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "zoom"])
 def test_a_users_optimiser(optimizer):
     fitted = jf.fit(Y, "1-L", optimizer=optimizer, start=jf.Params(0.2))
@@ -151,11 +160,13 @@ def test_a_users_optimiser(optimizer):
     assert_allclose(fitted.params.d, jf.fit(Y, "1-L").params.d, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_estimate_is_differentiable_in_the_data(x64):
     estimate = lambda step: jf.fit(Y.to_numpy() + step * direct.shocks(N), "1-L").params.d[0]
     assert_allclose(jax.grad(estimate)(0.0), (estimate(0.01) - estimate(-0.01)) / 0.02, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_trouble_is_put_in_words():
     assert "did not converge" in str(jf.fit(Y, MODEL, max_steps=1))
     explosive = 1.05 ** np.arange(N) + direct.shocks(N)
@@ -175,12 +186,14 @@ def test_trouble_is_put_in_words():
     assert "1 of 2 failed" in str(batch)
 
 
+@pytest.mark.slow
 def test_scale_does_not_matter():
     fits = jf.fit(np.outer([1, 1e-100, 1e100], Y), MODEL)
     assert_allclose(fits.params.d, fits.params.d[[0, 0, 0]], rtol=1e-8)
     assert_allclose(fits.stderr.sigma2 / [1, 1e-200, 1e200], fits.stderr.sigma2[0])
 
 
+@pytest.mark.slow
 def test_likelihood_ratio_and_composite_nulls():
     model = jf.Model("(1-L)(1+L)", jf.ARMA(1))
     y = jf.simulate(model, jf.Params([1, 0.4], 0.3), N)
@@ -223,6 +236,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_expanding_windows_share_their_compilations(compilations):
     y = jf.simulate("1-L", jf.Params(0.4), 256)
     calls = jf.fit, jf.confidence_set, lambda y, f: jf.local_whittle(y, 20)

@@ -57,6 +57,7 @@ def two_peaks():
     return BATCH[np.argmax(split)]
 
 
+@pytest.mark.slow
 def test_the_pieces_are_those_of_a_grid():
     found = jf.fit(BATCH, MODEL).interval()
     assert found.names == ("d", "ar1", "const", "sigma2")
@@ -74,6 +75,7 @@ def test_the_pieces_are_those_of_a_grid():
     assert_array_equal(found.upper, np.nanmax(found.pieces[..., 1], 1))
 
 
+@pytest.mark.long
 def test_a_function_ranges_over_the_same_region(two_peaks):
     fitted = jf.fit(two_peaks, MODEL)
     found = fitted.interval(lambda p: {"d": p.d[0], "curved": jnp.exp(p.d[0]) + p.noise[0]})
@@ -83,6 +85,7 @@ def test_a_function_ranges_over_the_same_region(two_peaks):
     assert_allclose([found.lower[1], found.upper[1]], [values.min(), values.max()], atol=0.005)
 
 
+@pytest.mark.slow
 def test_with_nothing_else_to_estimate_they_are_a_regressions():
     y, n = BATCH[0] + 0.01 * np.arange(N), N - 2
     fitted = jf.fit(y, jf.Model("1-L", trend="ct"), fixed={"d": 0})
@@ -95,6 +98,7 @@ def test_with_nothing_else_to_estimate_they_are_a_regressions():
     assert_array_equal(found.main[0], [0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["conditional", "whittle", "exact"])
 def test_each_likelihood_falls_by_the_quantile_at_the_ends(likelihood):
     model = jf.Model("1-L", jf.ARMA(0, 1), "ct")
@@ -124,6 +128,7 @@ def test_the_summary_leads_with_the_main_piece_and_names_the_other(two_peaks):
     assert_array_equal(pickle.loads(pickle.dumps(found)).pieces, found.pieces)
 
 
+@pytest.mark.slow
 def test_a_fit_on_a_bound_has_an_interval_that_is_open():
     explosive = 1.02 ** np.arange(N) + 0.1 * direct.shocks(N)
     model = jf.Model("1-L", jf.ARMA(1), "n")
@@ -136,12 +141,14 @@ def test_a_fit_on_a_bound_has_an_interval_that_is_open():
     assert "open for ar1 above" in " ".join(fitted.summary().notes)
 
 
+@pytest.mark.slow
 def test_an_exact_interval_ends_open_at_one_half():
     found = jf.fit(jf.simulate("1-L", jf.Params(0.6), N), "1-L", "exact").interval()
     assert 0.497 < found.upper[0] < 0.5
     assert found.at_edge[0].tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_batches_keep_their_labels_and_their_failures():
     table = pd.DataFrame({"a": BATCH[0], "flat": 1.0, "b": 1e100 * BATCH[1], "none": np.nan})
     fitted = jf.fit(table, MODEL)
@@ -171,6 +178,7 @@ def test_wald_intervals_follow_the_delta_method():
     assert_allclose(found.main, [[d * ar - margin, d * ar + margin]])
 
 
+@pytest.mark.slow
 def test_memory_adds_up_the_factors_that_share_a_root():
     y = jf.simulate("(1-L)(1-L^4)", jf.Params([0.6, 0.3]), N)
     fitted = jf.fit(y, "(1-L)(1-L^4)")
@@ -185,6 +193,7 @@ def test_memory_adds_up_the_factors_that_share_a_root():
         assert_allclose(statistic, 2 * DEPTH, atol=0.02)
 
 
+@pytest.mark.slow
 def test_memory_at_an_estimated_frequency_comes_last():
     y = jf.simulate("1-L" * jf.cycle(1.0), jf.Params([0.3, 0.45]), N)
     fitted = jf.fit(y, jf.Model(jf.cycle() * "1-L", waves="poles"))
@@ -202,6 +211,7 @@ def test_the_response_is_the_series_after_a_shock():
     assert_allclose(found, [expected] * 2, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_bands_are_the_range_of_the_response_over_the_region(two_peaks, cumulative):
     fitted = jf.fit(two_peaks, MODEL)
@@ -217,6 +227,7 @@ def test_bands_are_the_range_of_the_response_over_the_region(two_peaks, cumulati
     assert_allclose(found.upper, total(responses, 0).max(1), rtol=0.01, atol=0.002)
 
 
+@pytest.mark.slow
 def test_half_lives():
     model = jf.Model("1-L", jf.ARMA(1), "n")
     fitted = jf.fit(jf.simulate(model, jf.Params(0, 0.85), N), model, fixed={"d": 0})
@@ -236,6 +247,7 @@ def test_intervals_can_be_traced(x64):
     assert_allclose(upper, jf.fit(BATCH[0], MODEL).interval().upper, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_interval_of_auto_holds_those_of_its_close_rivals():
     fitted = jf.auto(BATCH[2])
     found, tried = fitted.memory(), fitted.candidates.query("weight > 0")

@@ -18,6 +18,7 @@ def objective(y, model, d, noise, partials):
     return loglik - 3 * (excess**2).sum(-1)
 
 
+@pytest.mark.slow
 def test_the_estimate_beats_a_grid_of_the_penalised_likelihood():
     fitted = jf.fit(BATCH, MODEL)
     grid = np.meshgrid(np.arange(-1, 1, 0.04), np.tanh(np.arange(-1, 3.5, 0.1)))
@@ -30,6 +31,7 @@ def test_the_estimate_beats_a_grid_of_the_penalised_likelihood():
     )
 
 
+@pytest.mark.slow
 def test_it_is_the_plain_estimate_where_the_noise_is_not_persistent():
     fitted, plain = jf.fit(BATCH, MODEL), jf.fit(BATCH, MODEL, penalty=False)
     calm = plain.params.noise[:, 0] < 0.6
@@ -38,6 +40,7 @@ def test_it_is_the_plain_estimate_where_the_noise_is_not_persistent():
     assert (fitted.params.d[~calm] > plain.params.d[~calm]).all()
 
 
+@pytest.mark.slow
 def test_it_covers_every_polynomial_of_seasonal_noise():
     model = jf.Model("1-L^4", jf.ARMA(2, 0, (0, 1, 4)))
     y = jf.simulate(model, jf.Params(0.3, [1.2, -0.8, -0.8]), N)
@@ -52,6 +55,7 @@ def test_it_covers_every_polynomial_of_seasonal_noise():
     assert_allclose(direct.slopes(value, best), 0, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_which_arguments_turn_it_on():
     y = BATCH[np.argmax(jf.fit(BATCH, MODEL, penalty=False).params.noise)]
     ar = lambda **options: jf.fit(y, MODEL, **options).params.noise[0]
@@ -73,16 +77,19 @@ def test_the_summary_shows_the_peak_that_the_penalty_turned_down():
     assert "penalty" not in str(jf.fit(BATCH[same], MODEL))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["conditional", "whittle", "exact"])
 def test_the_nile_has_long_memory_beside_an_autoregression(real, likelihood):
     assert 0.3 < jf.fit(real("nile_minima").level, MODEL, likelihood).params.d < 0.45
 
 
+@pytest.mark.slow
 def test_the_airline_passengers_have_about_a_unit_root(real):
     fitted = jf.auto(real("airline_passengers").passengers.to_numpy(), 12)
     assert abs(fitted.memory().estimate[0] - 1) < 0.35
 
 
+@pytest.mark.slow
 def test_the_bias_adjustment_is_firths():
     """The restricted score at the estimate is minus his term, here from n-by-n matrices."""
     n, polys = 100, [[1, -1], [1, 1], [1, 0, 1]]

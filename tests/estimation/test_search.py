@@ -17,6 +17,7 @@ def test_the_search_finds_the_peaks_that_many_starts_do():
     assert (highest - jf.fit(y, model, restricted=False).loglik > 0.01).sum() < 3
 
 
+@pytest.mark.slow
 def test_a_frequencys_interval_has_equal_tails_of_the_likelihood():
     y = jf.simulate(jf.cycle(0.8), jf.Params(0.45), 120)
     fitted = jf.fit(

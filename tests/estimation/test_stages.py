@@ -19,6 +19,7 @@ def climbs(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("likelihood", "n"), [("exact", 100), ("conditional", 2100)])
 def test_they_agree(likelihood, n, climbs):
     y = direct.apply([[1, -1]], -0.2, direct.shocks(n))

@@ -28,6 +28,7 @@ def test_future_regressors_are_matched_by_name_and_date():
         fitted.forecast(2, exog=exog[-2:])
 
 
+@pytest.mark.slow
 def test_forecasts_of_an_integrated_autoregression():
     exog = direct.shocks(N + 3)
     fitted = jf.fit(Y, jf.Model("1-L", jf.ARMA(1), "ct"), exog=exog[:N], fixed={"d": 1})

@@ -27,6 +27,7 @@ def test_a_month_that_was_never_observed_is_not_forecast(month):
         assert blank_months(fitted.simulate(14, 2)[0]) == [month]
 
 
+@pytest.mark.slow
 def test_each_series_of_a_batch_has_its_own():
     table = pd.DataFrame({"whole": Y, "no July": Y.mask(MONTHS.month == 7)})
     for fitted in jf.fit(table, SEASONAL), jf.auto(table):

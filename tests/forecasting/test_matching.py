@@ -99,6 +99,7 @@ def test_regressors_on_decimal_years_mid_months_and_row_numbers(index):
         fitted.forecast(5, exog=x.iloc[N + 1 :])
 
 
+@pytest.mark.slow
 def test_fitted_values_are_one_step_forecasts():
     fitted = jf.fit(Y, jf.Model("1-L", jf.ARMA(1), "ct", 4))
     assert fitted.fitted.index.equals(Y.index)

@@ -36,6 +36,7 @@ def test_intervals_cover_in_a_short_sample_only_if_they_allow_for_the_estimates(
     assert plain < 0.95 - margin < wide < 0.95 + margin
 
 
+@pytest.mark.slow
 def test_several_levels():
     fitted = jf.fit(Y, TREND)
     ahead = fitted.forecast(4, [0.8, 0.95])
@@ -52,6 +53,7 @@ def test_several_levels():
         fitted.forecast(4, uncertainty="all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["conditional", "exact"])
 def test_paths_have_the_conditional_distribution(likelihood):
     y, reps, steps = Y.to_numpy().copy(), 4000, 3
@@ -84,6 +86,7 @@ def test_paths_are_labelled_and_seeded_and_allow_for_the_estimates():
     )
 
 
+@pytest.mark.slow
 def test_the_draws_follow_a_likelihood_with_two_peaks():
     """The variance of a forecast is compared with its integral over a grid of d and ar."""
     n, steps, model = 80, 40, jf.Model("1-L", jf.ARMA(1), "n")

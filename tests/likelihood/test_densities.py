@@ -128,6 +128,7 @@ def test_innovations(y, x64):
     assert_allclose(gradients, [direct.slopes(slow, x) for x in points], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_is_at_the_maximum_of_a_direct_likelihood(y, fitted):
     assert fitted.names == ("d", "ar1", "const", "trend", "df", "sigma2")
     x = fitted.to_frame().estimate.to_numpy()
@@ -147,6 +148,7 @@ def test_the_likelihood_falls_by_the_quantile_at_the_ends_of_an_interval(y, fitt
     assert_allclose(np.diff(inverse.main) / 3.92, fitted.stderr.density[0] / x[4] ** 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tests_are_those_of_the_direct_likelihood(y, fitted):
     x = np.array(fitted.interval(method="wald").estimate)
     null = highest(lambda x: t_loglik(y, x), x, (0, 0.4)).x
@@ -159,7 +161,7 @@ def test_the_tests_are_those_of_the_direct_likelihood(y, fitted):
     assert "StudentT() shocks" in str(score)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_users_normal_density_gives_the_gaussian_answers(y):
     plain, own = (jf.Model("1-L", jf.ARMA(1), "ct", density=d) for d in (None, OwnNormal()))
     ours, theirs = jf.fit(y, own), jf.fit(y, plain)
@@ -171,6 +173,7 @@ def test_a_users_normal_density_gives_the_gaussian_answers(y):
         assert_allclose(test(y, own, 0.5).statistic, test(y, plain, 0.5).statistic, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("density", "expected", "loglik"),
     [
@@ -206,6 +209,7 @@ def test_the_mark_and_the_pound_as_in_fgarch_and_arch(density, expected, loglik,
     assert_allclose(found.sandwich_stderr.density, result.std_err[1:], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_garch_is_at_the_maximum_with_weights_in_the_restricted_term(returns, garch):
     def loglik(x):
         d, mean, omega, alpha, beta, df = x
@@ -254,7 +258,7 @@ def test_units_padding_and_a_start_change_nothing(returns, garch):
     assert_allclose(again.params.density, garch.params.density)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_kink_leaves_the_standard_errors_honest():
     model, laplace = (
@@ -267,7 +271,9 @@ def test_a_kink_leaves_the_standard_errors_honest():
     covered = np.abs(batch.params.d - 0.3) < 1.96 * batch.stderr.d
     assert abs(covered.mean() - 0.95) < direct.band(0.95, 500)
     low, high = jf.fit(y[0], model).interval().main[0]
-    assert_allclose(jf.lr_test(y[0], model, [[low], [high]]).pvalue, 0.05, atol=0.01)
+    assert_allclose(
+        jf.lr_test(y[0], model, [[low], [high]], restricted=True).pvalue, 0.05, atol=0.01
+    )
 
 
 def test_the_forecast_of_skewed_shocks_has_their_mean():
@@ -280,6 +286,7 @@ def test_the_forecast_of_skewed_shocks_has_their_mean():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_models_density_draws_its_shocks():
     model, truth = jf.Model("1-L", density=jf.StudentT()), jf.Params(0.3, density=[[4], [9]])
     drawn = jf.simulate(model, truth, 50, 3)
@@ -306,7 +313,7 @@ def test_studies_bootstraps_and_sets_take_a_users_density(tmp_path):
     assert_allclose(jf.lm_test(y, model, found.intervals.T).pvalue, 0.05, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_restricted_t_fit_beats_the_gaussian_one():
     gaussian, model = (jf.Model("1-L^12", None, "ct", 12, density=d) for d in (None, jf.StudentT()))
@@ -373,7 +380,7 @@ def test_a_forecast_does_not_draw_the_parameters(garch):
         garch.forecast(2, uncertainty="parameters")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cycle_a_backtest_and_a_set_with_noise(y, fitted):
     model = jf.Model(jf.cycle(period=10), density=jf.StudentT())
     cyclic = jf.simulate(model, jf.Params(0.4, density=4), 600)

@@ -31,6 +31,7 @@ def restricted(d, y):
     return direct.restricted_loglik(covariance(d)[seen][:, seen], y[seen], Z[:, seen])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [Y, HOLED], ids=["whole", "gaps"])
 def test_the_likelihood_of_a_cycle_with_noise_and_regressors(y):
     model, seen = jf.Model("1-L" * jf.cycle(), jf.ARMA(1, 1), "ct"), ~np.isnan(y)
@@ -44,6 +45,7 @@ def test_the_likelihood_of_a_cycle_with_noise_and_regressors(y):
     assert_allclose(jf.exact_loglik(y, MODEL, jf.Params(0.3), restricted=True), restricted(0.3, y))
 
 
+@pytest.mark.slow
 def test_its_gradient_and_that_it_needs_no_square_matrix(x64):
     loglik = lambda d, y: jf.exact_loglik(y, MODEL, jf.Params(d))
     dense = lambda d: direct.gaussian_loglik(covariance(d[0]), Y, Z)[0]
@@ -53,6 +55,7 @@ def test_its_gradient_and_that_it_needs_no_square_matrix(x64):
     assert needs.temp_size_in_bytes < 300 * 8 * n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [Y, HOLED], ids=["whole", "gaps"])
 def test_a_fit_and_all_that_follows_from_it(y):
     fitted, seen = jf.fit(y, MODEL, "exact"), ~np.isnan(y)
@@ -78,6 +81,7 @@ def test_a_fit_and_all_that_follows_from_it(y):
     assert_allclose(fitted.residuals[seen], np.linalg.solve(root, x[:N][seen]) * np.diag(root))
 
 
+@pytest.mark.slow
 def test_a_prefilter_fits_and_forecasts_the_differences():
     levels = np.r_[0, Y].cumsum()
     fitted, changes = (
@@ -115,6 +119,7 @@ def test_a_fit_that_presses_on_the_bound_says_so():
     assert any("prefilter=1" in note for note in fitted.summary().notes)
 
 
+@pytest.mark.slow
 def test_an_unknown_frequency():
     y = jf.simulate(jf.cycle(1.0), jf.Params(0.4), 120, stationary=True)
     fitted = jf.fit(y, jf.cycle(), "exact", restricted=False)
@@ -192,6 +197,7 @@ def test_an_explosive_autoregression_is_nan_under_jit(x64):
     assert np.isnan(values(1.2)).all()
 
 
+@pytest.mark.slow
 def test_a_constant_that_differencing_removes_leaves_the_sandwich_alone():
     y = direct.shocks(60).cumsum()
     y[[5, 30]] = np.nan

@@ -30,6 +30,7 @@ def loglik(d, restricted):
     return direct.gaussian_loglik(covariance(d), Y.to_numpy(), Z)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restricted", [False, True])
 def test_the_likelihood_is_that_of_the_observed_values(restricted):
     found = jf.conditional_loglik(Y, MODEL, jf.Params(0.4), restricted=restricted)
@@ -54,6 +55,7 @@ def test_the_score_test(restricted):
     assert_allclose(jf.lm_test(Y, MODEL, 0.4, restricted=restricted).statistic, expected)
 
 
+@pytest.mark.slow
 def test_interpolations_forecasts_and_residuals():
     fitted = jf.fit(Y, jf.Model("1-L^4", jf.ARMA(1), "ct"))
     params = fitted.params
@@ -70,6 +72,7 @@ def test_interpolations_forecasts_and_residuals():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_each_series_of_a_batch_has_its_own_gaps():
     frame = pd.DataFrame({"a": Y, "b": WHOLE, "c": WHOLE.mask(np.isin(np.arange(N), [0, 1, 50]))})
     alone = [jf.lm_test(frame[name], MODEL, 0.4).statistic for name in frame]
@@ -80,6 +83,7 @@ def test_each_series_of_a_batch_has_its_own_gaps():
     assert filled.mean.c.dropna().index.tolist() == [Y.index[50]]
 
 
+@pytest.mark.slow
 def test_a_set_and_a_bootstrap():
     found = jf.confidence_set(Y, MODEL, test=jf.lm_test, grid=np.linspace(0, 1.4, 8))
     ends = jf.lm_test(Y, MODEL, found.intervals.T, pvalue="simulated")
@@ -114,6 +118,7 @@ def test_limits():
         jf.fit(y, "1-L")
 
 
+@pytest.mark.slow
 def test_exog_may_be_missing_where_y_is():
     exog = pd.Series(direct.shocks(N, seed=2), Y.index)
     whole, holed = (jf.fit(Y, MODEL, exog=x) for x in (exog, exog.mask(exog.index == Y.index[30])))

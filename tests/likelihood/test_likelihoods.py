@@ -68,6 +68,7 @@ def test_a_users_noise_class_matches_the_built_in_one(loglik):
     assert_allclose(own, built_in)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loglik", [jf.conditional_loglik, jf.whittle_loglik])
 def test_transformations(loglik, x64):
     model = jf.Model("1-L" * jf.cycle(), jf.ARMA(0, 1))

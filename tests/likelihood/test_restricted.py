@@ -79,6 +79,7 @@ def test_without_regressors_it_changes_nothing():
     assert_allclose(*both)
 
 
+@pytest.mark.slow
 def test_switched_off_it_gives_the_numbers_of_the_first_release():
     assert_allclose(jf.lm_test(Y, MODEL, 0.2, restricted=False).statistic, 0.12165470274234716)
     assert_allclose(jf.lr_test(Y, MODEL, 0.2, restricted=False).statistic, 0.19314433300433365)

@@ -46,6 +46,7 @@ def test_a_fitted_model_simulates_without_its_dates():
     assert_allclose(study.statistics, jf.lm_test(y, fitted.model, fitted.params.d).statistic)
 
 
+@pytest.mark.slow
 def test_each_series_of_a_table_has_its_own_span():
     table = pd.DataFrame({"whole": Y, "part": Y[10:100]})
     fitted, alone = jf.fit(table, MODEL), jf.fit(Y[10:100], MODEL)
@@ -74,6 +75,7 @@ def test_years_positions_and_times_name_the_same_break():
     assert_allclose(values, jf.lm_test(Y, "1-L", 0, exog=columns(120)[:, 2]).statistic)
 
 
+@pytest.mark.slow
 def test_a_backtest_ignores_a_break_that_is_still_to_come():
     found = jf.backtest(Y, jf.Model("1-L", breaks=["1978-01"]), 2, origins=[90, 110])
     alone = jf.fit(Y[:90], "1-L", restricted=True).forecast(2).mean

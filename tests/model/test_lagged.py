@@ -40,6 +40,7 @@ def both_ways(monkeypatch):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "frequencies", "gaps", "null"),
     [
@@ -71,12 +72,14 @@ def test_the_likelihood_and_its_gradient_are_the_same(
     assert_allclose(*both_ways(at_some_points), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_test_is_the_same(both_ways):
     fast, plain = both_ways(lambda: jf.lm_test(series(range(1, 300, 11)), HOURLY, [0.8, 0.1]))
     for name in "statistic", "factor_z", "beta", "beta_stderr", "noise":
         assert_allclose(getattr(fast, name), getattr(plain, name), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_standard_errors_are_the_same(both_ways):
     model = jf.Model("1-L", trend="ct", seasons=24)
     fast, plain = both_ways(lambda: jf.fit(series([5, 6, 200]), model))
@@ -85,6 +88,7 @@ def test_a_fit_and_its_standard_errors_are_the_same(both_ways):
     assert_allclose(fast.params.beta, plain.params.beta, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_is_the_same(both_ways):
     model = jf.Model("1-L", trend="ct", seasons=24)
     fast, plain = both_ways(lambda: jf.monte_carlo(jf.lm_test, model, 0.4, n=100, reps=8))
@@ -102,11 +106,12 @@ def test_a_long_fit_is_at_the_peak_of_the_plain_likelihood():
     assert jf.conditional_loglik(y, model, jf.Params(d + moves), restricted=True).argmax() == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_memory_is_not_the_length_times_the_dummies():
-    # One copy of these dummies would take 0.58 GB, and JAX itself takes about 0.4.
     code = """
-        y, model = np.random.default_rng(0).normal(size=200_000), jf.Model("1-L", seasons=365)
+        y, model = np.random.default_rng(0).normal(size=40_000), jf.Model("1-L", seasons={})
         assert np.isfinite(jf.lm_test(y, model, 0).pvalue + jf.fit(y, model).stderr.beta).all()
     """
-    assert peak_gigabytes(code) < 0.9
+    one_copy_of_the_further_dummies = 8 * 300 * 40_000 / 1e9
+    few, many = (peak_gigabytes(code.format(seasons)) for seasons in (100, 400))
+    assert many - few < one_copy_of_the_further_dummies

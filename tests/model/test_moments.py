@@ -71,6 +71,7 @@ def test_stationary_draws_have_the_covariance_matrix(model, params, embeds):
     assert np.abs(white @ white.T / reps - np.eye(n)).max() < 4.5 * np.sqrt(2 / reps)
 
 
+@pytest.mark.slow
 def test_studies_use_the_same_stationary_draws():
     model, options = jf.cycle(0.57), {"n": 48, "reps": 5, "stationary": True}
     cells = jf.Params([[0.0], [0.45]], beta=3)

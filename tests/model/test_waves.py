@@ -16,6 +16,7 @@ def sinusoids(period, n):
     return np.column_stack([np.cos(phase), np.sin(phase)])
 
 
+@pytest.mark.slow
 def test_waves_are_the_same_as_such_columns_of_exog():
     columns = np.column_stack([sinusoids(11, N + 3), sinusoids(2, N + 3)[:, 0]])
     waves, by_hand = jf.fit(Y, jf.Model(CYCLE, waves=[11, 2])), jf.fit(Y, CYCLE, exog=columns[:N])
@@ -39,6 +40,7 @@ def test_simulation_adds_the_wave(filter, frequencies):
     assert_allclose(waving - plain, 1 + sinusoids(11, 30) @ [2, -3], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_wave_follows_an_estimated_frequency():
     fitted = jf.fit(Y, jf.Model(jf.cycle(), waves="poles"))
     (frequency,) = fitted.params.frequencies
@@ -49,6 +51,7 @@ def test_a_wave_follows_an_estimated_frequency():
     assert (fitted.stderr.beta[1:] > known.stderr.beta[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_wave_takes_out_the_past():
     reps = 1000
     y = jf.simulate(CYCLE, jf.Params(1.0), 240, reps, burn=500)
@@ -74,6 +77,7 @@ def test_a_result_says_what_the_past_needs(model, d, remedy):
     assert [note.endswith(f"add {remedy} to the model.") for note in notes] == [True] * bool(remedy)
 
 
+@pytest.mark.slow
 def test_fits_and_sets_say_so_too():
     for result in jf.fit(Y, CYCLE), jf.fit(Y, jf.cycle()), jf.confidence_set(Y, CYCLE):
         assert any("waves='poles'" in note for note in result.summary().notes)

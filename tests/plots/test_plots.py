@@ -37,6 +37,7 @@ def test_the_pvalue_curve_marks_the_estimate_and_the_unit_root():
     assert_allclose(line(ax, "unit root"), [[1, jf.robinson_test(Y, "1-L^4", 1).pvalue]])
 
 
+@pytest.mark.slow
 def test_pairs_and_memory_by_frequency():
     found = jf.confidence_set(Y, jf.seasonal(4))
     panels = jf.plots.confidence_set(found)
@@ -108,6 +109,7 @@ def test_diagnostics_show_the_residuals():
     assert_allclose(cumulative.lines[0].get_ydata()[1:], power.cumsum() / power.sum())
 
 
+@pytest.mark.slow
 def test_impulse_responses_and_the_memory_at_each_frequency():
     fitted = jf.fit(jf.simulate("(1-L)(1-L^4)", jf.Params([0.2, 0.1]), 200), "(1-L)(1-L^4)")
     response, memory = fitted.impulse_response(20), fitted.memory()
@@ -121,6 +123,7 @@ def test_impulse_responses_and_the_memory_at_each_frequency():
         jf.plots.memory(response)
 
 
+@pytest.mark.slow
 def test_the_volatility_is_a_band_around_the_innovations():
     model = jf.Model("1-L", density=jf.GARCH(0.2, 0.7))
     fitted = jf.fit(Y, model)

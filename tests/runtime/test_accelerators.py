@@ -56,6 +56,7 @@ def test_a_bootstrap_is_one_block(pretend, request):
     assert Method("wild", 999).cost(128) == 999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("filter", "most"), [("1-L", 9), ("(1-L)(1-L^4)", 14)])
 def test_a_confidence_set_makes_few_trips_with_little_padding(filter, most, pretend):
     expected = jf.confidence_set(Y, filter)
@@ -80,6 +81,7 @@ def test_a_study_runs_its_cells_side_by_side(pretend):
     assert kernel.endswith(", 7, 7))")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -102,6 +104,7 @@ def test_a_block_stays_within_its_share_of_the_memory(run, pretend, monkeypatch)
     assert memory / 50 < needed < memory / 4
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_block(pretend):
     y = direct.shocks(100, 48)
     expected = jf.robinson_test(y, "1-L", 0).statistic, study()

@@ -16,6 +16,7 @@ from jaxfrac.runtime import compiling
 Y = jf.simulate(jf.Model("1-L", jf.ARMA(1, 1)), jf.Params(0.3, [0.5, 0.4]), 120)
 
 
+@pytest.mark.slow
 def test_periods_frequencies_and_regressors_are_data(compilations, nothing_compiled):
     def use(period):
         cycle = jf.Model(jf.cycle(period=period + 0.5), trend="ct", waves=[period + 1, 2.5])
@@ -29,6 +30,7 @@ def test_periods_frequencies_and_regressors_are_data(compilations, nothing_compi
     assert not seen
 
 
+@pytest.mark.slow
 def test_orders_share_a_compilation_and_padding_changes_no_fit(compilations, nothing_compiled):
     models = [jf.Model("1-L", jf.ARMA(*orders)) for orders in [(1, 1), (2, 0), (0, 1), (2, 2)]]
     padded = jf.fit(Y, models[0])
@@ -42,6 +44,7 @@ def test_orders_share_a_compilation_and_padding_changes_no_fit(compilations, not
     assert_allclose(padded.aic, plain.aic[0])
 
 
+@pytest.mark.slow
 def test_memory_maps_do_not_grow_with_the_number_of_programs(monkeypatch, nothing_compiled):
     if not (maps := Path("/proc/self/maps")).exists():
         pytest.skip("memory maps are read from Linux's /proc")

@@ -41,6 +41,7 @@ def compiles(monkeypatch, compilations):
     return count
 
 
+@pytest.mark.slow
 def test_processes_share_it_without_tracing_or_a_change_of_settings(cache):
     code = """
 import jax, numpy as np, jaxfrac as jf
@@ -156,6 +157,7 @@ def test_an_entry_that_loads_but_cannot_run_is_compiled_again(cache, compiles, m
 SMALL = "import jaxfrac as jf; print(jf.Filter('1-L').coefficients(0.4, 3)[1])"
 
 
+@pytest.mark.slow
 def test_beside_the_cache_of_jax_itself(tmp_path):
     theirs = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
@@ -167,6 +169,7 @@ def test_beside_the_cache_of_jax_itself(tmp_path):
     assert [len(list((tmp_path / ours / "jaxfrac").iterdir())) for ours in "ab"] == [1, 0]
 
 
+@pytest.mark.slow
 def test_other_code_in_a_zip_or_after_a_reload_does_not_share(cache, tmp_path):
     copy = tmp_path / "copy" / "jaxfrac"
     shutil.copytree(ROOT / "jaxfrac", copy, ignore=shutil.ignore_patterns("__pycache__"))

@@ -22,6 +22,7 @@ Y = direct.shocks(100)
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits, forks and signals")
 
 
+@pytest.mark.slow
 def test_strict_settings_change_nothing(x64, nothing_compiled):
     model = jf.Model("1-L" * jf.cycle(period=5), jf.ARMA(1), "ct")
     with (
@@ -83,6 +84,7 @@ def test_the_stages_of_a_bootstrap_do_not_change_it(monkeypatch):
     assert jf.robinson_test(Y, "1-L", 0.1, pvalue="wild").pvalue == whole
 
 
+@pytest.mark.slow
 @linux
 def test_ctrl_c_stops_a_bootstrap():
     code = """
@@ -106,6 +108,7 @@ jf.robinson_test(np.sin(np.arange(100.0) ** 2), "1-L", 0, pvalue="wild", reps=10
             child.kill()
 
 
+@pytest.mark.slow
 @linux
 def test_a_forked_pool_is_told_to_spawn():
     code = """
@@ -123,6 +126,7 @@ for before in lambda: jax.numpy.ones(3) + 1, lambda: work(3):
     assert run("-c", code).stdout.count("get_context('spawn')") == 2
 
 
+@pytest.mark.slow
 @linux
 def test_absurd_sizes_are_refused_under_a_cap():
     code = """

@@ -53,6 +53,7 @@ assert failures
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap and /proc are Linux's")
 @pytest.mark.parametrize(
     ("call", "megabytes"),

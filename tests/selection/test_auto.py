@@ -33,6 +33,7 @@ def alone():
     return {name: jf.auto(column) for name, column in TABLE.items()}
 
 
+@pytest.mark.slow
 def test_it_finds_what_is_there(alone):
     plain, growing, wavy = alone.values()
     assert (plain.model, plain.transform) == (jf.Model("1-L", plain.model.noise), None)
@@ -47,6 +48,7 @@ def test_it_finds_what_is_there(alone):
         assert_allclose(tried.weight.sum(), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["growing", "wavy"])
 def test_the_result_is_the_ordinary_fit_of_its_model(alone, name):
     chosen, logs = alone[name], alone[name].transform == "log"
@@ -65,7 +67,7 @@ def test_the_result_is_the_ordinary_fit_of_its_model(alone, name):
 def test_each_series_of_a_batch_gets_what_it_would_alone(alone):
     table = TABLE.assign(empty=np.nan, constant=1.0)
     both = pickle.loads(pickle.dumps(jf.auto(table)))
-    assert both.status.tolist() == [0, 0, 0, 6, 1]
+    assert both.status.tolist() == [0, 0, 0, 6, 0]
     assert both.transform.tolist()[:3] == [None, "log", None]
     assert np.isfinite(both.params.frequencies).sum(1).tolist() == [0, 0, 1, 0, 0]
     ahead, check = both.forecast(3), both.ljung_box(12)
@@ -78,12 +80,14 @@ def test_each_series_of_a_batch_gets_what_it_would_alone(alone):
             both.candidates.query("series == @name").model.tolist()
             == fitted.candidates.model.tolist()
         )
-    assert ahead.mean[["empty", "constant"]].isna().all(axis=None)
+    assert ahead.mean["empty"].isna().all()
+    assert_allclose(ahead.mean["constant"], 1)
     shuffled = both.forecast(3, y=TABLE[["wavy", "growing"]][8:]).mean
     assert_allclose(shuffled.growing, alone["growing"].forecast(3, y=TABLE.growing[8:]).mean, 1e-6)
     assert "had no data" in str(both)
 
 
+@pytest.mark.slow
 def test_the_forecast_is_the_weighted_mean_of_the_candidates(alone):
     chosen = alone["plain"]
     members = chosen._blend.estimates.params
@@ -99,6 +103,7 @@ def test_the_forecast_is_the_weighted_mean_of_the_candidates(alone):
     assert_allclose(chosen.forecast(3).mean.iloc[0], weights @ means, 1e-6)
 
 
+@pytest.mark.slow
 def test_what_is_given_is_held_with_gaps_and_regressors():
     x = pd.Series(
         direct.shocks(N + 2), pd.period_range("1990Q1", periods=N + 2, freq="Q"), name="x"
@@ -118,12 +123,14 @@ def test_a_grid_gives_maps(alone):
     assert_allclose(maps.d_stderr, [alone[name].stderr.d[0] for name in ("plain", "growing")])
 
 
+@pytest.mark.slow
 def test_the_nile_has_plain_long_memory_whatever_the_noise(real):
     y = real("nile_minima").iloc[:, 0]
     assert jf.auto(y).model == jf.Model("1-L")
     assert_allclose(jf.auto(y, noise=jf.ARMA(1, 1), transform=None).params.d, 0.37, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_sunspots_have_their_cycle():
     fitted = jf.auto(sunspots.load_pandas().data.SUNACTIVITY)
     assert 10 < 2 * np.pi / fitted.params.frequencies[0] < 11.5

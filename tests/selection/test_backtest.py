@@ -13,6 +13,7 @@ Y = pd.Series(
 )
 
 
+@pytest.mark.slow
 def test_it_is_a_loop_of_fits_and_forecasts():
     x, y = pd.Series(direct.shocks(N), Y.index), Y.mask(np.arange(N) == 79)
     found = jf.backtest(y, MODEL, 3, ["2005-11", "2006-09", "2008-03"], level=[0.5, 0.9], exog=x)
@@ -30,6 +31,7 @@ def test_it_is_a_loop_of_fits_and_forecasts():
     assert "3, from 2005-11 to 2008-03" in str(found)
 
 
+@pytest.mark.slow
 def test_a_count_takes_the_latest_origins_of_every_series():
     found = jf.backtest(pd.DataFrame({"a": Y, "b": -Y}), "1-L", 2, 4)
     assert list(found.origins) == list(Y.index[-5:-1])

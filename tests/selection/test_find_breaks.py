@@ -10,6 +10,7 @@ T = np.arange(240)
 NOISE = direct.apply([[1, -1]], -0.2, direct.shocks(60, 240))
 
 
+@pytest.mark.slow
 def test_one_break_with_a_slope_is_the_best_of_every_date():
     y = NOISE[0] + (T >= 150) * (1.5 + 0.06 * (T - 150))
     fitted = jf.find_breaks(y, jf.Model("1-L", trend="ct"), 1)
@@ -51,6 +52,7 @@ def test_given_breaks_are_kept_and_dates_are_labels():
     assert fitted.model.breaks == (1750, 1800)
 
 
+@pytest.mark.slow
 def test_a_robust_search_tells_a_large_shock_from_a_shift():
     shocks, time = np.random.default_rng(0).standard_t(3, (8, 300)), np.arange(300)
     shocks[:4, 150] = 15

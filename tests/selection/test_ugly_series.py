@@ -40,13 +40,15 @@ def assert_sane(values, why=""):
         assert np.maximum(found - high, low - found).max() <= ranges * (high - low), why
 
 
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 400), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 400), marks=pytest.mark.long)])
 def test_forecasts_stay_near_the_data(seeds):
     for seed in seeds:
         kind, values = ugly(np.random.default_rng(seed))
         assert_sane(values, f"seed {seed}: {kind}")
 
 
+@pytest.mark.slow
 def test_a_change_of_mind_is_explained():
     assert_sane([0] * 34 + [2, 90])
     assert_sane(values := np.r_[50 + 3 * direct.shocks(13), 500])
@@ -81,6 +83,7 @@ EXACT = {
 }
 
 
+@pytest.mark.slow
 def test_a_series_without_noise_goes_on():
     table = pd.DataFrame({name: monthly(values[:40]) for name, values in EXACT.items()})
     table.iloc[[3, 20]] = np.nan
@@ -101,6 +104,7 @@ def test_a_step_without_noise_stays_at_its_last_level():
     assert_allclose(jf.auto(monthly([3] * 30 + [8] * 18)).forecast(12).mean, 8, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_breaks_without_noise():
     time = np.arange(120)
     steps = 1.0 * (time >= 60), 5 - 2.0 * (time >= 30) + 0.3 * (time >= 90), 7.0 + 0 * time

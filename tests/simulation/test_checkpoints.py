@@ -34,6 +34,7 @@ def saved(path):
         return []
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(tmp_path):
     path = tmp_path / "study.db"
     options = {"n": 48, "reps": 10**7, "block": 16, "checkpoint": str(path)}
@@ -162,6 +163,7 @@ def test_any_change_to_a_function_is_noticed_though_no_result_shows_it(tmp_path,
         jf.replicate(after, "1-L", jf.Params(0), **options)
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_a_rare_result_is_run_again(tmp_path):
     options = {"n": 8, "reps": 4000, "block": 16, "checkpoint": (path := tmp_path / "study.db")}
     hits = jf.replicate(lambda y: 2 * y[0] > 7, "1-L", jf.Params(0), **options)
@@ -173,6 +175,7 @@ def test_after_an_upgrade_a_rare_result_is_run_again(tmp_path):
         jf.replicate(lambda y: 2 * y[0] > 12, "1-L", jf.Params(0), **options)
 
 
+@pytest.mark.slow
 def test_a_users_study_resumes_in_another_process_with_other_globals(tmp_path):
     code = """
 import sys, jaxfrac as jf

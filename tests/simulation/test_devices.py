@@ -30,6 +30,7 @@ def expected():
     ).statistics
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path, expected):
     code = STUDY + "np.save(sys.argv[1], study().statistics); print(len({d for _, d in used}))"
     done = run("-c", code, tmp_path / "out.npy", JAX_NUM_CPU_DEVICES="4")
@@ -37,6 +38,7 @@ def test_four_devices(tmp_path, expected):
     assert_allclose(np.load(tmp_path / "out.npy"), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path, expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

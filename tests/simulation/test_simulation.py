@@ -35,6 +35,7 @@ def test_series_follow_the_recursion(burn):
     assert_allclose(replicated, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_burnt_in_series_has_the_stationary_moments():
     d, reps = 0.2, 20_000
     y = jf.simulate("1-L", jf.Params(d), 2, reps, burn=998)

@@ -42,6 +42,7 @@ def test_the_optimiser_finds_the_maximum_inside_the_bounds_and_on_one(x64):
     assert_allclose(ravel_pytree(found.x)[0], ravel_pytree(BEST)[0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_covariance_is_the_closed_form(x64):
     x, unravel = ravel_pytree(BEST)
     of_vector = lambda x: terms(unravel(x))

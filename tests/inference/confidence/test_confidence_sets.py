@@ -16,6 +16,7 @@ ONE = jf.simulate("1-L^4", jf.Params(0.7), 120)
 THREE = baselines.grid_input()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "options"),
     [
@@ -34,6 +35,7 @@ def test_endpoints_are_where_the_pvalue_crosses(test, options):
     assert run(found.estimate).statistic < 1e-8
 
 
+@pytest.mark.slow
 def test_a_bootstrap_is_inverted_with_its_own_draws():
     options = {"pvalue": "wild", "reps": 99, "seed": 4}
     low, high = jf.confidence_set(ONE, "1-L^4", **options).pieces[0, 0]
@@ -41,6 +43,7 @@ def test_a_bootstrap_is_inverted_with_its_own_draws():
     assert (jf.robinson_test(ONE, "1-L^4", nulls, **options).pvalue > 0.05).tolist() == [0, 1, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_users_tests_in_jax_and_in_numpy():
     def traced(y, model, d, variant):
         return jf.robinson_test(y, model, d, variant)
@@ -57,6 +60,7 @@ def test_a_users_tests_in_jax_and_in_numpy():
     assert_allclose(slow.intervals, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_basis_filters_span_wide_axes_at_a_prime_length():
     y, axes = baselines.grid_input(127), [np.linspace(-1, 3, count) for count in (3, 35, 140)]
     model = jf.Model("(1-L)(1+L)(1+L^2)", trend="ct")
@@ -66,6 +70,7 @@ def test_basis_filters_span_wide_axes_at_a_prime_length():
     assert_allclose(found, jf.robinson_test(y, model, nulls).statistic, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_given_grid_equals_numpy_and_the_general_path():
     model, axis = jf.Model(TEXT, trend="ct"), np.linspace(0, 2, 9)
     found = jf.confidence_set(THREE, model, grid=[axis] * 3)
@@ -80,6 +85,7 @@ def test_a_given_grid_equals_numpy_and_the_general_path():
     assert found.to_frame(wide=True).loc[(1.0, 0.5), 0.5] == f"{found.statistics[4, 2, 2]:.2f}*"
 
 
+@pytest.mark.slow
 def test_factorwise_filtering_with_every_kind_of_regressor():
     model, exog = jf.Model("(1-L)(1-L^4)", None, "ct", 4), direct.shocks(120)
     axes = [[0, 0.3], np.linspace(0, 1, 301)]
@@ -88,6 +94,7 @@ def test_factorwise_filtering_with_every_kind_of_regressor():
     assert_allclose(found.statistics, jf.lm_test(ONE, model, nulls, exog=exog).statistic, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("text", "count"), [("(1-L)(1+L+L^2+L^3)", 201), (TEXT, 45)])
 def test_automatic_and_gridless_bounds_match_a_fine_grid(text, count):
     automatic, gridless = (jf.confidence_set(THREE, text, grid=grid) for grid in (None, False))
@@ -138,6 +145,7 @@ def test_coverage(period):
         assert inside.all() or not found.contains(truth)
 
 
+@pytest.mark.slow
 def test_profile_and_rigid_sets():
     profile = jf.confidence_set(THREE, TEXT, profile="1+L")
     for end in profile.intervals[0]:
@@ -146,6 +154,7 @@ def test_profile_and_rigid_sets():
     assert_allclose(rigid.intervals, jf.confidence_set(ONE, "1-L^4").intervals, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_piece_where_the_noise_absorbs_the_memory_is_not_the_estimate():
     model = jf.Model("1-L", jf.ARMA(1))

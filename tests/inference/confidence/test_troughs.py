@@ -20,6 +20,7 @@ def landmarks():
     return D[turns]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", [jf.robinson_test, jf.lm_test])
 def test_a_score_tests_set_leaves_out_the_trough(test, landmarks):
     _, trough, peak = landmarks
@@ -34,6 +35,7 @@ def test_a_score_tests_set_leaves_out_the_trough(test, landmarks):
     assert "supports piece 2" in " ".join(found.summary().notes)
 
 
+@pytest.mark.slow
 def test_a_given_grid_marks_the_same_nulls(landmarks):
     found = jf.confidence_set(Y, MODEL, grid=D)
     assert (found.to_frame().accepted == found.contains(D[:, None])).all()

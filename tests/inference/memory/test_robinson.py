@@ -111,6 +111,7 @@ def test_invariances(noise):
     assert_allclose(swapped.factor_z, expected.factor_z[::-1], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_batched_and_traced_equal_one_by_one(x64):
     model = jf.Model("1-L", jf.ARMA(1))
     y, d = direct.shocks(150, 101).cumsum(1), np.array([0.7, 1.0, 1.2])[:, None, None]
@@ -122,6 +123,7 @@ def test_batched_and_traced_equal_one_by_one(x64):
     assert_allclose(jax.jit(jax.vmap(one, (None, 0)))(y[-2:], d[:, 0]), singly, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_statistic_is_differentiable_through_the_noise_estimate(x64):
     statistic = lambda d: jf.robinson_test(Y, jf.Model(TEXT, jf.ARMA(1)), d).statistic
     gradient = jax.jit(jax.grad(statistic))(np.array(D))

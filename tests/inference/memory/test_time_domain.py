@@ -20,6 +20,7 @@ def back(x):
     return np.r_[0, x[:-1]]
 
 
+@pytest.mark.slow
 def test_lm_statistic_with_each_information():
     scores, variance = X * STARS, X @ X / N
     score = scores.sum(1) / variance
@@ -101,6 +102,7 @@ def test_wald_statistics_follow_the_papers_equations(lags):
         assert_allclose(result.z, beta[0] / np.sqrt(covariance[0, 0]))
 
 
+@pytest.mark.slow
 def test_the_efficient_test_is_smooth_where_the_input_is_the_null(x64):
     z = lambda d_input: jf.efficient_wald_test(WALK, "1-L", 1, d_input).z
     assert_allclose(
@@ -116,6 +118,7 @@ def test_the_default_input_is_local_whittle_kept_in_range():
     assert inputs[1] > 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", TESTS)
 def test_invariance_and_agreement_with_a_study(test):
     model, truth = jf.Model("1-L", jf.ARMA(1), "ct"), jf.Params(0.9, 0.3)
@@ -124,12 +127,14 @@ def test_invariance_and_agreement_with_a_study(test):
     assert_allclose(test(y, model, 1).z, study.z, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", TESTS)
 def test_finite_sample_pvalues_have_the_right_size(test):
     study = jf.monte_carlo(test, "1-L", 1, n=32, reps=2000, pvalue="simulated", pvalue_reps=19)
     assert abs(study.rejection_rate() - 0.05) < direct.band(0.05, 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("f", "d"), [("1-L^4", 0.4), (jf.cycle(0.9), 1), ("1+L", -0.2)])
 def test_the_efficient_test_keeps_its_size_for_other_factors(f, d):
     model, truth = jf.Model(f, jf.ARMA(1)), jf.Params([[d], [d - 0.25]], 0.3)
@@ -162,6 +167,7 @@ def test_local_power_has_the_drifts_of_lobato_and_velasco():
     assert_allclose([result.drift, result.noncentrality], [omega, 5 * omega**2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"rigid": True, "alternative": "greater"}])
 def test_local_power_predicts_a_large_study(options):
     model, truth = jf.Model(TEXT, trend="n"), jf.Params([0.012, 0, 0.012])

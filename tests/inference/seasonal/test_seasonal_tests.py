@@ -66,6 +66,7 @@ def test_dhf_is_a_two_step_regression():
     assert_allclose(jf.dhf_test(y, 4, lags=2, reps=19).statistics, beta[0] / np.sqrt(cov[0, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "d", "options"),
     [
@@ -100,7 +101,7 @@ def test_the_limits_agree_with_a_simulation_at_full_length(test, seasons, option
     y = direct.shocks(4000, 1000)
     if test in (jf.hegy_test, jf.dhf_test):
         y = signal.lfilter([1], direct.lagged(seasons), y)
-    monkeypatch.setattr(classical, "_PATIENCE", 0)
+    monkeypatch.setattr(classical, "_MOST_WORK", 0)
     result = test(y, seasons, **options)
     assert "limiting distribution" in str(result)
     for level in 0.05, 0.5:
@@ -109,8 +110,8 @@ def test_the_limits_agree_with_a_simulation_at_full_length(test, seasons, option
 
 
 def test_a_slow_simulation_is_cut_short_unless_its_size_was_given(monkeypatch):
-    monkeypatch.setattr(classical, "_PATIENCE", 0)
-    monkeypatch.setattr(classical, "_AIM", 0)
+    monkeypatch.setattr(classical, "_MOST_WORK", 0)
+    monkeypatch.setattr(classical, "_REDUCED_WORK", 0)
     usual = jf.dhf_test(series(4), 4)
     assert usual.pvalues == jf.dhf_test(series(4), 4, reps=199).pvalues == 0.005
     assert "no p-value can be under 0.005" in str(usual)

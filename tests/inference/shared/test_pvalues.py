@@ -35,6 +35,7 @@ def test_exact_pvalue_against_imhofs_integral_over_eigenvalues():
     assert_allclose(result.pvalue, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "alternative"), [("centred", "two-sided"), ("robinson", "less")]
 )
@@ -51,6 +52,7 @@ def test_a_far_tail_is_reported_at_the_floor():
     assert jf.robinson_test(walk, "1-L", [[0], [2]], pvalue="exact").pvalue.max() < 1e-10
 
 
+@pytest.mark.slow
 def test_simulation_repairs_the_size_of_the_1994_formula():
     options = {"n": 48, "reps": 4000, "variant": "robinson"}
     arguments = jf.robinson_test, jf.Model("(1-L)(1-L^4)(1-L^12)", trend="n"), [1, 1, 1]
@@ -60,6 +62,7 @@ def test_simulation_repairs_the_size_of_the_1994_formula():
     assert stats.chisquare(np.bincount(np.rint(60 * study.pvalues).astype(int))[1:]).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_wild_bootstrap_survives_a_break_in_variance():
     def breaking(key, n):
         return jax.random.normal(key, (n,)) * np.where(np.arange(n) < n // 4, 5, 1)
@@ -73,6 +76,7 @@ def test_the_wild_bootstrap_survives_a_break_in_variance():
     assert abs(wild.rejection_rate() - 0.05) < direct.band(0.05, 2000)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_carries_the_noise():
     model = jf.Model("1-L", jf.ARMA(1), "ct")
     study = jf.monte_carlo(

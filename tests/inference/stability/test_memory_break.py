@@ -22,6 +22,7 @@ def changing(polys, before, after, date, shocks):
 Y = changing(LONG_RUN, 0.1, 0.7, 90, direct.shocks(200))
 
 
+@pytest.mark.slow
 def test_every_date_is_a_robust_score_test_and_the_sides_are_a_maximum():
     result = jf.memory_break_test(Y, BARE)
     e = direct.apply(LONG_RUN, jf.fit(Y, BARE).params.d, Y)
@@ -50,6 +51,7 @@ def test_every_date_is_a_robust_score_test_and_the_sides_are_a_maximum():
     assert jf.memory_break_test(y, BARE, dated.date).statistic == result.statistic
 
 
+@pytest.mark.slow
 def test_the_nile_changes_about_722(real):
     result = jf.memory_break_test(real("nile_minima").level, "1-L")
     assert result.pvalue < 0.05
@@ -73,6 +75,7 @@ def test_size_with_a_past_and_a_variance_that_changes():
     assert abs(rate - 0.05) < direct.band(0.05, 1000, 9999)
 
 
+@pytest.mark.slow
 def test_it_tells_which_frequency_changed_in_labelled_series_with_gaps():
     y = changing([[1, -1], [1, 1]], [0.3, 0], [0.3, 0.6], 200, direct.shocks(2, 400))
     table = pd.DataFrame(y.T, pd.period_range("1900Q1", periods=400, freq="Q"), ["a", "b"])

@@ -100,7 +100,7 @@ def test_bad_input(call, message):
 
 
 @pytest.mark.optimised
-@pytest.mark.slow
+@pytest.mark.long
 def test_prewhitening_mends_the_size_and_keeps_the_power():
     reps, n = 300, 500
     null = jf.simulate(jf.Model("1-L", jf.ARMA(1)), jf.Params(0.2, 0.7), n, reps)

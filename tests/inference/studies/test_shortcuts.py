@@ -13,6 +13,7 @@ MONTHLY = jf.Model("(1-L)(1-L^12)", trend="ct", seasons=12)
 TWICE = np.repeat(direct.shocks(70, 1), 2, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "model", "n", "options"),
     [
