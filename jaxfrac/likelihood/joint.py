@@ -48,6 +48,11 @@ class Scored(NamedTuple):
         terms = self.density.logpdf(self.standardised, self.theta) - jnp.log(self.sigma2) / 2
         return self.window.clip(terms)
 
+    def information(self) -> jax.Array:
+        """Return the sum of the squared scores of the innovations themselves."""
+        scores: jax.Array = jax.grad(lambda e: self._replace(e=e).terms().sum())(self.e)
+        return scores @ scores
+
     def restricted_term(self, projection: Projection) -> jax.Array:
         """Return what integrating the coefficients out adds, by Laplace's approximation: minus half
         the log determinant of the regressors' Gram matrix, each time over its squared scale."""
@@ -57,6 +62,17 @@ class Scored(NamedTuple):
             root = inverse_root(projection.design.gram(weights))
         variance = self.sigma2 * densities.textbook_scale(self.density, self.theta) ** 2
         return projection.rank * jnp.log(2 * math.pi * variance) / 2 - half_log_determinant(root)
+
+
+def _for_efficiency(slopes: jax.Array, projected: jax.Array, efficiency: jax.Array) -> jax.Array:
+    """Rescale the restricted Gaussian slopes for a density that is so many times as informative.
+
+    Its score has the Gaussian variance, plus `efficiency` - 1 times the Gram matrix of the ordinary
+    slopes with the regressors `projected` out. That excess pays less for the regressors.
+    """
+    gaussian, share = slopes.T @ slopes, 1 / jnp.maximum(efficiency, 1)
+    wanted = share * gaussian + (1 - share) * projected @ projected.T
+    return slopes @ inverse_root(gaussian) @ inverse_root(wanted).T @ wanted
 
 
 def nuisance_ranges(density: Density | None, regressors: int) -> tuple[Range, ...]:
@@ -187,9 +203,8 @@ class Joint(Likelihood):
             scores = jax.jacfwd(
                 lambda v: self._scored(point_at(x.at[part].set(v)), evaluation).terms()
             )(x[part])
-            slopes = jax.grad(lambda e: scored._replace(e=e).terms().sum())(scored.e)
             own = scores.T @ scores / self.count
-            efficiency = slopes @ slopes * evaluation.gaussian.sigma2 / self.count
+            efficiency = scored.information() * evaluation.gaussian.sigma2 / self.count
         return jnp.asarray(block_diag(efficiency * dynamics, own, efficiency * jnp.eye(regressors)))
 
     def linearised(
@@ -200,6 +215,10 @@ class Joint(Likelihood):
         (projection, gaussian), scored = evaluation, self._scored(point, evaluation)
         at_point = replace(projection, fit=projection.fit._replace(residuals=scored.e))
         slopes, errors, _ = scores_of(at_point, self.sample.window, weights, self.restricted)
+        if self.restricted and len(weights):
+            plain = scores_of(at_point, self.sample.window, weights, restricted=False).slopes.T
+            efficiency = scored.information() * gaussian.sigma2 / self.count
+            slopes = _for_efficiency(slopes, plain - projection.fitted(plain), efficiency)
         rows = jnp.vstack([slopes.T * jnp.sqrt(gaussian.sigma2), regressors])
 
         def terms(x: jax.Array) -> jax.Array:
