@@ -208,17 +208,19 @@ class Joint(Likelihood):
         return jnp.asarray(block_diag(efficiency * dynamics, own, efficiency * jnp.eye(regressors)))
 
     def linearised(
-        self, point: Point, evaluation: Evaluation, weights: jax.Array, regressors: jax.Array
+        self, point: Point, evaluation: Evaluation, weights: jax.Array, regressors: jax.Array | None
     ) -> Linearised:
         """Return the likelihood near a point, in the parameters that have these `lag_weights` and
-        in the coefficients of these whitened regressors."""
+        in the coefficients of these whitened regressors. A score test gives None for those, and
+        gets slopes that have the variance of the score at a null."""
         (projection, gaussian), scored = evaluation, self._scored(point, evaluation)
         at_point = replace(projection, fit=projection.fit._replace(residuals=scored.e))
         slopes, errors, _ = scores_of(at_point, self.sample.window, weights, self.restricted)
-        if self.restricted and len(weights):
+        if self.restricted and regressors is None:
             plain = scores_of(at_point, self.sample.window, weights, restricted=False).slopes.T
             efficiency = scored.information() * gaussian.sigma2 / self.count
             slopes = _for_efficiency(slopes, plain - projection.fitted(plain), efficiency)
+        regressors = weights[:0] if regressors is None else regressors
         rows = jnp.vstack([slopes.T * jnp.sqrt(gaussian.sigma2), regressors])
 
         def terms(x: jax.Array) -> jax.Array:

@@ -91,8 +91,8 @@ class LagrangeMultiplier(Procedure):
     ) -> Statistic:
         """Return the statistic of another density. The dynamics' scores have mean zero whatever
         its parameters, its scale and the coefficients are, so those need not be partialled out."""
-        k, no_regressors = len(weights), weights[:0]
-        local = likelihood.linearised(null, evaluation, weights, no_regressors)
+        k = len(weights)
+        local = likelihood.linearised(null, evaluation, weights, None)
         information = local.outer_product()
         slope = jax.grad(lambda moves: likelihood.loss(self.hypothesis.moved(null, moves)))
         score = -likelihood.count * slope(jnp.zeros(k))
