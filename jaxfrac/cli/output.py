@@ -41,7 +41,9 @@ def _plain(value: object) -> object:
         if isinstance(value, jf.Forecast):
             fields["units"] = value.summary().facts.get("Units", "those of the data")
             fields["index"] = list(map(str, value.to_frame().index))
-        if isinstance(value, jf.Fit) and "main_lower" in value.to_frame():
+        if isinstance(value, jf.Fit) and (
+            value.model.noise.size or np.size(value.params.density) or value.candidates is not None
+        ):
             fields["interval"] = value.interval()
         if isinstance(value, jf.Fit) and (tried := value.candidates) is not None:
             fields |= {"model": str(value.model), "transform": value.transform}

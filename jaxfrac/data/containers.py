@@ -96,8 +96,8 @@ def _on_its_time(name: str, frame: pd.DataFrame, by_name: bool) -> pd.DataFrame:
     if frame.empty:
         return frame
     others = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiub"]
-    as_times = {frame.columns[i]: dates.as_times(pd.Index(frame.iloc[:, i])) for i in others}
-    timed = [column for column, times in as_times.items() if times is not None]
+    dated = [i for i in others if dates.as_times(pd.Index(frame.iloc[:, i])) is not None]
+    timed = [frame.columns[i] for i in dated]
     lowered = {str(column).lower(): column for column in frame.columns}
     if not timed and by_name:
         has_year = set(dates.YEAR_NAMES) & set(lowered)

@@ -64,10 +64,8 @@ def _wall(times: pd.DatetimeIndex) -> np.ndarray:
 
 def _dated(wall: np.ndarray, like: pd.DatetimeIndex) -> pd.Index:
     dates = pd.DatetimeIndex(wall.astype("datetime64[us]")).as_unit(like.unit)
-    in_summer = np.ones
-    return dates.tz_localize(
-        like.tz, ambiguous=in_summer(len(dates), bool), nonexistent="shift_forward"
-    )
+    in_summer = np.ones(len(dates), bool)
+    return dates.tz_localize(like.tz, ambiguous=in_summer, nonexistent="shift_forward")
 
 
 def _days(wall: np.ndarray) -> np.ndarray:

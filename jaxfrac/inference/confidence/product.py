@@ -225,9 +225,7 @@ def with_shared_filters(
         return compiled(earlier_ds, earlier, blocks, *on_device(device), device=device)
 
     results = collect(call, len(planes) * len(parts), 1, "blocks of nulls")
-    padded, real = (
-        (planes.size, -1, last.values.size),
-        np.s_[:plane_count, : shape[-2], : shape[-1]],
-    )
+    padded = planes.size, -1, last.values.size
+    real = np.s_[:plane_count, : shape[-2], : shape[-1]]
     statistics, pvalues = (np.reshape(found, padded)[real] for found in results)
     return statistics.reshape(shape), pvalues.reshape(shape)

@@ -78,7 +78,7 @@ class ConfidenceSet(Report):
     def at_edge(self) -> np.ndarray:
         """Which ends of `intervals` are only the edge of the search."""
         varied = self.limits[:, :1] < self.limits[:, 1:]
-        return np.asarray((self.intervals == self.limits) & (varied))
+        return np.asarray((self.intervals == self.limits) & varied)
 
     @precise
     def contains(self, d: ArrayLike) -> np.ndarray:
